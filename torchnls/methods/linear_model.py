@@ -1,0 +1,75 @@
+"""The linearised problem, in the unit-free form that the rules use.
+
+With N the norms of J's columns, a step δ is written z = Nδ/‖r‖. Then
+
+    ‖r + Jδ‖² / ‖r‖² = 1 + 2 cᵀz + zᵀAz,
+
+where c holds the cosines between r and the columns, and A has a unit diagonal. Nothing in this form
+has a unit, so no rule can hide an absolute constant, and no product of two large numbers arises.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import torch
+
+from .ops import Ops, Value, nonzero
+
+
+class Point(NamedTuple):
+    """The residual and its Jacobian at one x, summarised."""
+
+    norm: Value  # ‖r‖
+    columns: Value  # N
+    cosines: Value  # c
+
+
+class Step(NamedTuple):
+    z: Value
+    slope: Value  # −cᵀz, summed from squares so that it suffers no cancellation
+    reliable: Value  # False if the factorisation failed or lost all its digits
+
+
+class LinearModel(Protocol):
+    def damped(self, weights: Value) -> Step:
+        """Solve (A + diag(weights)) z = −c."""
+
+    def undamped(self) -> Step:
+        """The Gauss–Newton step; where it is not unique, the one with the shortest δ."""
+
+
+def smallest_square(finfo: torch.finfo) -> float:
+    """A sum of squares below this has lost digits to underflow."""
+    return finfo.tiny / finfo.eps
+
+
+def smallest_eigenvalue(finfo: torch.finfo) -> float:
+    """If A has an eigenvalue below this, its rounding errors decide the step in that direction."""
+    return 32 * finfo.eps
+
+
+def rank_cutoff(finfo: torch.finfo, rows: int) -> float:
+    """Singular values below this share of the largest are rounding errors of zero."""
+    return finfo.eps * (4 + rows**0.5 / 2)
+
+
+def conditioning_probe(n: int) -> list[float]:
+    """A vector that is orthogonal to no likely null vector, for one step of inverse iteration.
+
+    Pivots alone can overstate the smallest eigenvalue a thousandfold.
+    """
+    golden = (5**0.5 - 1) / 2
+    return [(-1) ** j * (0.5 + (j * j + 1) * golden % 1) for j in range(n)]
+
+
+def point_from_sums(ops: Ops, squares: Value, diagonal: Value, gradient: Value) -> Point:
+    """From rᵀr, diag(JᵀJ) and Jᵀr. A column whose squares underflow counts as zero."""
+    norm = ops.sqrt(squares)
+    vanished = diagonal < smallest_square(ops.finfo)
+    columns = ops.where(vanished, 0.0, ops.sqrt(diagonal))
+    return Point(norm, columns, ops.where(vanished, 0.0, gradient / (columns * nonzero(ops, norm))))
+
+
+def step_in_x(ops: Ops, point: Point, z: Value) -> Value:
+    return z * (point.norm / nonzero(ops, point.columns))

@@ -1,0 +1,28 @@
+"""What an engine reports, and how the driver runs one."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+
+class Progress(NamedTuple):
+    """Where every problem of a batch stands. Engines start from it and write to it, in place."""
+
+    x: Tensor
+    cost: Tensor
+    status: Tensor
+    iterations: Tensor
+
+
+class Cohort(Protocol):
+    """Some problems of a batch, under way."""
+
+    def advance(self, until: int | None) -> None:
+        """Iterate each problem until it ends, or until it has had `until` iterations."""
+
+
+class Engine(Protocol):
+    def start(self, progress: Progress, rows: Tensor | None, orthogonal: bool) -> Cohort:
+        """Take on the problems `rows`, or all of them, from where `progress` has them."""

@@ -1,0 +1,31 @@
+"""How a solve ends."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """How one problem ended. Only `CONVERGED` is success."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    STALLED = 2
+    NON_FINITE = 3
+    INFEASIBLE = 4
+    STOPPED = 5
+
+
+ADVICE = {
+    Status.MAX_ITER: "the iterations ran out; raise max_iter or start closer",
+    Status.STALLED: "no step helps, yet this is no minimum (a plateau, a kink or a wrong Jacobian); "
+    "start elsewhere",
+    Status.NON_FINITE: "x0, or the residual or Jacobian there, holds NaN or inf; check x0 and the data",
+    Status.INFEASIBLE: "the constraints cannot all hold",
+    Status.STOPPED: "the callback asked to stop",
+}
+
+# Codes that only the engines and the driver see.
+RUNNING = -1
+NEEDS_QR = -2  # the normal equations cannot be trusted: go on with an orthogonal factorisation
+MAYBE_FLAT = -3  # converged, unless an unknown without influence sits on a plateau

@@ -1,0 +1,1 @@
+"""What is solved: the unknowns, the data, the batch and the residual function."""

@@ -1,0 +1,277 @@
+"""Run the residual once, on one problem, and watch what it does.
+
+The run rejects functions that are random or that change their inputs, before they have done so. It
+also learns what the engines must know to choose a way of differentiating the function.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._ops import OpOverload
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from .errors import ResidualError
+
+
+class Source(IntEnum):
+    """What the contents of a storage depend on; each level includes the ones before it."""
+
+    SHARED = 0
+    DATA = 1
+    UNKNOWN = 2
+
+
+@dataclass
+class Traits:
+    """What one run of the residual showed."""
+
+    size: int = 0
+    captured: list[Tensor] = field(default_factory=list)  # tensors from outside that require grad
+    uses_unknowns: bool = False
+    python_read: str | None = None  # the first call that took a tensor's value into Python
+    lost_derivative: str | None = None  # a read of a float that depends on the unknowns
+    hidden_derivative: str | None = None  # a construct whose derivative is not that of its operations
+    fills_in_place: bool = False  # a tensor that all problems share gets one problem's values
+    inference_tensors: bool = False
+    uses_cdist: bool = False
+
+
+def storage_of(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)
+
+
+def tensors_in(values: Iterable[Any]) -> list[Tensor]:
+    found = []
+    for value in values:
+        if isinstance(value, Tensor):
+            found.append(value)
+        elif isinstance(value, _SEQUENCES):
+            found += tensors_in(value)
+    return found
+
+
+_SEQUENCES = (list, tuple)
+_DETACH, _LIFT_FRESH = torch.ops.aten.detach.default, torch.ops.aten.lift_fresh.default
+
+
+@dataclass(frozen=True)
+class Signature:
+    """The parts of an operation's schema that matter here."""
+
+    names: tuple[str, ...]
+    written: tuple[str, ...]
+    is_view: bool
+    is_random: bool
+    has_side_effects: bool  # in some calls
+    reads_value: bool
+    shape_only: bool  # its tensor argument gives only a shape and a dtype
+
+
+@functools.cache
+def signature_of(op: OpOverload) -> Signature:
+    schema, name = op._schema, op._opname
+    reshapes = torch.Tag.inplace_view in op.tags
+    written = tuple(a.name for a in schema.arguments if a.alias_info and a.alias_info.is_write)
+    return Signature(
+        names=tuple(a.name for a in schema.arguments),
+        written=() if reshapes else written,
+        is_view=op.is_view or name == "_unsafe_view" or reshapes,
+        is_random=torch.Tag.nondeterministic_seeded in op.tags,
+        has_side_effects=bool(written)
+        or torch.Tag.nondeterministic_seeded in op.tags
+        or "batch_norm" in name,
+        reads_value=torch.Tag.data_dependent_output in op.tags or name == "is_nonzero",
+        shape_only=name.endswith("_like") or name.startswith("new_"),
+    )
+
+
+class Probe(TorchDispatchMode):
+    """Watches the ATen operations of one call."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.traits = Traits()
+        self._sources: dict[int, Source] = {}
+        self._own: set[int] = set()  # storages that the function made, and so may write to
+        self._detached: set[int] = set()
+        self._captured: dict[int, Tensor] = {}
+        self._alive: list[Any] = []  # so that no id or storage address is used twice
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the default imports torch._dynamo, which takes seconds
+
+    def observe(self, residual: Callable[..., Tensor], x: Tensor, data: Sequence[Tensor]) -> Tensor:
+        """Call the residual on contiguous tensors that own their storage."""
+        self._sources = {storage_of(value): Source.DATA for value in data} | {storage_of(x): Source.UNKNOWN}
+        # With grad mode on, an operation that runs without it is in no_grad or in a custom Function.
+        with torch.enable_grad(), _PythonCalls(self), self:
+            output = residual(x, *data)
+        self._note_detached(output)
+        self.traits.size = output.numel()
+        self.traits.captured = list(self._captured.values())
+        self.traits.uses_unknowns = self.source(output) is Source.UNKNOWN
+        return output
+
+    def source(self, tensor: Tensor) -> Source:
+        return self._sources.get(storage_of(tensor), Source.SHARED)
+
+    def execute(
+        self,
+        op: OpOverload,
+        arguments: dict[str, Any],
+        written: list[Tensor],
+        source: Source,
+        run: Callable[[], Any],
+    ) -> Any:
+        """Run one operation, not a view, whose result depends on `source`. The recorder overrides this."""
+        return run()
+
+    def note_read(self, how: str, tensors: Sequence[Tensor]) -> None:
+        self.traits.python_read = self.traits.python_read or how
+        for tensor in tensors:
+            if tensor.is_floating_point() and self.source(tensor) is Source.UNKNOWN:
+                self.traits.lost_derivative = self.traits.lost_derivative or how
+
+    def note_hidden_derivative(self, construct: str, tensor: Tensor) -> None:
+        if self.source(tensor) is Source.UNKNOWN and (tensor.is_floating_point() or tensor.is_complex()):
+            self.traits.hidden_derivative = self.traits.hidden_derivative or construct
+
+    def mark_detached(self, tensor: Tensor) -> None:
+        self._detached.add(id(tensor))
+
+    def _note_detached(self, tensor: Tensor) -> None:
+        # Autograd detaches tensors for its own use too, so only a detached tensor that is used counts.
+        if id(tensor) in self._detached:
+            self.note_hidden_derivative("detach", tensor)
+
+    def __torch_dispatch__(
+        self, op: OpOverload, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        signature = signature_of(op)
+        inputs = [] if signature.shape_only else tensors_in((*args, *kwargs.values()))
+        source = self._note_inputs(op, inputs)
+        if signature.reads_value:
+            self.note_read(".item(), float() or a Python branch", inputs)
+        if signature.is_view or signature.reads_value:
+            result, changed = op(*args, **kwargs), []
+        else:
+            arguments = dict(zip(signature.names, args, strict=False), **kwargs)
+            written = tensors_in(map(arguments.get, signature.written))
+            if signature.has_side_effects:
+                self._reject_side_effects(op, arguments, written)
+                self.traits.fills_in_place |= any(self.source(tensor) < source for tensor in written)
+            result = self.execute(op, arguments, written, source, lambda: op(*args, **kwargs))
+            changed = written or tensors_in((result,))
+
+        self._alive.append((inputs, result))
+        if op is _DETACH and source is Source.UNKNOWN:
+            self.mark_detached(result)
+        for storage in map(storage_of, [result] if op is _LIFT_FRESH else changed):
+            self._own.add(storage)
+            self._sources[storage] = source
+        return result
+
+    def _note_inputs(self, op: OpOverload, inputs: list[Tensor]) -> Source:
+        """Returns what they depend on."""
+        widest = Source.SHARED
+        for tensor in inputs:
+            storage = storage_of(tensor)
+            source = self._sources.get(storage)
+            if source is None:
+                if tensor.requires_grad:
+                    self._captured.setdefault(storage, tensor)
+            elif source > widest:
+                widest = source
+            if source is Source.UNKNOWN:
+                self._note_detached(tensor)
+                if not torch.is_grad_enabled() and op is not _DETACH:
+                    self.note_hidden_derivative("a custom autograd.Function or a no_grad block", tensor)
+        return widest
+
+    def _reject_side_effects(self, op: OpOverload, arguments: dict[str, Any], written: list[Tensor]) -> None:
+        remedy = "If it comes from a Module such as Dropout or BatchNorm, call .eval() on the Module."
+        if signature_of(op).is_random and not _switched_off(op, arguments):
+            raise ResidualError(
+                f"The residual draws random numbers ({op}), so it has no fixed minimum. {remedy} "
+                "Otherwise draw them outside, and pass them in args."
+            )
+        updates_statistics = (
+            "batch_norm" in op._opname
+            and arguments.get("training")
+            and arguments.get("running_mean") is not None
+        )
+        if updates_statistics or any(storage_of(tensor) not in self._own for tensor in written):
+            raise ResidualError(
+                f"The residual writes in place ({op}) to x, to an argument or to a tensor from outside, "
+                f"so every evaluation would change the problem. {remedy} "
+                "Otherwise use the out-of-place form, or write to a .clone()."
+            )
+
+
+def _switched_off(op: OpOverload, arguments: dict[str, Any]) -> bool:
+    """Whether an operation that can be random is not, in this call."""
+    switches = [a for a in op._schema.arguments if a.name in ("train", "training", "dropout_p")]
+    return any(arguments.get(a.name, a.default_value) in (False, 0) for a in switches)
+
+
+_READERS = {
+    "tolist": ".tolist()",
+    "numpy": ".numpy()",
+    "__array__": "a NumPy function",
+    "__dlpack__": "DLPack",
+    "data_ptr": ".data_ptr()",
+    "__float__": "float() or a math function",
+    "__index__": "a tensor used as a Python integer",
+    "apply_": ".apply_()",
+}
+_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
+
+
+class _PythonCalls(TorchFunctionMode):
+    """Catches what never reaches the dispatcher."""
+
+    def __init__(self, probe: Probe) -> None:
+        super().__init__()
+        self._probe = probe
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
+        if name == "__deepcopy__":  # it copies storages behind the dispatcher's back
+            return args[0].detach().clone()
+        if name in _READERS:
+            self._probe.note_read(_READERS[name], args[:1])
+        elif name in _CONSTRUCTORS:
+            listed = tensors_in(v for v in (*args, *kwargs.values()) if isinstance(v, _SEQUENCES))
+            if listed:
+                self._probe.note_read("torch.tensor([...]) of tensors, in place of torch.stack", listed)
+        elif name == "cdist":
+            self._probe.traits.uses_cdist = True
+        elif name in ("register_hook", "detach_"):
+            self._probe.note_hidden_derivative(name, args[0])
+        if name != "__get__" and any(map(Tensor.is_inference, tensors_in((*args, *kwargs.values())))):
+            self._probe.traits.inference_tensors = True
+            args, kwargs = without_inference_tensors(args, kwargs)
+        result = func(*args, **kwargs)
+        if name == "detach":  # of a buffer, say, that gets values of x later
+            self._probe.mark_detached(result)
+        return result
+
+
+def without_inference_tensors(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, Any]:
+    """Copy the tensors that were made under `inference_mode`, which autograd refuses to keep."""
+    return torch.utils._pytree.tree_map_only(
+        Tensor, lambda t: t.clone() if t.is_inference() else t, (args, kwargs)
+    )

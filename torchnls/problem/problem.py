@@ -1,0 +1,124 @@
+"""A batch of least-squares problems in the one form that the engines see: vector in, vector out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from .batching import batch_size, flatten_inputs
+from .leaves import common_device, common_dtype, flatten, promote
+
+
+class Problem:
+    """The user's function and inputs, flattened.
+
+    `x0` is `(count, n)`, and `data` holds the batched arguments, problems first. A call without
+    `in_dims` is a batch of one.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        x0: Any,
+        args: Sequence[Any],
+        in_dims: Any,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        self.fn = fn
+        self.in_dims = in_dims
+        (unknowns, self._x_spec), *arguments = flatten_inputs(x0, args, in_dims)
+        self._arg_specs = [spec for _, spec in arguments]
+        arg_leaves = [leaf for leaves, _ in arguments for leaf in leaves]
+        self._leaves = unknowns + arg_leaves
+        for leaf in unknowns:
+            if not isinstance(leaf.value, Tensor):
+                raise TypeError(f"x0 must hold tensors or numbers; found {leaf.describe()}.")
+            if leaf.value.is_complex():
+                raise TypeError(
+                    f"{leaf.name} is complex, and unknowns must be real. Pass torch.view_as_real(x0), "
+                    "and call torch.view_as_complex in the residual."
+                )
+
+        size = batch_size(self._leaves)
+        self.batched = size is not None
+        self.count = 1 if size is None else size
+        self.device = common_device(self._leaves)
+        given = common_dtype(self._leaves)
+        self.dtype_is_guessed = given is None
+        self.dtype = dtype or given or torch.promote_types(torch.get_default_dtype(), torch.float32)
+
+        starts = [self._problems_first(leaf.value.to(self.device, self.dtype), leaf.dim) for leaf in unknowns]
+        self.x_shapes = [start.shape[1:] for start in starts]
+        self._x_sizes = [math.prod(shape) for shape in self.x_shapes]
+        self.n = sum(self._x_sizes)
+        if self.n == 0:
+            raise ValueError(f"x0 has no elements ({self.describe()}), so there is nothing to solve for.")
+        columns = [start.reshape(self.count, size) for start, size in zip(starts, self._x_sizes, strict=True)]
+        self.x0 = columns[0] if len(columns) == 1 else torch.cat(columns, dim=1)
+
+        self._arg_values = [
+            promote(leaf.value, self.dtype, self.device) if isinstance(leaf.value, Tensor) else leaf.value
+            for leaf in arg_leaves
+        ]
+        self._data_slots = [i for i, leaf in enumerate(arg_leaves) if leaf.dim is not None]
+        self.data = [self._problems_first(self._arg_values[i], arg_leaves[i].dim) for i in self._data_slots]
+
+    def _problems_first(self, value: Tensor, dim: int | None) -> Tensor:
+        return value.expand(self.count, *value.shape) if dim is None else value.movedim(dim, 0)
+
+    @property
+    def arguments(self) -> list[Tensor]:
+        """Every tensor in `args`, batched or shared."""
+        return [value for value in self._arg_values if isinstance(value, Tensor)]
+
+    def describe(self) -> str:
+        return ", ".join(leaf.describe() for leaf in self._leaves)
+
+    def unflatten(self, x: Tensor) -> Any:
+        """Give the last axis of `x` the structure of `x0`."""
+        parts = x.split(self._x_sizes, dim=-1) if len(self._x_sizes) > 1 else (x,)
+        leaves = [
+            part if len(shape) == 1 else part.reshape(x.shape[:-1] + shape)
+            for part, shape in zip(parts, self.x_shapes, strict=True)
+        ]
+        return pytree.tree_unflatten(leaves, self._x_spec)
+
+    def present(self, values: Tensor) -> Tensor:
+        """Per-problem values as the user expects them: without the batch axis if there was none."""
+        return values if self.batched else values[0]
+
+    def apply(self, fn: Callable[..., Any], x: Tensor, data: Sequence[Tensor]) -> Any:
+        """Call a function with the residual's signature on one problem."""
+        values = list(self._arg_values)
+        for slot, value in zip(self._data_slots, data, strict=True):
+            values[slot] = value
+        args, start = [], 0
+        for spec in self._arg_specs:
+            args.append(pytree.tree_unflatten(values[start : start + spec.num_leaves], spec))
+            start += spec.num_leaves
+        return fn(self.unflatten(x), *args)
+
+    def residual(self, x: Tensor, *data: Tensor) -> Tensor:
+        """The residual of one problem as one real vector, in the precision that the function gave it."""
+        output = self.apply(self.fn, x, data)
+        leaves, _ = flatten("the result", output, numeric_lists=False)
+        strays = [leaf.describe() for leaf in leaves if not isinstance(leaf.value, Tensor)]
+        if strays or not leaves:
+            raise TypeError(
+                "The residual must return a tensor, or a tuple, list or dict of tensors; found "
+                f"{', '.join(strays[:3]) or repr(output)}, for inputs {self.describe()}. "
+                "Compute it with torch operations, and return it."
+            )
+        parts = [_real_vector(leaf.value) for leaf in leaves]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def _real_vector(value: Tensor) -> Tensor:
+    if value.is_complex():
+        value = torch.view_as_real(value.resolve_conj())
+    return value if value.ndim == 1 else value.reshape(-1)
