@@ -1,0 +1,1 @@
+"""The reference engine, on `torch.func`: any device, any function."""

@@ -1,0 +1,123 @@
+"""Evaluate r and J for many problems, by the fastest way that the function allows."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problem.errors import ResidualError, first_line, warn
+from ..problem.probe import Traits
+from ..problem.problem import Problem
+from . import jacobians
+from .mapping import PerProblem, one_by_one, vectorised
+from .shims import residual_of, transformable
+
+JacobianOption = str | Callable[..., Any]
+
+_ELEMENTS_AT_ONCE = 2**20  # of J: larger chunks fall out of the cache and gain nothing
+_TANGENTS_AT_ONCE = 2**24
+
+
+class _Way(NamedTuple):
+    fn: PerProblem
+    looped: bool
+    directions: int  # how many tangents or cotangents travel through the function together
+    unverified: bool = False  # torch batches the backward of some operations wrongly, without a word
+
+
+class Evaluator:
+    """Tries the ways in order of speed, and keeps to the first that works."""
+
+    def __init__(self, problem: Problem, traits: Traits, jacobian: JacobianOption) -> None:
+        self._problem, self._traits, self.jacobian = problem, traits, jacobian
+
+    @property
+    def looped(self) -> bool:
+        return self._ways[0].looped
+
+    @functools.cached_property
+    def _ways(self) -> list[_Way]:
+        problem, traits, option = self._problem, self._traits, self.jacobian
+        m, n = max(traits.size, 1), problem.n
+        residual = residual_of(problem, traits)
+        if callable(option):
+            own = transformable(problem, traits, lambda x, *data: problem.apply(option, x, data))
+            fn = jacobians.given(problem, residual, own)
+            return [_Way(fn, False, n), _Way(fn, True, n)][not problem.batched :]
+
+        rows_at_once = max(1, _TANGENTS_AT_ONCE // m)
+        forward = _Way(jacobians.forward(residual_of(problem, traits, forward_mode=True)), False, n)
+        reverse = _Way(
+            jacobians.reverse(residual, rows_at_once if rows_at_once < m else None), False, m, True
+        )
+        loop = _Way(jacobians.plain_autograd(residual), True, n)
+        if option != "auto":
+            return {"forward": [forward], "reverse": [reverse, loop], "loop": [loop]}[option]
+        # Forward mode sees through no_grad, so it would differentiate another function.
+        ways = [forward] if m >= n and not traits.hidden_derivative else []
+        if m > 8 * n and not traits.hidden_derivative:
+            ways.append(_Way(jacobians.reverse_twice(residual), False, n, True))
+        # Reverse mode takes m passes, and the loop n: for a very tall J the loop is faster.
+        return [*ways, loop, reverse] if m > max(1500, 20 * n) else [*ways, reverse, loop]
+
+    def chunks(self, x: Tensor, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """r `(k, m)` and J `(k, m, n)` at `x` for the problems `rows`, a bounded number at a time."""
+        start = 0
+        while start < len(rows):
+            size = max(1, _ELEMENTS_AT_ONCE // (max(self._traits.size, 1) * self._ways[0].directions))
+            stop = start + size
+            data = [value[rows[start:stop]] for value in self._problem.data]
+            try:
+                result = self._isolating_failures(x[start:stop], data)
+            except ResidualError:
+                raise
+            except RuntimeError as error:
+                self._give_up_way(error)
+                continue
+            yield result
+            start = stop
+
+    def _isolating_failures(self, x: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """A singular matrix inside the residual makes that problem NaN, and spares its neighbours."""
+        way = self._ways[0]
+        try:
+            r, jacobian = (one_by_one if way.looped else vectorised)(way.fn, x, data)
+        except torch.linalg.LinAlgError:
+            if len(x) == 1:
+                r = x.new_full((1, self._traits.size), torch.nan)
+                return r, r[..., None].expand(-1, -1, x.shape[1])
+            parts = [
+                self._isolating_failures(x[half], [value[half] for value in data])
+                for half in (slice(len(x) // 2), slice(len(x) // 2, None))
+            ]
+            r, jacobian = (torch.cat(halves) for halves in zip(*parts, strict=True))
+            return r, jacobian
+        if way.unverified:
+            residual = residual_of(self._problem, self._traits)
+            if not jacobians.agrees_with_backward(
+                residual, jacobian[-1], x[-1], *(value[-1] for value in data)
+            ):
+                raise RuntimeError("its batched Jacobian is not that of plain autograd")
+            self._ways[0] = way._replace(unverified=False)
+        return r, jacobian.to(r.dtype)
+
+    def _give_up_way(self, error: RuntimeError) -> None:
+        if len(self._ways) == 1:
+            if self.jacobian == "forward":
+                raise ResidualError(
+                    f'jacobian="forward" cannot differentiate this residual: {first_line(error)} '
+                    'Use jacobian="auto".'
+                ) from error
+            raise error
+        del self._ways[0]
+        if self._ways[0].looped and self._problem.count > 1:
+            cause = self._traits.python_read or first_line(error)
+            warn(
+                f"torch.vmap cannot batch the residual ({cause}), so the problems are evaluated one by "
+                "one in a Python loop, which is slow. Write it with tensor operations only, such as "
+                'torch.where for a branch; or pass jacobian="loop" to accept the speed.'
+            )

@@ -1,0 +1,21 @@
+"""Apply a function of one problem to many."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+PerProblem = Callable[..., tuple[Tensor, ...]]
+
+
+def vectorised(fn: PerProblem, x: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    return torch.vmap(fn)(x, *data)
+
+
+def one_by_one(fn: PerProblem, x: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """For functions that vmap cannot take. Shorter results get zero rows, which add nothing to a cost."""
+    results = [fn(*row) for row in zip(x.unbind(), *(value.unbind() for value in data), strict=True)]
+    return tuple(pad_sequence(list(parts), batch_first=True) for parts in zip(*results, strict=True))

@@ -1,0 +1,76 @@
+"""Work around the places where `torch.func` rejects an ordinary residual."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..problem.probe import Traits, tensors_in, without_inference_tensors
+from ..problem.problem import Problem
+
+_FACTORIES = {
+    *("zeros", "ones", "empty", "full", "eye", "tensor", "clone", "repeat", "__deepcopy__"),
+    *("zeros_like", "ones_like", "empty_like", "full_like", "new_zeros", "new_ones", "new_empty", "new_full"),
+}
+
+
+def _cdist(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None) -> Tensor:
+    """torch's own has no second derivative, and under vmap a wrong first one."""
+    return torch.linalg.vector_norm(x1[..., None, :] - x2[..., None, :, :], p, dim=-1)
+
+
+class _Shims(TorchFunctionMode):
+    def __init__(self, anchor: Tensor | None, narrow_tangents: bool, copy_inference: bool) -> None:
+        super().__init__()
+        self._anchor = anchor
+        self._narrow_tangents = narrow_tangents
+        self._copy_inference = copy_inference
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
+        if self._copy_inference and name != "__get__":
+            args, kwargs = without_inference_tensors(args, kwargs)
+        result = (_cdist if func is torch.cdist else func)(*args, **kwargs)
+        if not isinstance(result, Tensor):
+            return result
+        if self._anchor is not None and name in _FACTORIES and result.is_floating_point():
+            # vmap cannot write one problem's values into a tensor that has no batch axis.
+            return result + self._anchor.to(result)
+        if self._narrow_tangents and result.ndim == 0 and result.dtype == torch.float32:
+            # Forward mode gives `0.5 * x[0]` a float64 tangent; a copy casts it back.
+            operands = (*args, *kwargs.values())
+            fresh = all(result is not tensor for tensor in tensors_in(operands))
+            if fresh and any(isinstance(operand, float) for operand in operands):
+                return result.to(torch.float32, copy=True)
+        return result
+
+
+def transformable(
+    problem: Problem, traits: Traits, fn: Callable[..., Any], forward_mode: bool = False
+) -> Callable[..., Any]:
+    """`fn(x, *data)`, with whichever shims it needs."""
+    narrow_tangents = forward_mode and problem.dtype == torch.float32
+
+    def shimmed(x: Tensor, *data: Tensor) -> Any:
+        anchor = torch.zeros_like(x[0]) if traits.fills_in_place else None
+        needed = traits.fills_in_place or narrow_tangents or traits.inference_tensors or traits.uses_cdist
+        with (
+            _Shims(anchor, narrow_tangents, traits.inference_tensors) if needed else contextlib.nullcontext()
+        ):
+            return fn(x, *data)
+
+    return shimmed
+
+
+def residual_of(problem: Problem, traits: Traits, forward_mode: bool = False) -> Callable[..., Tensor]:
+    """The residual of one problem in the solve's dtype, ready for `torch.func`."""
+    residual = transformable(problem, traits, problem.residual, forward_mode)
+    return lambda x, *data: residual(x, *data).to(problem.dtype)

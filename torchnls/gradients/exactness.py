@@ -1,0 +1,58 @@
+"""Find out whether autograd's second derivative of a cost can be believed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from ..problem.errors import first_line
+from ..problem.probe import Traits
+from .derivatives import CostDerivatives
+
+
+def second_derivative_fault(
+    derivatives: CostDerivatives, traits: Traits, own_jacobian: bool, x: Tensor, data: Sequence[Tensor]
+) -> str | None:
+    """Why not, or None. `x` and `data` are a batch of one problem."""
+    if own_jacobian and (traits.lost_derivative or not traits.uses_unknowns):
+        return "the residual leaves torch, so autograd cannot differentiate it"
+    size = torch.where(x == 0, 1.0, x.abs())
+    try:
+        hessian = derivatives.hessian_along(torch.diag_embed(size), x, data)[0]
+    except RuntimeError as error:
+        return first_line(error)
+    names = _custom_functions(derivatives, x, data) if traits.hidden_derivative else []
+    if not names:
+        return None
+
+    # A custom backward that is not differentiable itself drops terms without a word.
+    eps = torch.finfo(x.dtype).eps
+    direction = torch.arange(1, x.shape[1] + 1, device=x.device).to(x.dtype).sin()
+    step = eps ** (1 / 3)
+    ahead, behind = (derivatives.gradient_and_cost(x + s * size * direction, data)[0] for s in (step, -step))
+    measured = ((ahead - behind) * size / (2 * step))[0]
+    if (measured - hessian @ direction).norm() > eps**0.2 * torch.maximum(measured.norm(), hessian.norm()):
+        return f"the backward of {', '.join(names)} cannot be differentiated again"
+    return None
+
+
+def _custom_functions(derivatives: CostDerivatives, x: Tensor, data: Sequence[Tensor]) -> list[str]:
+    """The custom autograd Functions between x and the cost."""
+    with torch.enable_grad():
+        start = x[0].detach().requires_grad_().clone()
+        cost = derivatives.cost(start, *(value[0] for value in data))
+    first: Any = start.grad_fn
+    seen: set[Any] = set()
+    stack: list[Any] = [cost.grad_fn]
+    while stack:
+        node = stack.pop()
+        if node is not None and node not in seen and node._sequence_nr() >= first._sequence_nr():
+            seen.add(node)
+            stack.extend(earlier for earlier, _ in node.next_functions)
+    return sorted(
+        {type(node).__name__.removesuffix("Backward") for node in seen if isinstance(node, BackwardCFunction)}
+    )

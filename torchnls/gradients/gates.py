@@ -1,0 +1,59 @@
+"""Identity functions that act when a backward pass goes through them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+OnBackward = Callable[[Tensor], Tensor | None]
+
+
+class _Gate(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor, on_backward: OnBackward) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.on_backward = inputs[1]
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, None]:
+        return None if gradient is None else ctx.on_backward(gradient), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return tangent
+
+
+def gate(value: Tensor, on_backward: OnBackward) -> Tensor:
+    """`value`, whose gradient is replaced by `on_backward(gradient)`."""
+    return _Gate.apply(value, on_backward)
+
+
+def failing(value: Tensor, message: str) -> Tensor:
+    def fail(gradient: Tensor) -> Tensor:
+        raise RuntimeError(message)
+
+    return gate(value, fail)
+
+
+def for_second_order(value: Tensor) -> Tensor:
+    """Mark a path that adds nothing to a first derivative, and is exact for a second but not a third."""
+    differentiated_again = False
+
+    def first(gradient: Tensor) -> Tensor | None:
+        nonlocal differentiated_again
+        differentiated_again |= torch.is_grad_enabled()
+        return gate(gradient, second) if differentiated_again else None
+
+    def second(gradient: Tensor) -> Tensor:
+        return failing(gradient, "The implicit backward gives first and second derivatives, but no third.")
+
+    return gate(value, first)

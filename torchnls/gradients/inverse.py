@@ -1,0 +1,64 @@
+"""The pseudoinverse of the Hessian, to the accuracy of J and not of JᵀJ.
+
+The Hessian is taken in a basis in which JᵀJ is the identity. There its rounding errors grow with the
+condition number of J instead of its square, and a loose threshold separates the flat directions.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..eager.linear import OrthogonalModel, shortest_in_units
+from ..eager.ops import TensorOps
+from ..methods.linear_model import rank_cutoff
+from ..methods.ops import nonzero
+
+
+class Whitening(NamedTuple):
+    """Problems first. A step is δ = `basis` u / `units`."""
+
+    units: Tensor
+    basis: Tensor
+    in_range: Tensor  # for each basis vector, whether J sees it
+    flatness: Tensor  # a curvature below this is explained by the solve's own error
+
+    @property
+    def steps(self) -> Tensor:
+        return self.basis / self.units[..., None]
+
+
+def whiten(x: Tensor, r: Tensor, jacobian: Tensor) -> Whitening:
+    ops = TensorOps(x.dtype)
+    point, triangle = OrthogonalModel.summarise(ops, r, jacobian)
+    _, values, right = torch.linalg.svd(triangle.permute(2, 0, 1)[..., :-1])
+    in_range = values > rank_cutoff(ops.finfo, r.shape[1]) * values[:, :1]
+    basis = right.mT / torch.where(in_range, values, 1.0)[:, None]
+    error = point.cosines.abs().amax(0) * point.norm / nonzero(ops, (point.columns * x.T).abs().amax(0))
+    flatness = (10 * error).nan_to_num(0.0).clamp(ops.finfo.eps**0.5, 0.01)
+    return Whitening(nonzero(ops, point.columns).T, basis, in_range, flatness)
+
+
+class Inverse(NamedTuple):
+    """H⁺ = `matrix` / (`units` ⊗ `units`), kept apart because the product may overflow."""
+
+    units: Tensor
+    matrix: Tensor
+
+    def apply(self, vector: Tensor) -> Tensor:
+        return (self.matrix * (vector / self.units)[:, None]).sum(2) / self.units
+
+
+def pseudoinverse(whitening: Whitening, hessian: Tensor) -> Inverse:
+    """From the Hessian with respect to u."""
+    size = hessian.diagonal(dim1=1, dim2=2).abs().sqrt().clamp_min(1.0)
+    values, vectors = torch.linalg.eigh(0.5 * (hessian + hessian.mT) / size[:, None] / size[..., None])
+    order = values.abs().argsort(dim=1, descending=True)
+    values, vectors = values.gather(1, order), vectors.gather(2, order[:, None].expand_as(vectors))
+    flat = values.abs() <= whitening.flatness[:, None]
+    directions = (whitening.basis / size[:, None]) @ vectors
+    unit_directions = directions / torch.linalg.vector_norm(directions, dim=1, keepdim=True)
+    curved = shortest_in_units(directions, unit_directions, flat, whitening.units)
+    return Inverse(whitening.units, (curved * torch.where(flat, 0.0, 1 / values)[:, None]) @ curved.mT)
