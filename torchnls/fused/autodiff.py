@@ -1,0 +1,133 @@
+"""Sparse forward-mode differentiation of the IR.
+
+A derivative that is zero by structure is absent, so it costs nothing and never meets an inf.
+At kinks the formulas choose the same one-sided values as torch's.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+from . import ir
+from .errors import Unsupported
+from .ir import Node, apply, where
+
+Gradient = dict[int, Node]
+
+
+def _const(like: Node, value: float) -> Node:
+    return ir.const(value, like.dtype)
+
+
+def sign(a: Node) -> Node:
+    return where(a > 0, 1, where(a < 0, -1, _const(a, 0)))
+
+
+def _gaussian(a: Node) -> Node:
+    return (2 / math.sqrt(math.pi)) * apply("exp", -(a * a))
+
+
+def _over_squares(top: Node, a: Node, b: Node) -> Node:
+    squares = ir.fma(a, a, b * b)
+    return where(ir.equal(squares, 0), 0, top / squares)
+
+
+# For each operation, its partial derivatives as functions of (result, *operands).
+PARTIALS: dict[str, tuple[Callable[..., Node], ...]] = {
+    "neg": (lambda y, a: _const(y, -1),),
+    "add": (lambda y, a, b: _const(y, 1), lambda y, a, b: _const(y, 1)),
+    "sub": (lambda y, a, b: _const(y, 1), lambda y, a, b: _const(y, -1)),
+    "mul": (lambda y, a, b: b, lambda y, a, b: a),
+    "fma": (lambda y, a, b, c: b, lambda y, a, b, c: a, lambda y, a, b, c: _const(y, 1)),
+    "div": (lambda y, a, b: 1 / b, lambda y, a, b: y * -(1 / b)),
+    "fmod": (lambda y, a, b: _const(y, 1), lambda y, a, b: -apply("trunc", a / b)),
+    "copysign": (lambda y, a, b: sign(a) * sign(y), lambda y, a, b: _const(y, 0)),
+    "abs": (lambda y, a: sign(a),),
+    "sqrt": (lambda y, a: 0.5 / y,),
+    "exp": (lambda y, a: y,),
+    "exp2": (lambda y, a: y * math.log(2),),
+    "expm1": (lambda y, a: y + 1,),
+    "log": (lambda y, a: 1 / a,),
+    "log2": (lambda y, a: (1 / math.log(2)) / a,),
+    "log10": (lambda y, a: (1 / math.log(10)) / a,),
+    "log1p": (lambda y, a: 1 / (a + 1),),
+    "pow": (
+        lambda y, a, b: where(ir.equal(b, 0), 0, b * apply("pow", a, b - 1)),
+        lambda y, a, b: where(ir.equal(a, 0) & (b >= 0), 0, y * apply("log", a)),
+    ),
+    "hypot": (lambda y, a, b: a / y, lambda y, a, b: b / y),
+    "erf": (lambda y, a: _gaussian(a),),
+    "erfc": (lambda y, a: -_gaussian(a),),
+    "sin": (lambda y, a: apply("cos", a),),
+    "cos": (lambda y, a: -apply("sin", a),),
+    "tan": (lambda y, a: ir.fma(y, y, 1),),
+    "asin": (lambda y, a: 1 / ir.sqrt(ir.fma(-a, a, 1)),),
+    "acos": (lambda y, a: -1 / ir.sqrt(ir.fma(-a, a, 1)),),
+    "atan": (lambda y, a: 1 / ir.fma(a, a, 1),),
+    "atan2": (lambda y, a, b: _over_squares(b, a, b), lambda y, a, b: _over_squares(-a, a, b)),
+    "sinh": (lambda y, a: apply("cosh", a),),
+    "cosh": (lambda y, a: apply("sinh", a),),
+    "tanh": (lambda y, a: ir.fma(-y, y, 1),),
+    "asinh": (lambda y, a: 1 / ir.sqrt(ir.fma(a, a, 1)),),
+    "acosh": (lambda y, a: 1 / ir.sqrt(ir.fma(a, a, -1)),),
+    "atanh": (lambda y, a: 1 / ir.fma(-a, a, 1),),
+    "sigmoid": (lambda y, a: y * (1 - y),),
+}
+_PIECEWISE_CONSTANT = ("floor", "ceil", "trunc", "round")
+
+
+def gradients(outputs: Sequence[Node], unknowns: Sequence[Node], budget: int) -> list[Gradient]:
+    """For each output, its derivative by the index of each unknown that it depends on.
+
+    Raises `Unsupported` once there are more than `budget` intermediate derivatives.
+    """
+    known: dict[Node, Gradient] = {x: {j: _const(x, 1)} for j, x in enumerate(unknowns)}
+    for node in ir.reachable(outputs):
+        operands = [known.get(arg, {}) for arg in node.args]
+        if node.dtype in ir.FLOATS and any(operands) and node.op not in _PIECEWISE_CONSTANT:
+            known[node] = _chain(node, operands)
+            budget -= len(known[node]) if sum(map(bool, operands)) > 1 or node.op != "add" else 0
+            if budget < 0:
+                raise Unsupported("the residual's Jacobian is too large to compile")
+    return [dict(sorted(known.get(output, {}).items())) for output in outputs]
+
+
+def _chain(node: Node, operands: list[Gradient]) -> Gradient:
+    if node.op == "where":
+        zero = _const(node, 0)
+        _, a, b = operands
+        return {j: where(node.args[0], a.get(j, zero), b.get(j, zero)) for j in a | b}
+    if node.op == "cast":
+        return {j: ir.cast(d, node.dtype) for j, d in operands[0].items()}
+    if node.op == "reduce":
+        # The lowering uses a maximum or minimum only to compare with, so it needs no derivative.
+        kind, variables = node.attr
+        return {j: ir.reduce(kind, variables, d) for j, d in operands[0].items() if kind == "sum"}
+    if node.op not in PARTIALS:
+        raise Unsupported(f"the derivative of {node.op} is not compiled")
+    if node.op == "mul" and node.args[0] is node.args[1]:
+        return {j: _times(node.args[0], d * 2) for j, d in operands[0].items()}
+    terms: dict[int, list[Node]] = {}
+    for partial, operand in zip(PARTIALS[node.op], operands, strict=True):
+        if operand:
+            factor = partial(node, *node.args)
+            for j, d in operand.items():
+                terms.setdefault(j, []).append(_times(factor, d))
+    return {j: ir.fold("sum", parts, node.dtype) for j, parts in terms.items()}
+
+
+def _times(a: Node, b: Node) -> Node:
+    """`a * b`, regrouped so that factors which do not change in the innermost loop meet outside it."""
+    if a.op == b.op == "const":
+        return _const(a, a.attr * b.attr)
+    for product, other in ((a, b), (b, a)):
+        if product.op == "neg" and product.free:
+            inner = product.args[0]
+            if other.free < inner.free:
+                return _times(inner, -other)
+        if product.op == "mul" and other.free < product.free:
+            for steady, moving in (product.args, product.args[::-1]):
+                if steady.free | other.free < moving.free:
+                    return moving * (steady * other)
+    return a * b

@@ -1,0 +1,353 @@
+"""Write a program as LLVM IR. A value that varies between problems is a vector, one problem a lane."""
+
+from __future__ import annotations
+
+import struct
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from .. import ir
+from ..ir import BOOL, F32, F64, FLOATS, I32, I64, Buffer, Node
+from ..program import Compute, For, If, LeaveIf, Read, Repeat, Statement, Subroutine, Write
+from . import vecmath
+
+ENTRY = "kernel"
+
+_SCALARS = {
+    F32: "float",
+    F64: "double",
+    I32: "i32",
+    I64: "i64",
+    BOOL: "i1",
+    "i8": "i8",
+    "u8": "i8",
+    "i16": "i16",
+}
+_BYTES = {F32: 4, F64: 8, I32: 4, I64: 8}
+_FLOAT_OPS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "fmod": "frem"} | {
+    name: f"fcmp o{name}" for name in ("lt", "le", "eq")
+}
+_INTEGER_OPS = {name: name for name in ("add", "sub", "mul", "and", "or", "xor", "shl")} | {
+    "shr": "ashr",
+    "quotient": "udiv",
+    "lt": "icmp slt",
+    "le": "icmp sle",
+    "eq": "icmp eq",
+}
+_INTRINSICS = {name: name for name in ("sqrt", "floor", "ceil", "trunc", "copysign", "fma")} | {
+    "abs": "fabs",
+    "round": "nearbyint",
+}
+_MOST_INLINED = 48  # calls of maths functions; beyond it, compile time matters more than their overhead
+_ATTRIBUTES = "noinline nounwind alignstack(64)"  # else spilled vectors straddle cache lines
+
+
+class Assembly(NamedTuple):
+    """`ENTRY(table, scratch)`, where `table` holds the address of each of `externals`."""
+
+    text: str
+    externals: list[str]
+    scratch_bytes: int
+
+
+def emit(body: list[Statement], lanes: int) -> Assembly:
+    module = _Module(lanes)
+    module.procedure(ENTRY, body, "")
+    return Assembly(module.text(), list(module.externals), module.scratch_bytes)
+
+
+class _Module:
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.externals: dict[str, int] = {}
+        self.offsets: dict[Buffer, int] = {}
+        self.scratch_bytes = 0
+        self.declarations: dict[str, None] = {}
+        self._definitions: list[str] = []
+        self._routines: dict[Subroutine, str] = {}
+        self._helpers: dict[str, tuple[str, str]] = {}
+        self._calls: Counter[str] = Counter()
+
+    def text(self) -> str:
+        inline = "alwaysinline" if self._calls.total() <= _MOST_INLINED else "noinline"
+        helpers = [
+            f"define internal fastcc {head} {'cold noinline' if name.startswith('libm') else inline} "
+            f"nounwind willreturn memory(none) {{\n{body}\n}}"
+            for name, (head, body) in self._helpers.items()
+        ]
+        return "\n".join([*self.declarations, *helpers, *self._definitions])
+
+    def type(self, dtype: str, varies: bool) -> str:
+        return f"<{self.lanes} x {_SCALARS[dtype]}>" if varies else _SCALARS[dtype]
+
+    def offset(self, buffer: Buffer) -> int:
+        if buffer not in self.offsets:
+            self.offsets[buffer] = self.scratch_bytes
+            size = buffer.size * _BYTES[buffer.dtype] * (self.lanes if buffer.varies else 1)
+            self.scratch_bytes += -(-size // 64) * 64
+        return self.offsets[buffer]
+
+    def procedure(self, name: str, body: list[Statement], linkage: str) -> None:
+        function = _Function(self)
+        function.block(body)
+        head = (
+            f"define {linkage} void @{name}(ptr noalias %table, ptr noalias align 64 %scratch) {_ATTRIBUTES}"
+        )
+        self._definitions.append(f"{head} {{\n{function.finish('ret void')}\n}}")
+
+    def routine(self, routine: Subroutine) -> str:
+        if routine not in self._routines:
+            self._routines[routine] = f"routine{len(self._routines)}"
+            self.procedure(self._routines[routine], routine.body, "internal")
+        return self._routines[routine]
+
+    def helper(self, name: str, dtype: str, arity: int, build: Callable[[_Function, list[Node]], str]) -> str:
+        """A pure function of vectors, defined once."""
+        name = f"{name}.{dtype}"
+        self._calls[name] += not name.startswith("libm")
+        if name not in self._helpers:
+            function, kind = _Function(self), self.type(dtype, True)
+            parameters = [ir.opaque(dtype, varies=True) for _ in range(arity)]
+            function.names.update({p: f"%p{i}" for i, p in enumerate(parameters)})
+            result = build(function, parameters)
+            head = f"{kind} @{name}({', '.join(f'{kind} %p{i}' for i in range(arity))})"
+            self._helpers[name] = head, function.finish(f"ret {kind} {result}")
+        return name
+
+
+class _Function:
+    def __init__(self, module: _Module) -> None:
+        self.module = module
+        self.names: dict[Node, str] = {}
+        self._prologue: list[str] = []
+        self._lines: list[str] = []
+        self._bases: dict[Buffer | str, str] = {}
+        self._exits: list[str] = []
+        self._count = 0
+        self._label = "entry"
+
+    def finish(self, last: str) -> str:
+        return "\n".join(["entry:", *self._prologue, *self._lines, last])
+
+    def _fresh(self, stem: str) -> str:
+        self._count += 1
+        return f"{stem}{self._count}"
+
+    def _let(self, text: str, lines: list[str] | None = None) -> str:
+        name = self._fresh("%v")
+        (self._lines if lines is None else lines).append(f"{name} = {text}")
+        return name
+
+    def _enter(self, label: str, jump: str | None = None) -> None:
+        self._lines += [jump or f"br label %{label}", f"{label}:"]
+        self._label = label
+
+    def _value(self, node: Node, varies: bool = False) -> str:
+        """The operand without its type, spread over the lanes if `varies`."""
+        scalar = _SCALARS[node.dtype]
+        if node.op == "const":
+            literal = f"0x{struct.pack('>d', node.attr).hex()}" if node.dtype in FLOATS else str(node.attr)
+            return f"splat ({scalar} {literal})" if varies else literal
+        if node.varies or not varies:
+            return self.names[node]
+        vector = self.module.type(node.dtype, True)
+        first = self._let(f"insertelement {vector} poison, {scalar} {self.names[node]}, i32 0")
+        mask = self.module.type(I32, True)
+        return self._let(f"shufflevector {vector} {first}, {vector} poison, {mask} zeroinitializer")
+
+    def _typed(self, node: Node, varies: bool = False) -> str:
+        return f"{self.module.type(node.dtype, varies or node.varies)} {self._value(node, varies)}"
+
+    def block(self, body: Sequence[Statement]) -> None:
+        for statement in body:
+            match statement:
+                case Compute(node):
+                    self.names[node] = self._expression(node)
+                case Read(node, buffer, position, lane):
+                    self.names[node] = self._load(
+                        buffer, self._value(position), None if lane is None else self._value(lane)
+                    )
+                case Write(buffer, position, value, lane):
+                    address = self._address(
+                        buffer, self._value(position), None if lane is None else self._value(lane)
+                    )
+                    # Unless it is volatile, LLVM turns a select into a masked store, which is far slower.
+                    store = "store volatile" if value.op == "where" and buffer.kind == "scratch" else "store"
+                    typed = self._typed(value, buffer.varies and lane is None)
+                    self._lines.append(f"{store} {typed}, ptr {address}")
+                case For():
+                    self._for(statement)
+                case If(condition, inner):
+                    then, after = self._fresh("then"), self._fresh("after")
+                    self._enter(then, f"br {self._typed(condition)}, label %{then}, label %{after}")
+                    self.block(inner)
+                    self._enter(after)
+                case Repeat(inner):
+                    again = self._fresh("again")
+                    self._exits.append(self._fresh("after"))
+                    self._enter(again)
+                    self.block(inner)
+                    self._enter(self._exits.pop(), f"br label %{again}")
+                case LeaveIf(condition):
+                    stay = self._fresh("stay")
+                    self._enter(stay, f"br {self._typed(condition)}, label %{self._exits[-1]}, label %{stay}")
+                case Subroutine():
+                    self._lines.append(
+                        f"call void @{self.module.routine(statement)}(ptr %table, ptr %scratch)"
+                    )
+
+    def _for(self, loop: For) -> None:
+        before = self._label
+        body, latch, after, following = map(self._fresh, ("loop", "next", "after", "%v"))
+        start, stop = self._value(loop.start), self._value(loop.stop)
+        runs = self._let(f"icmp slt i64 {start}, {stop}")
+        self._enter(body, f"br i1 {runs}, label %{body}, label %{after}")
+        counter = self.names[loop.var] = self._let(f"phi i64 [{start}, %{before}], [{following}, %{latch}]")
+        self.block(loop.body)
+        self._enter(latch)
+        self._lines.append(f"{following} = add nsw i64 {counter}, 1")
+        more = self._let(f"icmp slt i64 {following}, {stop}")
+        self._enter(after, f"br i1 {more}, label %{body}, label %{after}")
+
+    def _base(self, buffer: Buffer) -> str:
+        key = buffer.name if buffer.kind == "external" else buffer
+        if key not in self._bases:
+            if buffer.kind == "local":
+                text = f"alloca {self.module.type(buffer.dtype, buffer.varies)}"
+            elif buffer.kind == "scratch":
+                text = f"getelementptr inbounds i8, ptr %scratch, i64 {self.module.offset(buffer)}"
+            else:
+                slot = self.module.externals.setdefault(buffer.name, len(self.module.externals))
+                text = (
+                    f"load ptr, ptr {self._let(f'getelementptr i64, ptr %table, i64 {slot}', self._prologue)}"
+                )
+            self._bases[key] = self._let(text, self._prologue)
+        return self._bases[key]
+
+    def _address(self, buffer: Buffer, position: str, lane: str | None) -> str:
+        address = self._base(buffer)
+        if buffer.kind == "local":
+            return address
+        element = self.module.type(buffer.dtype, buffer.varies)
+        address = self._let(f"getelementptr inbounds {element}, ptr {address}, i64 {position}")
+        if lane is None:
+            return address
+        return self._let(f"getelementptr inbounds {_SCALARS[buffer.dtype]}, ptr {address}, i64 {lane}")
+
+    def _load(self, buffer: Buffer, position: str, lane: str | None) -> str:
+        kind = self.module.type(buffer.dtype, buffer.varies and lane is None)
+        value = self._let(f"load {kind}, ptr {self._address(buffer, position, lane)}")
+        if ir.value_type(buffer) == buffer.dtype:
+            return value
+        return self._let(f"{'zext' if buffer.dtype == 'u8' else 'sext'} {kind} {value} to i32")
+
+    def _by_lane(self, dtype: str, operands: Sequence[Node], one: Callable[[int, list[str]], str]) -> str:
+        vectors = [self._typed(operand, True) for operand in operands]
+        result = "poison"
+        for lane in range(self.module.lanes):
+            value = one(lane, [self._let(f"extractelement {vector}, i32 {lane}") for vector in vectors])
+            kind = self.module.type(dtype, True)
+            result = self._let(f"insertelement {kind} {result}, {_SCALARS[dtype]} {value}, i32 {lane}")
+        return result
+
+    def _expression(self, node: Node) -> str:
+        op, args, varies = node.op, node.args, node.varies
+        kind = self.module.type(node.dtype, varies)
+        if op == "load":
+            buffer = node.attr
+            if not args[0].varies:
+                return self._load(buffer, self._value(args[0]), None)
+            return self._by_lane(
+                node.dtype,
+                args,
+                lambda lane, at: self._load(buffer, at[0], str(lane) if buffer.varies else None),
+            )
+        if op in ir.MATH:
+            return self._math(node)
+        if op == "libm":
+            return self._libm_where(node)
+        if op == "cast":
+            return self._cast(args[0], node.dtype)
+        if op == "bits":
+            return self._let(f"bitcast {self._typed(args[0])} to {kind}")
+        if op == "any":
+            return self._any(args[0])
+        if op == "neg":
+            return self._let(f"fneg {self._typed(args[0])}")
+        if op == "where":
+            branches = ", ".join(self._typed(arg, varies) for arg in args[1:])
+            return self._let(f"select {self._typed(args[0])}, {branches}")
+        if op in _INTRINSICS:
+            return self._intrinsic(
+                _INTRINSICS[op], node.dtype, varies, [self._typed(arg, varies) for arg in args]
+            )
+        instruction = (_FLOAT_OPS if args[0].dtype in FLOATS else _INTEGER_OPS)[op]
+        if args[0].dtype == BOOL:
+            instruction = instruction.replace("icmp s", "icmp u")
+        return self._let(f"{instruction} {self._typed(args[0], varies)}, {self._value(args[1], varies)}")
+
+    def _intrinsic(self, name: str, dtype: str, varies: bool, operands: list[str]) -> str:
+        kind = self.module.type(dtype, varies)
+        full = f"@llvm.{name}.{f'v{self.module.lanes}' if varies else ''}{dtype}"
+        self.module.declarations[f"declare {kind} {full}({', '.join([kind] * len(operands))})"] = None
+        return self._let(f"call {kind} {full}({', '.join(operands)})")
+
+    def _any(self, condition: Node) -> str:
+        mask = self._let(f"bitcast {self._typed(condition, True)} to i{self.module.lanes}")
+        return self._let(f"icmp ne i{self.module.lanes} {mask}, 0")
+
+    def _cast(self, value: Node, dtype: str) -> str:
+        kind = self.module.type(dtype, value.varies)
+        if value.dtype == BOOL:
+            how = "uitofp" if dtype in FLOATS else "zext"
+        elif (value.dtype in FLOATS) != (dtype in FLOATS):
+            how = "sitofp" if dtype in FLOATS else "fptosi"
+        else:
+            wider = _BYTES[dtype] > _BYTES[value.dtype]
+            how = ("fpext" if wider else "fptrunc") if dtype in FLOATS else ("sext" if wider else "trunc")
+        result = self._let(f"{how} {self._typed(value)} to {kind}")
+        # An integer made from NaN is poison, which would let LLVM drop the clamp on an index.
+        return self._let(f"freeze {kind} {result}") if how == "fptosi" else result
+
+    def _call(self, helper: str, dtype: str, args: Sequence[Node]) -> str:
+        operands = ", ".join(self._typed(arg, True) for arg in args)
+        return self._let(f"call fastcc {self.module.type(dtype, True)} @{helper}({operands})")
+
+    def _math(self, node: Node) -> str:
+        def build(function: _Function, parameters: list[Node]) -> str:
+            result = vecmath.FUNCTIONS[node.op](*parameters)
+            function.block(
+                [Compute(n) for n in ir.reachable([result], lambda n: n.op in ("const", "opaque"))]
+            )
+            return function.names[result]
+
+        result = self._call(
+            self.module.helper(node.op, node.dtype, len(node.args), build), node.dtype, node.args
+        )
+        if node.varies:
+            return result
+        return self._let(f"extractelement {self.module.type(node.dtype, True)} {result}, i32 0")
+
+    def _libm_where(self, node: Node) -> str:
+        """`where(rare, libm(argument), usual)`, calling the C library only if some lane needs it."""
+        rare, argument, usual = node.args
+        scalar, kind = _SCALARS[node.dtype], self.module.type(node.dtype, True)
+        symbol = "@" + node.attr + ("f" if node.dtype == F32 else "")
+        self.module.declarations[f"declare {scalar} {symbol}({scalar})"] = None
+
+        def build(function: _Function, parameters: list[Node]) -> str:
+            return function._by_lane(
+                node.dtype,
+                parameters,
+                lambda _, value: function._let(f"call {scalar} {symbol}({scalar} {value[0]})"),
+            )
+
+        helper = self.module.helper(f"libm.{node.attr}", node.dtype, 1, build)
+        before, slow, after = self._label, self._fresh("slow"), self._fresh("after")
+        fast = self._value(usual, True)
+        self._enter(slow, f"br i1 {self._any(rare)}, label %{slow}, label %{after}")
+        exact = self._call(helper, node.dtype, [argument])
+        mixed = self._let(f"select {self._typed(rare, True)}, {kind} {exact}, {kind} {fast}")
+        self._enter(after)
+        return self._let(f"phi {kind} [{fast}, %{before}], [{mixed}, %{slow}]")

@@ -1,0 +1,77 @@
+"""Turn LLVM IR into a function that runs on this machine's CPU."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from ..ir import F32
+from ..program import Statement
+from .emit import ENTRY, emit
+
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)  # a call releases the GIL
+
+
+class _Host(NamedTuple):
+    cpu: str
+    features: str
+    vector_bytes: int
+
+
+@functools.cache
+def _host() -> _Host:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot list them on every system
+        return _Host(llvm.get_host_cpu_name(), "", 16)
+    vector_bytes = 64 if features.get("avx512f") else 32 if features.get("avx") else 16
+    return _Host(llvm.get_host_cpu_name(), features.flatten(), vector_bytes)
+
+
+def lanes_for(dtype: str) -> int:
+    return _host().vector_bytes // (4 if dtype == F32 else 8)
+
+
+class Native:
+    """A compiled program. Several threads may run it at once."""
+
+    def __init__(self, body: list[Statement], lanes: int) -> None:
+        assembly = emit(body, lanes)
+        self._externals, self._scratch_bytes = assembly.externals, assembly.scratch_bytes
+        host = _host()
+        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+            cpu=host.cpu, features=host.features, opt=2, jit=True
+        )
+        # A context of its own, so that all of LLVM's memory goes when this object does.
+        module = llvm.parse_assembly(assembly.text, llvm.create_context())
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.verify()
+        _optimise(module, machine)
+        self._engine = llvm.create_mcjit_compiler(module, machine)
+        self._engine.finalize_object()
+        self._function = _SIGNATURE(self._engine.get_function_address(ENTRY))
+
+    def __call__(self, addresses: Mapping[str, int]) -> None:
+        """Run with each external buffer at the address that its name maps to."""
+        table = np.array([addresses[name] for name in self._externals], dtype=np.uint64)
+        scratch = np.zeros(self._scratch_bytes + 64, dtype=np.uint8)
+        self._function(table.ctypes.data, -(-scratch.ctypes.data // 64) * 64)
+
+
+def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
+    """The code arrives vectorised, shared and hoisted, so a few passes do what -O2 would, much sooner."""
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_always_inliner_pass()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_new_gvn_pass()
+    passes.run(module, builder)

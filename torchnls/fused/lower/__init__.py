@@ -1,0 +1,9 @@
+"""From a tape of tensor operations to scalar IR.
+
+A tensor is lowered to a function from an index to an IR node, and only the elements that the
+residual needs are ever asked for.
+"""
+
+from .tape import Lowered, Rows, lower
+
+__all__ = ["Lowered", "Rows", "lower"]

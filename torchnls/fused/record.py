@@ -1,0 +1,228 @@
+"""Record the operations that depend on the unknowns or on a problem's own data.
+
+Whatever all problems share, torch has already computed during the recording. It becomes an input of
+the kernel, as does every Python number, so a tape describes structure only and can key a cache.
+
+A tensor appears on the tape as a window on a storage. Views therefore need no entries, and a write
+through one view shows through all the others.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch._ops import OpOverload
+
+from ..problem.probe import Probe, Source, storage_of, tensors_in
+from .errors import Unsupported
+
+_LONGEST_TAPE = 10_000
+
+
+class Ref(NamedTuple):
+    """A window on a storage. Storage 0 is x; the problem's data and the results follow."""
+
+    storage: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    offset: int
+    dtype: torch.dtype
+
+
+class Shared(NamedTuple):
+    """The kernel's shared input number `slot`."""
+
+    slot: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    dtype: torch.dtype
+
+
+class Number(NamedTuple):
+    """The kernel's scalar input number `slot`."""
+
+    slot: int
+    kind: type
+
+
+class Call(NamedTuple):
+    op: OpOverload
+    arguments: tuple[tuple[str, Any], ...]
+    results: tuple[Ref, ...]
+
+
+class Adopt(NamedTuple):
+    """A shared storage is about to get one problem's values; `contents` is what it holds until then."""
+
+    storage: int
+    contents: Shared
+
+
+class Tape(NamedTuple):
+    inputs: tuple[Ref, ...]
+    steps: tuple[Call | Adopt, ...]
+    output: Ref
+
+
+class Recording(NamedTuple):
+    tape: Tape
+    shared: list[Tensor]
+    numbers: list[float]
+
+
+class Recorder(Probe):
+    def __init__(self) -> None:
+        super().__init__()
+        self._storages: dict[int, int] = {}
+        self._steps: list[Call | Adopt] = []
+        self._shared: list[Tensor] = []
+        self._slots: dict[tuple[int, int, torch.dtype], int] = {}
+        self._numbers: list[float] = []
+        self._obstacle: str | None = None
+
+    def observe(self, residual: Callable[..., Tensor], x: Tensor, data: Sequence[Tensor]) -> Tensor:
+        self._inputs = (x, *data)
+        for tensor in self._inputs:
+            self._storages[storage_of(tensor)] = len(self._storages)
+        self._output = super().observe(residual, x, data)
+        return self._output
+
+    def recording(self) -> Recording:
+        """Raises `Unsupported` if the tape would not stand for the function on other inputs."""
+        if self.traits.python_read:
+            raise Unsupported(f"the residual reads a tensor's value into Python ({self.traits.python_read})")
+        if self.traits.hidden_derivative:
+            raise Unsupported(f"the residual sets its own derivative ({self.traits.hidden_derivative})")
+        if self._obstacle:
+            raise Unsupported(self._obstacle)
+        tape = Tape(tuple(map(self._ref, self._inputs)), tuple(self._steps), self._ref(self._output))
+        return Recording(tape, self._shared, self._numbers)
+
+    def execute(
+        self,
+        op: OpOverload,
+        arguments: dict[str, Any],
+        written: list[Tensor],
+        source: Source,
+        run: Callable[[], Any],
+    ) -> Any:
+        if self._obstacle:
+            return run()
+        for tensor in written:
+            self._preserve_inputs_in(tensor)
+        if source is Source.SHARED:
+            return run()
+
+        try:
+            if len(self._steps) >= _LONGEST_TAPE:
+                raise Unsupported(f"the residual has more than {_LONGEST_TAPE} operations")
+            for tensor in written:
+                self._adopt(tensor)
+            numeric = _numeric_arguments(op)
+            encoded = tuple(
+                (name, self._encode(value, name in numeric and not _is_structural(name, value)))
+                for name, value in _with_shared_masks_resolved(arguments, self.source).items()
+            )
+        except Unsupported as obstacle:
+            self._obstacle = str(obstacle)
+            return run()
+
+        result = run()
+        outputs = written or tensors_in((result,))
+        if any(tensor.layout is not torch.strided for tensor in outputs):
+            self._obstacle = "the residual uses sparse tensors"
+            return result
+        for tensor in outputs:
+            self._storages.setdefault(storage_of(tensor), len(self._storages))
+        self._steps.append(Call(op, encoded, tuple(map(self._ref, outputs))))
+        return result
+
+    def _ref(self, tensor: Tensor) -> Ref:
+        storage = self._storages[storage_of(tensor)]
+        return Ref(storage, tensor.shape, tensor.stride(), int(tensor.storage_offset()), tensor.dtype)
+
+    def _encode(self, value: Any, numeric: bool) -> Any:
+        if isinstance(value, Tensor):
+            return self._ref(value) if storage_of(value) in self._storages else self._share(value)
+        if isinstance(value, list | tuple):
+            return tuple(self._encode(item, False) for item in value)
+        if isinstance(value, complex):
+            raise Unsupported("the residual computes with complex numbers")
+        if numeric and isinstance(value, int | float):
+            if isinstance(value, int) and abs(value) > 2**53:
+                raise Unsupported("the residual uses an integer beyond 2**53")
+            self._numbers.append(float(value))
+            return Number(len(self._numbers) - 1, type(value))
+        if value is None or isinstance(value, _PLAIN):
+            return value
+        raise Unsupported(f"the residual passes a {type(value).__name__} to an operation")
+
+    def _share(self, tensor: Tensor) -> Shared:
+        if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout is not torch.strided:
+            raise Unsupported("the residual uses a sparse tensor or a tensor subclass")
+        if tensor.device.type != "cpu":
+            raise Unsupported(f"the residual uses a tensor on {tensor.device}")
+        if tensor.is_neg() or tensor._is_zerotensor():
+            tensor = tensor.clone()
+        key = (storage_of(tensor), int(tensor.storage_offset()), tensor.dtype)
+        slot = self._slots.setdefault(key, len(self._shared))
+        if slot == len(self._shared):
+            self._shared.append(tensor.detach())
+        return Shared(slot, tuple(tensor.shape), tensor.stride(), tensor.dtype)
+
+    def _preserve_inputs_in(self, tensor: Tensor) -> None:
+        """Earlier steps read this storage as it is now, so give them a copy before it is written to."""
+        storage = storage_of(tensor)
+        for key in [key for key in self._slots if key[0] == storage]:
+            slot = self._slots.pop(key)
+            self._shared[slot] = _whole_storage(self._shared[slot]).clone()[key[1] :]
+
+    def _adopt(self, tensor: Tensor) -> None:
+        if storage_of(tensor) not in self._storages:
+            contents = self._share(_whole_storage(tensor).clone())
+            self._storages[storage_of(tensor)] = len(self._storages)
+            self._steps.append(Adopt(len(self._storages) - 1, contents))
+
+
+_PLAIN = (int, float, str, torch.dtype, torch.device, torch.layout, torch.memory_format)
+
+
+def _whole_storage(tensor: Tensor) -> Tensor:
+    size = tensor.untyped_storage().nbytes() // tensor.element_size()
+    return tensor.detach().as_strided((size,), (1,), 0)
+
+
+@functools.cache
+def _numeric_arguments(op: OpOverload) -> frozenset[str]:
+    """The arguments whose numbers are values to compute with, unlike axes and sizes."""
+    kinds = {"Tensor", "number", "float"}
+    return frozenset(
+        a.name for a in op._schema.arguments if str(a.type).removeprefix("Optional[").rstrip("]") in kinds
+    )
+
+
+def _is_structural(name: str, value: Any) -> bool:
+    """Whether a number selects a formula: `x**2` is a product, where `x**2.1` is exp and log."""
+    if not isinstance(value, int | float):
+        return False
+    if name == "exponent":
+        return abs(value) <= 4 and 2 * value % 1 == 0 and (value % 1 == 0 or abs(value) < 2)
+    return name in ("ord", "p") and value in (0, 1, 2, float("inf"), float("-inf"))
+
+
+def _with_shared_masks_resolved(
+    arguments: dict[str, Any], source: Callable[[Tensor], Source]
+) -> dict[str, Any]:
+    """Turn `r[mask]` into `r[positions]` where all problems have the same mask."""
+    indices = arguments.get("indices")
+    if not isinstance(indices, list | tuple) or ("values" in arguments and arguments["values"].numel() == 1):
+        return arguments
+    resolved: list[Tensor | None] = []
+    for index in indices:
+        shared_mask = index is not None and index.dtype == torch.bool and source(index) is Source.SHARED
+        resolved.extend(index.nonzero().unbind(1) if shared_mask else [index])
+    return arguments | {"indices": resolved}

@@ -1,0 +1,1 @@
+"""The solver kernel, written as an IR program."""

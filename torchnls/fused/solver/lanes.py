@@ -1,0 +1,182 @@
+"""The kernel's outer loop, which keeps every lane busy.
+
+When a problem ends, its lane takes the next one at once, so a slow problem holds up no other. A lane
+computes with its own values only, which makes an answer independent of lane, thread and order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ...methods.iteration import Solver, State
+from ...methods.status import RUNNING
+from ...methods.stopping import Limits
+from .. import ir
+from ..ir import F64, I64, Buffer, Node
+from ..lower import Lowered
+from ..program import Program, Statement
+from .jacobian import Linearised
+from .normal import NormalModel
+from .ops import NodeOps, Vector, nodes_of, rebuilt
+from .orthogonal import OrthogonalModel
+
+
+def _external(name: str, dtype: str) -> Buffer:
+    return Buffer(name, dtype, kind="external", varies=False)
+
+
+class Job(NamedTuple):
+    """The integers of one run. Two strides for each batched argument follow them in memory."""
+
+    begin: Any  # the range of `rows` to solve
+    end: Any
+    until: Any  # the iteration at which to pause
+    resume: Any  # whether to go on from `saved`, and not from `x`
+    save: Any
+
+
+JOB = _external("job", I64)
+SETTINGS = _external("settings", F64)  # the limits, then the method's own
+ROWS = _external("rows", I64)
+SAVED = _external("saved", F64)
+
+
+class SolverProgram(NamedTuple):
+    body: list[Statement]
+    saved_size: int  # for each problem that may pause
+
+
+def load_data(program: Program, lowered: Lowered, row: Node, lane: Node) -> None:
+    """Copy one problem's data into a lane, so that the hot loops read whole vectors."""
+    for slot, (source, tile) in enumerate(lowered.data):
+        problem_stride, stride = (ir.load(JOB, len(Job._fields) + 2 * slot + k) for k in range(2))
+        start = row * problem_stride
+        program.compute([start, stride])
+        for k in program.range(0, tile.size):
+            program.write(tile, k, program.read(source, start + k * stride), lane)
+
+
+def build(
+    problem: Linearised, rule: Callable[..., Any], settings: int, orthogonal: bool, lanes: int
+) -> SolverProgram:
+    kernel = _Kernel(problem, rule, settings, orthogonal, lanes)
+    kernel.emit()
+    return SolverProgram(kernel.program.body, kernel.saved_size)
+
+
+class _Kernel:
+    def __init__(
+        self, problem: Linearised, rule: Callable[..., Any], settings: int, orthogonal: bool, lanes: int
+    ) -> None:
+        self.program, self._problem, self._lanes = Program(), problem, lanes
+        dtype, n, limits = problem.dtype, problem.n, len(Limits._fields)
+        self._ops = NodeOps(self.program, dtype)
+        self._model = (OrthogonalModel if orthogonal else NormalModel)(self._ops, problem)
+        values = [ir.cast(ir.load(SETTINGS, k), dtype) for k in range(limits + settings)]
+        self._solver = Solver(self._ops, rule(*values[limits:]), Limits(*values[:limits]), orthogonal)
+        self._job = Job(*(ir.load(JOB, k) for k in range(len(Job._fields))))
+
+        zero = ir.const(0, dtype)
+        self._template = self._solver.begin(Vector([zero] * n), zero)
+        size = len(nodes_of(self._template))
+        self._slots = rebuilt(self._template, [ir.const(k, I64) for k in range(size)])
+        self._state = Buffer("state", dtype, size)
+        self.saved_size = size + self._model.matrix.size
+
+        self._x, self._cost = _external("x", dtype), _external("cost", dtype)
+        self._status, self._iterations = _external("status", I64), _external("iterations", I64)
+        self._ticket = Buffer("ticket", I64)  # each lane's place in `rows`, or -1
+        self._vacant, self._fresh, self._active = (
+            Buffer(name, dtype) for name in ("vacant", "fresh", "active")
+        )
+
+    def emit(self) -> None:
+        program = self.program
+        cursor = program.local(self._job.begin, varies=False)
+        program.write(self._ticket, 0, -1)
+        program.write(self._vacant, 0, 1)
+        with program.repeat():
+            with program.only_if(program.read(self._vacant) > 0):
+                for lane in program.range(0, self._lanes):
+                    assert isinstance(lane, Node)
+                    with program.only_if(program.read(self._vacant, 0, lane) > 0):
+                        self._retire(lane)
+                        self._admit(lane, cursor)
+                self._begin_fresh_lanes()
+            active = self._ops.active = program.read(self._active) > 0
+            program.leave_unless(active)
+            state = self._iterate()
+            done = ~ir.equal(state.status, RUNNING) | (
+                state.iterations >= ir.cast(self._job.until, self._ops.dtype)
+            )
+            program.write(self._vacant, 0, active & done)
+
+    def _read_state(self) -> State:
+        return rebuilt(self._template, [self.program.read(self._state, k) for k in range(self._state.size)])
+
+    def _iterate(self) -> State:
+        program = self.program
+        trial = [program.read(self._state, k) for k in self._slots.trial.items]
+        program.write_all(self._problem.lowered.x, trial)
+        found = self._model.evaluate()
+        state = self._solver.iterate(self._read_state(), found, self._model.adopt)
+        program.write_all(self._state, nodes_of(state))
+        return state
+
+    def _begin_fresh_lanes(self) -> None:
+        fresh, state = self.program.read(self._fresh) > 0, self._read_state()
+        start = nodes_of(self._solver.begin(state.x, state.iterations))
+        self.program.write_all(
+            self._state, [ir.where(fresh, a, b) for a, b in zip(start, nodes_of(state), strict=True)]
+        )
+        self.program.write(self._fresh, 0, 0)
+
+    def _retire(self, lane: Node) -> None:
+        program, slots = self.program, self._slots
+        ticket = program.read(self._ticket, 0, lane)
+        with program.only_if(ticket >= 0):
+            row = program.read(ROWS, ticket)
+            for j, slot in enumerate(slots.x.items):
+                program.write(self._x, row * self._problem.n + j, program.read(self._state, slot, lane))
+            norm = program.read(self._state, slots.point.norm, lane)
+            program.write(self._cost, row, 0.5 * norm * norm)
+            program.write(self._status, row, program.read(self._state, slots.status, lane))
+            program.write(self._iterations, row, program.read(self._state, slots.iterations, lane))
+            with program.only_if(self._job.save > 0):
+                self._each_saved(
+                    ticket, lambda buffer, k, at: program.write(SAVED, at, program.read(buffer, k, lane))
+                )
+
+    def _admit(self, lane: Node, cursor: Buffer) -> None:
+        program, job, slots = self.program, self._job, self._slots
+        with program.only_if(job.resume > 0), program.repeat():
+            ticket = program.read(cursor)
+            program.leave_unless(ticket < job.end)
+            program.leave_unless(
+                ~ir.equal(program.read(SAVED, ticket * self.saved_size + slots.status), RUNNING)
+            )
+            program.write(cursor, 0, ticket + 1)
+
+        ticket = program.read(cursor)
+        program.write(self._active, 0, ticket < job.end, lane)
+        program.write(self._ticket, 0, ir.where(ticket < job.end, ticket, -1), lane)
+        with program.only_if(ticket < job.end):
+            program.write(cursor, 0, ticket + 1)
+            row = program.read(ROWS, ticket)
+            load_data(program, self._problem.lowered, row, lane)
+            for j, slot in enumerate(slots.x.items):
+                program.write(self._state, slot, program.read(self._x, row * self._problem.n + j), lane)
+            program.write(self._state, slots.iterations, program.read(self._iterations, row), lane)
+            program.write(self._fresh, 0, ir.equal(job.resume, 0), lane)
+            with program.only_if(job.resume > 0):
+                self._each_saved(
+                    ticket, lambda buffer, k, at: program.write(buffer, k, program.read(SAVED, at), lane)
+                )
+
+    def _each_saved(self, ticket: Node, move: Callable[[Buffer, Any, Node], None]) -> None:
+        start = ticket * self.saved_size
+        for buffer in (self._state, self._model.matrix):
+            for k in self.program.range(0, buffer.size):
+                move(buffer, k, start + k)
+            start = start + buffer.size

@@ -1,0 +1,116 @@
+"""The rules' vocabulary on IR nodes."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import torch
+
+from .. import ir
+from ..ir import F32, Node
+from ..program import Program
+
+T = TypeVar("T")
+
+
+def _each(fn: Callable[..., Node], *operands: Any) -> Any:
+    size = next((len(operand.items) for operand in operands if isinstance(operand, Vector)), None)
+    if size is None:
+        return fn(*operands)
+    return Vector(fn(*[v.items[j] if isinstance(v, Vector) else v for v in operands]) for j in range(size))
+
+
+def _operator(fn: Callable[..., Node], swap: bool = False) -> Callable[..., Vector]:
+    return lambda *operands: _each(fn, *(operands[::-1] if swap else operands))
+
+
+class Vector:
+    """One value for each unknown."""
+
+    def __init__(self, items: Iterable[Node]) -> None:
+        self.items = list(items)
+
+    __add__, __radd__ = _operator(operator.add), _operator(operator.add, swap=True)
+    __sub__, __rsub__ = _operator(operator.sub), _operator(operator.sub, swap=True)
+    __mul__, __rmul__ = _operator(operator.mul), _operator(operator.mul, swap=True)
+    __truediv__, __rtruediv__ = _operator(operator.truediv), _operator(operator.truediv, swap=True)
+    __lt__, __le__ = _operator(operator.lt), _operator(operator.le)
+    __gt__, __ge__ = _operator(operator.gt), _operator(operator.ge)
+    __and__ = __rand__ = _operator(operator.and_)
+    __or__ = __ror__ = _operator(operator.or_)
+    __neg__, __invert__, __abs__ = _operator(operator.neg), _operator(operator.invert), _operator(abs)
+
+
+def nodes_of(tree: Any) -> list[Node]:
+    """The nodes in nested named tuples of scalars and vectors."""
+    if isinstance(tree, Node):
+        return [tree]
+    return (
+        list(tree.items) if isinstance(tree, Vector) else [node for field in tree for node in nodes_of(field)]
+    )
+
+
+def rebuilt(template: T, nodes: Iterable[Node]) -> T:
+    """Undo `nodes_of`."""
+    supply = iter(nodes)
+
+    def build(part: Any) -> Any:
+        if isinstance(part, Node):
+            return next(supply)
+        if isinstance(part, Vector):
+            return Vector([next(supply) for _ in part.items])
+        return type(part)(*map(build, part))
+
+    return build(template)
+
+
+class NodeOps:
+    """`active` tells the lanes that hold a problem from those that only keep them company."""
+
+    def __init__(self, program: Program, dtype: str) -> None:
+        self.program, self.dtype = program, dtype
+        self.finfo = torch.finfo(torch.float32 if dtype == F32 else torch.float64)
+        self.active = ir.const(True, ir.BOOL)
+
+    def _lift(self, value: ir.Operand) -> Node:
+        return value if isinstance(value, Node) else ir.const(value, self.dtype)
+
+    def where(self, condition: Any, a: Any, b: Any) -> Any:
+        return _each(
+            lambda c, u, v: ir.where(c, u, v if isinstance(u, Node) else self._lift(v)), condition, a, b
+        )
+
+    def maximum(self, a: Any, b: Any) -> Any:
+        return _each(ir.larger, a, b)
+
+    def minimum(self, a: Any, b: Any) -> Any:
+        return _each(ir.smaller, a, b)
+
+    def sqrt(self, a: Any) -> Any:
+        return _each(ir.sqrt, a)
+
+    def full_like(self, a: Any, fill: ir.Operand) -> Any:
+        return _each(lambda _: self._lift(fill), a)
+
+    def sum(self, vector: Vector) -> Node:
+        return ir.fold("sum", vector.items, self.dtype)
+
+    def max(self, vector: Vector) -> Node:
+        return functools.reduce(ir.larger, vector.items)
+
+    def all(self, vector: Vector) -> Node:
+        return functools.reduce(operator.and_, vector.items)
+
+    def when(self, condition: Node, compute: Callable[[], T]) -> T:
+        program = self.program
+        with program.only_if(condition & self.active):
+            result = compute()
+            values = nodes_of(result)
+            kept = ir.Buffer("kept", self.dtype, len(values))
+            program.write_all(kept, values)
+        return rebuilt(
+            result, [ir.cast(program.read(kept, k), value.dtype) for k, value in enumerate(values)]
+        )

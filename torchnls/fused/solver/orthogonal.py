@@ -1,0 +1,188 @@
+"""The linear model by QR and an SVD, for problems that the normal equations cannot resolve.
+
+Rows are rotated into a triangle as they come (Givens), and the SVD rotates pairs of rows until all
+are orthogonal (Jacobi). Neither pivots, so every lane runs the same instructions. The algebra is in
+float64. Few problems get here, so it is all loops, which compile quickly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ...methods.linear_model import Point, Step, rank_cutoff
+from ...methods.ops import nonzero
+from .. import ir
+from ..ir import F64, I64, Buffer, Node, where
+from ..program import Index
+from .jacobian import Linearised, stream
+from .ops import NodeOps, Vector
+
+_MOST_SWEEPS = 30
+_ORTHOGONAL = 1e-15
+_NEGLIGIBLE = 1e-140  # a squared row norm, where rows start at about 1
+_ZERO = ir.const(0, F64)
+
+
+class OrthogonalModel:
+    """`matrix` is [ΣVᵀ | Uᵀr] from the SVD of the scaled J, with the rows beyond its rank zeroed."""
+
+    def __init__(self, ops: NodeOps, problem: Linearised) -> None:
+        self._ops, self._program, self._problem = ops, ops.program, problem
+        n = self._n = problem.n
+        self._width = n + 1
+        self.matrix = Buffer("rows", F64, n * (n + 1))
+        self._work = Buffer("work", F64, (n + 1) ** 2)
+        self._row = Buffer("row", F64, n + 1)
+        self._absorb_row = self._program.subroutine(self._givens)
+        self._orthogonalise = self._program.subroutine(self._jacobi)
+
+    def _at(self, i: Index, j: Index) -> Node:
+        return self._program.read(self._work, i * self._width + j)
+
+    def _set(self, i: Index, j: Index, value: ir.Operand) -> None:
+        self._program.write(self._work, i * self._width + j, value)
+
+    def _fold(self, stop: Index, step: Callable[[Node, Index], Node]) -> Node:
+        total = self._program.local(_ZERO)
+        for k in self._program.range(0, stop):
+            self._program.write(total, 0, step(self._program.read(total), k))
+        return self._program.read(total)
+
+    def _dot(self, p: Index, q: Index) -> Node:
+        return self._fold(self._n, lambda total, k: ir.fma(self._at(p, k), self._at(q, k), total))
+
+    def _column_dot(self, p: Index, q: Index) -> Node:
+        return self._fold(self._n, lambda total, i: ir.fma(self._at(i, p), self._at(i, q), total))
+
+    def _column_norm(self, j: Index) -> Node:
+        return self._fold(j + 1, lambda total, i: ir.apply("hypot", total, self._at(i, j)))
+
+    def _fill(self, rows: int, value: Callable[[Index, Index], ir.Operand]) -> None:
+        for i in self._program.range(0, rows):
+            for j in self._program.range(0, self._width):
+                self._set(i, j, value(i, j))
+
+    def _narrowed(self, buffer: Buffer, size: int) -> list[Node]:
+        return [ir.cast(self._program.read(buffer, j), self._ops.dtype) for j in range(size)]
+
+    def _givens(self) -> None:
+        program = self._program
+        for j in program.range(0, self._width):
+            a, b = self._at(j, j), program.read(self._row, j)
+            size = ir.apply("hypot", a, b)
+            cosine, sine = where(size <= 0, 1, a / size), where(size <= 0, 0, b / size)
+            program.compute([cosine, sine])
+            self._set(j, j, size)
+            for k in program.range(j + 1, self._width):
+                upper, lower = self._at(j, k), program.read(self._row, k)
+                self._set(j, k, ir.fma(cosine, upper, sine * lower))
+                program.write(self._row, k, ir.fma(cosine, lower, -sine * upper))
+
+    def _jacobi(self) -> None:
+        program = self._program
+        sweeps = program.local(ir.const(0, I64), varies=False)
+        with program.repeat():
+            turned = program.local(_ZERO)
+            for p in program.range(0, self._n):
+                for q in program.range(p + 1, self._n):
+                    a, b, overlap = self._dot(p, p), self._dot(q, q), self._dot(p, q)
+                    skew = (abs(overlap) > _ORTHOGONAL * ir.sqrt(a * b)) & (ir.smaller(a, b) > _NEGLIGIBLE)
+                    cotangent = (b - a) / (2 * overlap)
+                    size = 1 / (abs(cotangent) + ir.sqrt(ir.fma(cotangent, cotangent, 1)))
+                    tangent = where(skew, ir.apply("copysign", size, cotangent), 0)
+                    cosine = 1 / ir.sqrt(ir.fma(tangent, tangent, 1))
+                    program.write(turned, 0, program.read(turned) + abs(tangent))
+                    program.compute([cosine])
+                    for k in program.range(0, self._width):
+                        u, v = self._at(p, k), self._at(q, k)
+                        self._set(p, k, cosine * ir.fma(-tangent, v, u))
+                        self._set(q, k, cosine * ir.fma(tangent, u, v))
+            program.write(sweeps, 0, program.read(sweeps) + 1)
+            program.leave_unless((program.read(turned) > 0) & (program.read(sweeps) < _MOST_SWEEPS))
+
+    def evaluate(self) -> Point:
+        program, n = self._program, self._n
+
+        def consume(row: list[Node]) -> None:
+            program.write_all(self._row, row)
+            self._absorb_row()
+
+        self._fill(n + 1, lambda i, j: 0)
+        stream(program, self._problem.groups, n, consume)
+        norms, cosines = Buffer("norms", F64, n + 1), Buffer("cosines", F64, n)
+        for j in program.range(0, n + 1):
+            norm = self._column_norm(j)
+            program.write(norms, j, norm)
+            for i in program.range(0, j + 1):
+                self._set(i, j, self._at(i, j) / where(norm > 0, norm, 1))
+        for j in program.range(0, n):
+            program.write(cosines, j, self._column_dot(j, n))
+        *columns, norm = self._narrowed(norms, n + 1)
+        return Point(norm, Vector(columns), Vector(self._narrowed(cosines, n)))
+
+    def adopt(self, taken: Node, point: Point) -> OrthogonalModel:
+        program, n = self._program, self._n
+        self._units = nonzero(self._ops, point.columns)
+        self._orthogonalise()
+        largest = self._fold(n, lambda top, i: ir.larger(self._dot(i, i), top))
+        floor = largest * rank_cutoff(self._ops.finfo, self._problem.residuals) ** 2
+        program.compute([taken, floor])
+        for i in program.range(0, n):
+            kept = self._dot(i, i) > floor
+            for j in program.range(0, n + 1):
+                old = program.read(self.matrix, i * (n + 1) + j)
+                program.write(self.matrix, i * (n + 1) + j, where(taken, where(kept, self._at(i, j), 0), old))
+        return self
+
+    def damped(self, weights: Vector) -> Step:
+        program, n = self._program, self._n
+        roots = Buffer("roots", F64, n + 1)
+        program.write_all(roots, self._ops.sqrt(weights).items)
+        self._fill(n + 1, lambda i, j: where(ir.equal(i, j), program.read(roots, j), 0))
+        for i in program.range(0, n):
+            for j in program.range(0, n + 1):
+                program.write(self._row, j, program.read(self.matrix, i * (n + 1) + j))
+            self._absorb_row()
+        slope = self._column_dot(n, n)
+        for back in program.range(0, n):
+            j = n - 1 - back
+            value = -self._at(j, n) / self._at(j, j)
+            program.write(self._row, j, value)
+            for i in program.range(0, j):
+                self._set(i, n, ir.fma(self._at(i, j), value, self._at(i, n)))
+        return Step(Vector(self._narrowed(self._row, n)), ir.cast(slope, self._ops.dtype), slope >= 0)
+
+    def undamped(self) -> Step:
+        program, ops, n = self._program, self._ops, self._n
+        self._fill(n, lambda i, j: program.read(self.matrix, i * (n + 1) + j))
+        slope = self._column_dot(n, n)
+        deficient = self._fold(n, lambda count, i: count + ir.cast(self._dot(i, i) <= 0, F64)) > 0
+        z = self._combination()
+
+        # The rank is judged after scaling, yet "minimum norm" is meant in the user's units.
+        relative = self._units / ops.max(self._units)
+
+        def shortest() -> Vector:
+            units = Buffer("units", F64, n + 1)
+            program.write_all(units, [*relative.items, ir.const(1, F64)])
+            self._fill(n, lambda i, j: self._at(i, j) * program.read(units, j))
+            self._orthogonalise()
+            return self._combination() * relative
+
+        short = ops.when(deficient, shortest)
+        # Rounding errors are amplified by the ratio of two units, which shows as a huge step.
+        safe = deficient & ops.all(abs(short) * ops.finfo.eps**0.5 <= ops.max(abs(z)))
+        return Step(ops.where(safe, short, z), ir.cast(slope, ops.dtype), slope >= 0)
+
+    def _combination(self) -> Vector:
+        """The shortest z that zeroes the rows in `work`, which are orthogonal."""
+        program, n = self._program, self._n
+        for j in program.range(0, n):
+            program.write(self._row, j, 0)
+        for i in program.range(0, n):
+            size = self._dot(i, i)
+            weight = where(size > 0, -self._at(i, n) / size, 0)
+            program.compute([weight])
+            for j in program.range(0, n):
+                program.write(self._row, j, ir.fma(weight, self._at(i, j), program.read(self._row, j)))
+        return Vector(self._narrowed(self._row, n))
