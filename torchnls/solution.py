@@ -1,0 +1,109 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from .methods.status import ADVICE, Status
+
+_PROBLEMS_NAMED = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """Where each problem ended, and how. A pytree; batched fields have the problems on axis 0.
+
+    Attributes:
+        x: The unknowns, structured like `x0`. Differentiable.
+        cost: ½ Σ r² at `x`. Differentiable.
+        status: An integer tensor of `Status` values.
+        iterations: The number of steps tried, accepted or not.
+        engine: `"fused"` or `"eager"`.
+        engine_reason: Why the fused engine was not used; None if it was.
+    """
+
+    x: Any
+    cost: Tensor
+    status: Tensor
+    iterations: Tensor
+    engine: str
+    engine_reason: str | None = None
+
+    @property
+    def success(self) -> Tensor:
+        """For each problem, whether it converged."""
+        return self.status == Status.CONVERGED
+
+    def raise_for_status(self) -> Solution:
+        """Raise a RuntimeError that names the problems that did not converge; else return self."""
+        lines = []
+        for status in Status:
+            rows = (self.status.reshape(-1) == status).nonzero()[:, 0].tolist()
+            if rows and status is not Status.CONVERGED:
+                named = ", ".join(map(str, rows[:_PROBLEMS_NAMED])) + (
+                    ", ..." if rows[_PROBLEMS_NAMED:] else ""
+                )
+                which = f" for {len(rows)} (index {named})" if self.status.ndim else ""
+                lines.append(f"{status.name}{which}: {ADVICE[status]}.")
+        if lines:
+            failed = f"{int((~self.success).sum())} of {self.status.numel()} problems"
+            raise RuntimeError(
+                "\n".join([f"{failed if self.status.ndim else 'The solve'} did not converge.", *lines])
+            )
+        return self
+
+    def __repr__(self) -> str:
+        if not all(isinstance(field, Tensor) for field in (self.cost, self.status, self.iterations)):
+            return f"Solution({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+        cost = self.cost.detach()
+        if self.status.ndim == 0:
+            fields = {
+                "status": Status(int(self.status)).name,
+                "x": pytree.tree_map(torch.detach, self.x),
+                "cost": f"{float(cost):.6g}",
+                "iterations": int(self.iterations),
+            }
+        else:
+            counts = {status.name: int((self.status == status).sum()) for status in Status}
+            fields = {
+                "problems": self.status.numel(),
+                "status": ", ".join(f"{count} {name}" for name, count in counts.items() if count),
+                "x": f"shape {pytree.tree_map(lambda leaf: list(leaf.shape), self.x)}, {cost.dtype}",
+                "cost": _spread(cost),
+                "iterations": _spread(self.iterations),
+            }
+        fields["engine"] = self.engine + (f" ({self.engine_reason})" if self.engine_reason else "")
+        return "Solution(\n" + "".join(f"  {name}: {value}\n" for name, value in fields.items()) + ")"
+
+
+def _spread(values: Tensor) -> str:
+    values = values[values.isfinite()]
+    return f"median {values.median().item():.6g}, max {values.max().item():.6g}" if len(values) else "none"
+
+
+_CHILDREN = ("x", "cost", "status", "iterations")
+
+
+def _flatten(solution: Solution) -> tuple[list[Any], tuple[str, str | None]]:
+    return [getattr(solution, name) for name in _CHILDREN], (solution.engine, solution.engine_reason)
+
+
+def _flatten_with_keys(solution: Solution) -> tuple[list[tuple[pytree.KeyEntry, Any]], Any]:
+    children, context = _flatten(solution)
+    return [
+        (pytree.GetAttrKey(name), child) for name, child in zip(_CHILDREN, children, strict=True)
+    ], context
+
+
+pytree.register_pytree_node(
+    Solution,
+    _flatten,
+    lambda children, context: Solution(*children, *context),
+    serialized_type_name="torchnls.Solution",
+    flatten_with_keys_fn=_flatten_with_keys,
+)
