@@ -1,0 +1,1 @@
+"""Measurements beside other solvers. Run each as `python -m benchmarks.NAME`."""
