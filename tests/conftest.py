@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+DATA = Path(os.environ.get("TORCHNLS_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+    # Test processes share the cores; the tests of threading set their own number.
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(params=["eager", "fused"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture(params=["lm", "gn"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture
+def public_data():
+    if not DATA.is_dir():
+        pytest.skip("the public data sets are absent; set TORCHNLS_DATA to their folder")
+    return DATA

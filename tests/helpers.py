@@ -1,0 +1,93 @@
+"""Models and tools that several test files use."""
+
+import numpy as np
+import torch
+
+from torchnls.fused import ir
+from torchnls.fused.engine import Inputs
+from torchnls.fused.llvm.jit import Native, lanes_for
+from torchnls.fused.lower import lower
+from torchnls.fused.program import Program
+from torchnls.fused.record import Recorder
+from torchnls.fused.solver import lanes
+from torchnls.fused.solver.jacobian import linearise
+from torchnls.problem.problem import Problem
+from torchnls.problem.trial import try_out
+
+F32, F64 = torch.float32, torch.float64
+
+
+def tensor(*values, dtype=F64, grad=False):
+    return torch.tensor(values, dtype=dtype, requires_grad=grad)
+
+
+def close(actual, expected, tolerance=1e-9):
+    expected = torch.as_tensor(expected, dtype=actual.dtype).expand_as(actual)
+    torch.testing.assert_close(actual.detach(), expected.detach(), rtol=tolerance, atol=tolerance)
+
+
+def decay(p, t, y):
+    return p[0] * torch.exp(-p[1] * t) - y
+
+
+def decays(count, dtype=F64, noise=0.1, points=12):
+    """A start, times and noisy samples, for `in_dims=(0, None, 0)`."""
+    t = torch.linspace(0, 3, points, dtype=dtype)
+    truth = 1 + torch.rand(count, 2, dtype=dtype)
+    y = truth[:, :1] * torch.exp(-truth[:, 1:] * t) + noise * torch.randn(count, points, dtype=dtype)
+    return torch.ones(count, 2, dtype=dtype), t, y
+
+
+def rosenbrock(x):
+    return torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+
+def compiled_jacobian(fn, x, *args, in_dims=0):
+    """r and J for a batch, from the same expressions that the fused solver accumulates."""
+    problem, recorder = try_out(lambda dtype: Problem(fn, x, args, in_dims, dtype), Recorder)
+    recording = recorder.recording()
+    lowered = lower(recording.tape)
+    linear = linearise(lowered)
+    n, m, width = linear.n, linear.residuals, lanes_for(linear.dtype)
+    start, out = (ir.Buffer(name, linear.dtype, kind="external", varies=False) for name in ("x", "out"))
+
+    program = Program()
+    for block in program.range(0, -(-problem.count // width)):
+        for lane in program.range(0, width):
+            row = ir.smaller(block * width + lane, problem.count - 1)
+            lanes.load_data(program, lowered, row, lane)
+            for j in range(n):
+                program.write(lowered.x, j, program.read(start, row * n + j), lane)
+        for rows, group in zip(lowered.rows, linear.groups, strict=True):
+            entries = [entry for row in group.rows for entry in row.values()]
+            staged = ir.Buffer("staged", linear.dtype, len(entries))
+            with program.over(group.variables, entries):
+                program.write_all(staged, entries)
+                places = [
+                    at * (n + 1) + j for at, row in zip(rows.positions, group.rows, strict=True) for j in row
+                ]
+                for lane in program.range(0, width):
+                    for k, place in enumerate(places):
+                        program.write(
+                            out, (block * width + lane) * m * (n + 1) + place, program.read(staged, k, lane)
+                        )
+
+    result = torch.zeros(problem.count + width, m, n + 1, dtype=problem.dtype)
+    inputs, x0 = Inputs(problem, recording), problem.x0.contiguous()
+    job = np.array([0] * len(lanes.Job._fields) + inputs.strides, dtype=np.int64)
+    Native(program.body, width)(
+        inputs.addresses | {"x": x0.data_ptr(), "out": result.data_ptr(), "job": job.ctypes.data}
+    )
+    return result[: problem.count, :, n], result[: problem.count, :, :n]
+
+
+def autograd_jacobian(fn, x, *args):
+    """r and J for a batch, by plain autograd on each problem."""
+    pairs = []
+    for row, *data in zip(x, *args, strict=True):
+
+        def flat(at, data=data):
+            return torch.cat([leaf.reshape(-1) for leaf in torch.utils._pytree.tree_leaves(fn(at, *data))])
+
+        pairs.append((flat(row).detach(), torch.autograd.functional.jacobian(flat, row)))
+    return tuple(torch.stack(parts) for parts in zip(*pairs, strict=True))

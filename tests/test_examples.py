@@ -1,0 +1,96 @@
+"""The examples run, and the diffusion fit is SciPy's."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+import yaml
+
+from examples import diffusion_tensor
+
+from .helpers import close
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(script, *arguments):
+    command = [sys.executable, ROOT / "examples" / script, *arguments]
+    result = subprocess.run(command, capture_output=True, text=True, encoding="utf-8")
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_the_demo_learns_to_ignore_hot_pixels(tmp_path):
+    config = yaml.safe_load((ROOT / "configs" / "demo.yaml").read_text())
+    config["spots"] = 2000
+    config["training"].update(steps=40, batch=64, held_out=500)
+    (tmp_path / "demo.yaml").write_text(yaml.safe_dump(config))
+    output = run("demo.py", tmp_path / "demo.yaml")
+    assert "2000 CONVERGED" in output and "engine: fused" in output
+    unweighted, learned = map(float, re.search(r"([\d.]+) unweighted, ([\d.]+) with", output).groups())
+    assert learned < unweighted / 2
+
+
+@pytest.fixture
+def volume(tmp_path):
+    """A noise-free volume with one empty voxel and one of NaN, and its tensors."""
+    rng = np.random.default_rng(0)
+    directions = rng.normal(size=(20, 3))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    b = np.r_[0, np.full(19, 1000.0)]
+    factors = rng.normal(size=(4, 3, 2, 3, 3))
+    tensors = 2e-4 * factors @ factors.swapaxes(-1, -2)
+    signal = 500 * np.exp(-b * np.einsum("mi,...ij,mj->...m", directions, tensors, directions))
+    signal[0, 0, 0], signal[0, 0, 1], directions[0] = 0, np.nan, np.nan
+    nibabel.save(nibabel.Nifti1Image(signal, np.eye(4)), tmp_path / "brain.nii.gz")
+    np.savetxt(tmp_path / "brain.bval", b[None])
+    np.savetxt(tmp_path / "brain.bvec", directions.T)
+    return tmp_path / "brain.nii.gz", tensors.reshape(-1, 3, 3)
+
+
+def test_the_diffusion_fit_recovers_the_tensors(volume):
+    b, directions, signal = diffusion_tensor.read(volume[0])
+    solution = diffusion_tensor.fit(b, directions, signal.flatten(0, 2))
+    assert solution.success.tolist() == [True, False] + [True] * 22
+    close(solution.x["tensor"][2:, diffusion_tensor.SYMMETRIC], volume[1][2:], 1e-12)
+
+
+def test_the_diffusion_example_draws_and_backpropagates(volume, tmp_path):
+    output = run("diffusion_tensor.py", volume[0], "--picture", tmp_path / "maps" / "dti.png")
+    assert (tmp_path / "maps" / "dti.png").read_bytes().startswith(b"\x89PNG")
+    assert "would change by -1.0000%" in output  # only the product of b and D is measured
+
+
+def test_a_table_of_the_wrong_length_is_refused(volume, tmp_path):
+    np.savetxt(tmp_path / "brain.bval", np.ones(19))
+    with pytest.raises(ValueError, match=r"\(4, 3, 2, 20\).*19 values"):
+        diffusion_tensor.read(volume[0])
+
+
+def test_every_voxel_of_a_real_volume_reaches_scipys_cost(public_data):
+    b, directions, signal = diffusion_tensor.read(public_data / "dwi" / "small_64D.nii")
+    voxels = signal.flatten(0, 2)
+    solution = diffusion_tensor.fit(b, directions, voxels)
+    assert solution.engine == "fused" and solution.success.sum() == 1000
+
+    x, y, z = directions.numpy().T
+    design = -1e-3 * b.numpy()[:, None] * np.c_[x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z]
+
+    def jacobian(p, samples):
+        return np.exp(design @ p[1:])[:, None] * np.c_[np.ones(len(design)), p[0] * design]
+
+    options = {"method": "lm", "ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
+    costs = [
+        scipy.optimize.least_squares(
+            lambda p, samples: p[0] * np.exp(design @ p[1:]) - samples,
+            [samples[0], 1, 1, 1, 0, 0, 0], jacobian, args=(samples,), **options,
+        ).cost
+        for samples in voxels.numpy()
+    ]  # fmt: skip
+    close(solution.cost / torch.tensor(costs), 1, 1e-10)
