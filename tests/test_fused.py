@@ -58,7 +58,7 @@ def test_the_kernel_does_not_grow_with_the_observations(compiles):
         moved = points @ p[:4].view(2, 2) + p[4:]
         return torch.cat([(moved - moved.mean(0) * 0.1 - seen).reshape(-1), 0.01 * p])
 
-    for count in (1000, 100_000):
+    for count in (5000, 500_000):
         points = torch.randn(count, 2, dtype=F64)
         assert least_squares(residual, torch.ones(6, dtype=F64), points, points.sin(), engine="fused").success
     small, large = (assembly.text.count("\n") for assembly in compiles)
@@ -144,6 +144,22 @@ def test_answers_do_not_depend_on_threads_order_or_neighbours(dtype):
     expected = fit(slice(None), 1)
     for rows, threads in ((torch.randperm(len(y)), 3), (slice(5, 6), 1), (slice(100, 113), 2)):
         assert torch.equal(fit(rows, threads), expected[rows])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_forked_child_solves_on_threads_of_its_own():
+    script = """
+        import os, torch, torchnls
+        torch.set_num_threads(2)
+        y = torch.rand(8000, 2) + 1
+        def fit():
+            return torchnls.least_squares(lambda x, y: x.exp() - y, [3.0], y, in_dims=(None, 0)).x.numpy()
+        expected = fit()
+        if os.fork() == 0:
+            os._exit(0 if (fit() == expected).all() else 1)
+        raise SystemExit(os.wait()[1] != 0)
+    """
+    assert subprocess.run([sys.executable, "-c", textwrap.dedent(script)], timeout=60).returncode == 0
 
 
 def test_an_index_out_of_range_fails_its_own_problem():

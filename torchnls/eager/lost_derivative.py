@@ -23,7 +23,8 @@ def check_derivative(problem: Problem, traits: Traits, evaluator: Evaluator) -> 
     if traits.lost_derivative and _disagrees_with_differences(problem, evaluator):
         warn(
             f"The residual computes with a value of x that it reads into Python ({traits.lost_derivative}). "
-            f"Autograd takes that for a constant, so the Jacobian and the answer are probably wrong. {_REMEDY}"
+            "Autograd takes that for a constant, so the Jacobian and the answer are probably wrong. "
+            + _REMEDY
         )
 
 
