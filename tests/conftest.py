@@ -19,7 +19,7 @@ def engine(request):
     return request.param
 
 
-@pytest.fixture(params=["lm", "gn"])
+@pytest.fixture(params=["lm", "gn", "dogleg"])
 def method(request):
     return request.param
 

@@ -4,9 +4,8 @@ import numpy as np
 import torch
 
 from torchnls.fused import ir
-from torchnls.fused.engine import Inputs
+from torchnls.fused.blueprint import Inputs
 from torchnls.fused.llvm.jit import Native, lanes_for
-from torchnls.fused.lower import lower
 from torchnls.fused.program import Program
 from torchnls.fused.record import Recorder
 from torchnls.fused.solver import lanes
@@ -45,9 +44,10 @@ def rosenbrock(x):
 def compiled_jacobian(fn, x, *args, in_dims=0):
     """r and J for a batch, from the same expressions that the fused solver accumulates."""
     problem, recorder = try_out(lambda dtype: Problem(fn, x, args, in_dims, dtype), Recorder)
-    recording = recorder.recording()
-    lowered = lower(recording.tape)
-    linear = linearise(lowered)
+    problem.weigh(mask=None, weights=None, information=None, loss=None)
+    inputs = Inputs(problem, recorder.recording())
+    linear = linearise(inputs.blueprint)
+    lowered = linear.lowered
     n, m, width = linear.n, linear.residuals, lanes_for(linear.dtype)
     start, out = (ir.Buffer(name, linear.dtype, kind="external", varies=False) for name in ("x", "out"))
 
@@ -73,7 +73,7 @@ def compiled_jacobian(fn, x, *args, in_dims=0):
                         )
 
     result = torch.zeros(problem.count + width, m, n + 1, dtype=problem.dtype)
-    inputs, x0 = Inputs(problem, recording), problem.x0.contiguous()
+    x0 = problem.x0.contiguous()
     job = np.array([0] * len(lanes.Job._fields) + inputs.strides, dtype=np.int64)
     Native(program.body, width)(
         inputs.addresses | {"x": x0.data_ptr(), "out": result.data_ptr(), "job": job.ctypes.data}
@@ -91,3 +91,20 @@ def autograd_jacobian(fn, x, *args):
 
         pairs.append((flat(row).detach(), torch.autograd.functional.jacobian(flat, row)))
     return tuple(torch.stack(parts) for parts in zip(*pairs, strict=True))
+
+
+def gradient(output, *inputs, **options):
+    return torch.autograd.grad(output.sum(), inputs, **options)
+
+
+def check_gradients(fn, *inputs, second=False):
+    """gradcheck along random directions, which takes a few solves and not two for every number."""
+    inputs = [value.detach().clone().requires_grad_() for value in inputs]
+    assert torch.autograd.gradcheck(fn, inputs, fast_mode=True, atol=1e-6, rtol=1e-4)
+    if second:
+        assert torch.autograd.gradgradcheck(fn, inputs, fast_mode=True, atol=1e-6, rtol=1e-4)
+
+
+def converged(solution):
+    assert solution.success.all(), solution
+    return *torch.utils._pytree.tree_leaves(solution.x), solution.cost

@@ -9,11 +9,7 @@ from torch import nn
 
 from torchnls import LeastSquaresLayer, LevenbergMarquardt, Status, least_squares
 
-from .helpers import F32, F64, close, decay, decays, tensor
-
-
-def gradient(output, *inputs, **options):
-    return torch.autograd.grad(output.sum(), inputs, **options)
+from .helpers import F32, F64, close, decay, decays, gradient, tensor
 
 
 def test_gradcheck_far_from_zero_residual(engine, method):

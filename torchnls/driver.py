@@ -3,64 +3,105 @@
 from __future__ import annotations
 
 import itertools
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .callbacks import Callback, Iterate
+from .eager.constraints import Multipliers
 from .eager.evaluator import Evaluator
 from .eager.plateau import on_plateau
 from .methods.progress import Engine, Progress
-from .methods.status import MAYBE_FLAT, NEEDS_QR, RUNNING, Status
-from .problem.problem import Problem
+from .methods.status import AGAIN, MAYBE_FLAT, NEEDS_QR, RUNNING, Status
 
 
-def at_start(problem: Problem) -> Progress:
-    x = problem.x0.detach().clone(memory_format=torch.contiguous_format)
-    iterations = x.new_zeros(problem.count, dtype=torch.int64)
-    return Progress(x, x.new_empty(problem.count), torch.full_like(iterations, RUNNING), iterations)
+def at_start(x0: Tensor) -> Progress:
+    x = x0.clone(memory_format=torch.contiguous_format)
+    iterations = x.new_zeros(len(x), dtype=torch.int64)
+    return Progress(x, x.new_empty(len(x)), torch.full_like(iterations, RUNNING), iterations)
 
 
-def drive(problem: Problem, engine: Engine, evaluator: Evaluator, callback: Callback | None) -> Progress:
-    progress = at_start(problem)
-    status = progress.status
-    cohorts = [engine.start(progress, None, orthogonal=False)]
+class Driver:
+    """Passes the problems `rows`, or all, from cohort to cohort: to QR, or to the next multipliers."""
 
-    def advance(until: int | None) -> None:
-        for cohort in cohorts:
+    def __init__(
+        self, engine: Engine, evaluator: Evaluator, progress: Progress, rows: Tensor | None = None
+    ) -> None:
+        self._engine, self._evaluator, self.progress = engine, evaluator, progress
+        self._multipliers = None
+        if evaluator.problem.objective.formula.constraints:
+            self._multipliers = Multipliers(evaluator, progress, engine.limits.xtol)
+            self._multipliers.begin(self._all_rows() if rows is None else rows)
+            self._in_round = progress.status == RUNNING
+        self.cohorts = [engine.start(progress, rows, orthogonal=False)]
+
+    def _all_rows(self) -> Tensor:
+        return torch.arange(len(self.progress.x), device=self.progress.x.device)
+
+    def advance(self, until: Any) -> None:
+        for cohort in self.cohorts:
             cohort.advance(until)
-        if len(rows := _rows_with(status, NEEDS_QR)):
-            cohorts.append(engine.start(progress, rows, orthogonal=True))
-            cohorts[-1].advance(until)
+        while True:
+            self._hand_over(NEEDS_QR, until)
+            if not self._end_rounds():
+                return
+            self._hand_over(AGAIN, until)
 
-    if callback is None:
-        advance(None)
-    else:
-        for iteration in itertools.count(1):
-            advance(iteration)
-            if progress.iterations.max() < iteration:
-                break
-            if _asks_to_stop(callback, _iterate(problem, progress, iteration)):
-                status[status == RUNNING] = Status.STOPPED
-                break
+    def _hand_over(self, code: int, until: Any) -> None:
+        if len(rows := _where(self.progress.status == code)):
+            self.cohorts.append(self._engine.start(self.progress, rows, orthogonal=code == NEEDS_QR))
+            self.cohorts[-1].advance(until)
 
-    if len(rows := _rows_with(status, MAYBE_FLAT)):
-        flat = on_plateau(evaluator, progress.x[rows], rows)
-        status[rows] = torch.where(flat, Status.STALLED, Status.CONVERGED)
-    return progress
+    def _end_rounds(self) -> bool:
+        if self._multipliers is None:
+            return False
+        status = self.progress.status
+        ended = (status == Status.CONVERGED) | (status == Status.STALLED) | (status == MAYBE_FLAT)
+        if not len(rows := _where(ended & self._in_round)):
+            return False
+        self._multipliers.update(rows)
+        self._in_round[rows] = status[rows] == AGAIN
+        return True
+
+    def run(self, callback: Callback | None) -> Progress:
+        progress, status = self.progress, self.progress.status
+        if callback is None:
+            self.advance(None)
+        else:
+            for iteration in itertools.count(1):
+                self.advance(iteration)
+                if progress.iterations.max() < iteration:
+                    break
+                if _asks_to_stop(callback, self._iterate(iteration)):
+                    status[status == RUNNING] = Status.STOPPED
+                    break
+
+        if len(rows := _where(status == MAYBE_FLAT)):
+            flat = on_plateau(self._evaluator, progress.x[rows], rows)
+            status[rows] = torch.where(flat, Status.STALLED, Status.CONVERGED)
+        return progress._replace(cost=self._cost())
+
+    def _cost(self) -> Tensor:
+        """Without the rows that the constraints add."""
+        if self._multipliers is None:
+            return self.progress.cost
+        rows, objective = self._all_rows(), self._evaluator.problem.objective
+        chunks = self._evaluator.raw_chunks(self.progress.x, rows)
+        return torch.cat([objective.cost(r, rows[part]) for part, r, _ in chunks])
+
+    def _iterate(self, iteration: int) -> Iterate:
+        problem, progress = self._evaluator.problem, self.progress
+        return Iterate(
+            iteration=iteration,
+            x=problem.unflatten(problem.present(progress.x.clone())),
+            cost=problem.present(self._cost().clone()),
+            running=problem.present(progress.status == RUNNING),
+        )
 
 
-def _rows_with(status: Tensor, code: int) -> Tensor:
-    return (status == code).nonzero()[:, 0]
-
-
-def _iterate(problem: Problem, progress: Progress, iteration: int) -> Iterate:
-    return Iterate(
-        iteration=iteration,
-        x=problem.unflatten(problem.present(progress.x.clone())),
-        cost=problem.present(progress.cost.clone()),
-        running=problem.present(progress.status == RUNNING),
-    )
+def _where(condition: Tensor) -> Tensor:
+    return condition.nonzero()[:, 0]
 
 
 def _asks_to_stop(callback: Callback, iterate: Iterate) -> bool:

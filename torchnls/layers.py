@@ -10,11 +10,20 @@ from torch import nn
 
 from .callbacks import Callback
 from .eager.evaluator import JacobianOption
+from .gradients.unroll import Truncated
 from .methods.line_search import Armijo
 from .methods.rule import Method
 from .options import Options
+from .problem.environment import outside_compile
 from .solution import Solution
 from .solve import check_residual, solve
+from .stored_options import store
+
+# With what stands in for each in the layer's `Options`.
+_MAY_HOLD_TENSORS: dict[str, Any] = {
+    **dict.fromkeys(("weights", "mask", "information", "loss", "bounds", "equality", "manifold")),
+    "jacobian": "auto",
+}
 
 
 class LeastSquaresLayer(nn.Module):
@@ -22,6 +31,7 @@ class LeastSquaresLayer(nn.Module):
 
     The options are those of `least_squares`, except that every input is batched on axis 0 by default.
     If `residual` is a Module it becomes the submodule `residual`, and its parameters are trained.
+    Among the options, an `nn.Parameter` becomes a parameter of the layer and any other tensor a buffer.
     """
 
     def __init__(
@@ -35,26 +45,58 @@ class LeastSquaresLayer(nn.Module):
         ftol: float | None = None,
         xtol: float | None = None,
         gtol: float | None = None,
+        weights: Any = None,
+        mask: Any = None,
+        information: Any = None,
+        loss: Any = None,
+        bounds: tuple[Any, Any] | None = None,
+        equality: Callable[..., Any] | None = None,
+        manifold: Any = None,
         jacobian: JacobianOption = "auto",
-        backward: str = "implicit",
+        backward: str | Truncated = "implicit",
         engine: str = "auto",
         callback: Callback | None = None,
     ) -> None:
         super().__init__()
         check_residual(residual)
         self.residual = residual
-        self._options = Options.among(locals())
+        options = Options.among(locals())
+        found = {name: store(self, name, getattr(options, name)) for name in _MAY_HOLD_TENSORS}
+        self._stored = {name: stored for name, stored in found.items() if stored}
+        self._options = dataclasses.replace(
+            options, **{name: _MAY_HOLD_TENSORS[name] for name in self._stored}
+        )
 
-    def forward(self, x0: Any, *args: Any) -> Solution:
-        return solve(self.residual, x0, args, self._options)
+    def forward(
+        self,
+        x0: Any,
+        *args: Any,
+        weights: Any = None,
+        mask: Any = None,
+        information: Any = None,
+        loss: Any = None,
+        bounds: tuple[Any, Any] | None = None,
+    ) -> Solution:
+        """The options given here replace the layer's own for this call."""
+        given = {"weights": weights, "mask": mask, "information": information, "loss": loss, "bounds": bounds}
+        return self._solve(x0, args, {name: value for name, value in given.items() if value is not None})
+
+    @outside_compile
+    def _solve(self, x0: Any, args: tuple[Any, ...], given: dict[str, Any]) -> Solution:
+        changes = {name: stored.value(self) for name, stored in self._stored.items()} | given
+        options = dataclasses.replace(self._options, **changes) if changes else self._options
+        return solve(self.residual, x0, args, options)
 
     def extra_repr(self) -> str:
-        shown = (
-            {}
-            if isinstance(self.residual, nn.Module)
-            else {"residual": getattr(self.residual, "__name__", self.residual)}
-        )
+        shown = {} if isinstance(self.residual, nn.Module) else {"residual": _name(self.residual)}
         for field in dataclasses.fields(self._options):
-            if (value := getattr(self._options, field.name)) not in (None, "auto"):
-                shown[field.name] = repr(value)
+            value = getattr(self._options, field.name)
+            if field.name in self._stored:
+                shown[field.name] = "..."
+            elif value is not None and not (isinstance(value, str) and value == "auto"):
+                shown[field.name] = _name(value)
         return ", ".join(f"{name}={value}" for name, value in shown.items())
+
+
+def _name(value: Any) -> str:
+    return getattr(value, "__name__", None) or repr(value)

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-import difflib
-from collections.abc import Collection
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from .callbacks import Callback
 from .eager.evaluator import JacobianOption
+from .gradients.unroll import Truncated
+from .methods.dogleg import Dogleg
 from .methods.gauss_newton import GaussNewton
 from .methods.levenberg_marquardt import LevenbergMarquardt
 from .methods.line_search import Armijo
 from .methods.rule import Method
-from .methods.settings import check_number
+from .methods.settings import check_choice, check_number
 from .problem.batching import check_in_dims
+from .problem.bounds import check_pair
+from .problem.chart import check_manifold
+from .problem.losses import check_loss
 
-_METHODS = {"lm": LevenbergMarquardt, "gn": GaussNewton}
+_METHODS = {"lm": LevenbergMarquardt, "gn": GaussNewton, "dogleg": Dogleg}
 _LINE_SEARCHES = {"armijo": Armijo}
 
 
@@ -29,8 +33,15 @@ class Options:
     ftol: float | None
     xtol: float | None
     gtol: float | None
+    weights: Any
+    mask: Any
+    information: Any
+    loss: Any
+    bounds: tuple[Any, Any] | None
+    equality: Callable[..., Any] | None
+    manifold: Any
     jacobian: JacobianOption
-    backward: str
+    backward: str | Truncated
     engine: str
     callback: Callback | None
 
@@ -51,7 +62,18 @@ class Options:
                 check_number(name, getattr(self, name), "a number, 0 or more", lambda v: v >= 0)
         if not callable(self.jacobian):
             check_choice("jacobian", self.jacobian, ("auto", "reverse", "forward", "loop"), "a function")
-        check_choice("backward", self.backward, ("implicit", "gauss_newton"))
+        if not isinstance(self.backward, Truncated):
+            check_choice(
+                "backward", self.backward, ("implicit", "gauss_newton", "unroll"), "Truncated(steps)"
+            )
+        check_loss(self.loss)
+        check_manifold(self.manifold)
+        if self.bounds is not None:
+            check_pair(self.bounds)
+        if self.equality is not None and not callable(self.equality):
+            raise TypeError(
+                f"equality must be a function of (x, *args), like the residual; got {self.equality!r}."
+            )
         check_choice("engine", self.engine, ("auto", "eager", "fused"))
         if self.callback is not None and not callable(self.callback):
             raise TypeError(
@@ -77,13 +99,3 @@ def _named(name: str, value: Any, classes: dict[str, Any]) -> Any:
         return value
     check_choice(name, value, classes, "an instance of " + " or ".join(c.__name__ for c in classes.values()))
     return classes[value]()
-
-
-def check_choice(name: str, value: Any, choices: Collection[str], other: str | None = None) -> None:
-    if isinstance(value, str) and value in choices:
-        return
-    allowed = ", ".join(map(repr, choices)) + (f", or {other}" if other else "")
-    close = difflib.get_close_matches(str(value).lower(), choices, n=1)
-    raise ValueError(
-        f"Unknown {name}={value!r}. Use one of {allowed}." + (f" Did you mean {close[0]!r}?" if close else "")
-    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,13 +15,32 @@ from .methods.status import ADVICE, Status
 _PROBLEMS_NAMED = 5
 
 
+class Origin:
+    """The way back to the problem. It is no part of a Solution's structure, and is not pickled."""
+
+    def __init__(self, covariance: Callable[[Solution, bool], Tensor] | None = None) -> None:
+        self.covariance = covariance
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Origin)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __deepcopy__(self, memo: Any) -> Origin:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Origin, ()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """Where each problem ended, and how. A pytree; batched fields have the problems on axis 0.
 
     Attributes:
         x: The unknowns, structured like `x0`. Differentiable.
-        cost: ½ Σ r² at `x`. Differentiable.
+        cost: ½ Σ r² at `x`, with the weights and the loss. Differentiable.
         status: An integer tensor of `Status` values.
         iterations: The number of steps tried, accepted or not.
         engine: `"fused"` or `"eager"`.
@@ -33,11 +53,24 @@ class Solution:
     iterations: Tensor
     engine: str
     engine_reason: str | None = None
+    _origin: Origin = Origin()  # noqa: RUF009
 
     @property
     def success(self) -> Tensor:
         """For each problem, whether it converged."""
         return self.status == Status.CONVERGED
+
+    def covariance(self, scaled: bool = False) -> Tensor:
+        """(JᵀΣ⁻¹J)⁻¹ for each problem: a matrix over the flattened unknowns, or tangents. Differentiable.
+
+        An unknown that the data cannot determine gets inf, and a fixed one 0.
+
+        Args:
+            scaled: Multiply by the reduced χ², for weights that are known only up to a factor.
+        """
+        if self._origin.covariance is None:
+            raise RuntimeError("This Solution has lost its problem. Call covariance() before pickling it.")
+        return self._origin.covariance(self, scaled)
 
     def raise_for_status(self) -> Solution:
         """Raise a RuntimeError that names the problems that did not converge; else return self."""
@@ -59,7 +92,7 @@ class Solution:
 
     def __repr__(self) -> str:
         if not all(isinstance(field, Tensor) for field in (self.cost, self.status, self.iterations)):
-            return f"Solution({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+            return f"Solution({', '.join(f'{name}={getattr(self, name)!r}' for name in _CHILDREN)})"
         cost = self.cost.detach()
         if self.status.ndim == 0:
             fields = {
@@ -89,8 +122,12 @@ def _spread(values: Tensor) -> str:
 _CHILDREN = ("x", "cost", "status", "iterations")
 
 
-def _flatten(solution: Solution) -> tuple[list[Any], tuple[str, str | None]]:
-    return [getattr(solution, name) for name in _CHILDREN], (solution.engine, solution.engine_reason)
+def _flatten(solution: Solution) -> tuple[list[Any], tuple[Any, ...]]:
+    return [getattr(solution, name) for name in _CHILDREN], (
+        solution.engine,
+        solution.engine_reason,
+        solution._origin,
+    )
 
 
 def _flatten_with_keys(solution: Solution) -> tuple[list[tuple[pytree.KeyEntry, Any]], Any]:

@@ -1,14 +1,16 @@
-"""The eager loop: evaluate, apply the rules, and drop the problems that have ended."""
+"""The eager loop: evaluate, apply the rules, and set aside the problems that have ended or paused."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from ..methods.iteration import Solver, State
+from ..methods.box import Box
+from ..methods.iteration import Adopt, Solver, State
 from ..methods.linear_model import LinearModel, Point
 from ..methods.progress import Progress
 from ..methods.rule import Method
@@ -16,82 +18,123 @@ from ..methods.status import RUNNING
 from ..methods.stopping import Limits
 from .evaluator import Evaluator
 from .linear import NormalModel, OrthogonalModel
-from .ops import TensorOps
+from .ops import TensorOps, box_of, space_of
 
 _MATRIX_ELEMENTS_AT_ONCE = 2**21
 
 
 class EagerEngine:
-    def __init__(self, evaluator: Evaluator, residuals: int, method: Method, limits: Limits) -> None:
-        self.evaluator, self.residuals = evaluator, residuals
+    def __init__(
+        self, evaluator: Evaluator, method: Method, limits: Limits, orthogonal_model: Any = OrthogonalModel
+    ) -> None:
+        self.evaluator, self.orthogonal_model = evaluator, orthogonal_model
         rule, settings = method._rule()
         self.rule, self.limits = rule(*settings), limits
 
-    def start(self, progress: Progress, rows: Tensor | None, orthogonal: bool) -> _Cohort:
+    def start(self, progress: Progress, rows: Tensor | None, orthogonal: bool) -> EagerCohort:
         if rows is None:
             rows = torch.arange(len(progress.x), device=progress.x.device)
         size = max(1, _MATRIX_ELEMENTS_AT_ONCE // progress.x.shape[1] ** 2)
-        return _Cohort([_Block(self, progress, part, orthogonal) for part in rows.split(size)])
+        return EagerCohort([_Block(self, progress, part, orthogonal) for part in rows.split(size)])
 
 
-class _Cohort:
+class EagerCohort:
     def __init__(self, blocks: list[_Block]) -> None:
         self._blocks = blocks
 
-    def advance(self, until: int | None) -> None:
+    def advance(self, until: int | Tensor | None) -> None:
+        """`until` may also hold a number for each problem of the batch."""
         for block in self._blocks:
             block.advance(until)
+
+    def reconnect(self) -> None:
+        """Derive the next trial of each paused problem from `progress.x` again, so that autograd sees it."""
+        for block in self._blocks:
+            block.reconnect()
+
+
+class _Work(NamedTuple):
+    """Every tensor has the problems on its last axis."""
+
+    rows: Tensor
+    state: State
+    matrix: Any  # a tensor, or () before the first evaluation
+    box: Any  # a Box, or ()
 
 
 class _Block:
     """As many problems as share one set of tensors."""
 
     def __init__(self, engine: EagerEngine, progress: Progress, rows: Tensor, orthogonal: bool) -> None:
-        self._engine, self._progress, self._rows = engine, progress, rows
-        self._ops = TensorOps(progress.x.dtype)
-        self._solver = Solver(self._ops, engine.rule, engine.limits, orthogonal)
-        self._model = OrthogonalModel if orthogonal else NormalModel
-        self._state: State | None = None
-        self._matrix: Tensor | None = None
+        self._evaluator, self._progress, self._rows = engine.evaluator, progress, rows
+        self._ops = ops = TensorOps(progress.x.dtype)
+        self._solver = Solver(ops, engine.rule, engine.limits, orthogonal, space_of(self._evaluator.problem))
+        self._model = engine.orthogonal_model if orthogonal else NormalModel
+        self._paused: list[_Work] | None = None
 
-    def advance(self, until: int | None) -> None:
-        while len(self._rows):
-            if self._state is None:
-                x, iterations = self._progress.x[self._rows], self._progress.iterations[self._rows]
-                self._state = self._solver.begin(x.T.contiguous(), iterations.to(x.dtype))
-            # Only a callback pauses, and then the problems of a block keep in step.
-            elif until is not None and self._state.iterations.min() >= until:
-                self._report(self._rows, self._state)
-                return
-            self._iterate(self._state)
+    def advance(self, until: int | Tensor | None) -> None:
+        if self._paused is None:
+            rows = self._rows
+            x, iterations = self._progress.x[rows], self._progress.iterations[rows]
+            state = self._solver.begin(x.T.contiguous(), iterations.to(x.dtype))
+            box = box_of(self._evaluator.problem, rows) or ()
+            work = self._step(_Work(rows, state, (), box), Solver.iterate, state.trial) if len(rows) else None
+        else:
+            work = _joined(self._paused)
+        self._paused = []
+        while work := work and self._sift(work, until):
+            work = self._step(work, Solver.iterate, work.state.trial)
 
-    def _iterate(self, state: State) -> None:
-        found, matrix = self._linearise(state.trial)
+    def reconnect(self) -> None:
+        if work := _joined(self._paused or []):
+            state = work.state._replace(x=self._progress.x[work.rows].T)
+            self._paused = [self._step(work._replace(state=state, matrix=()), Solver.reconsider, state.x)]
 
-        def adopt(taken: Tensor, point: Point) -> LinearModel:
-            self._matrix = matrix if self._matrix is None else torch.where(taken, matrix, self._matrix)
-            return self._model(self._ops, self._matrix, point, self._engine.residuals)
+    def _sift(self, work: _Work, until: int | Tensor | None) -> _Work | None:
+        """Report the problems that go no further now, and return the others."""
+        running = going = work.state.status == RUNNING
+        if until is not None:
+            going = running & (
+                work.state.iterations < (until if isinstance(until, int) else until[work.rows])
+            )
+        keep = going.nonzero()[:, 0]
+        if len(keep) == len(going):
+            return work
+        self._report(work.rows, work.state)
+        if until is not None and len(waiting := (running & ~going).nonzero()[:, 0]):
+            assert self._paused is not None
+            self._paused.append(_select(work, waiting))
+        return _select(work, keep) if len(keep) else None
 
-        self._state = state = self._solver.iterate(state, found, adopt)
-        running = state.status == RUNNING
-        keep = running.nonzero()[:, 0]
-        if len(keep) < len(running):
-            self._report(self._rows, state)
-            self._rows, self._state, self._matrix = _select((self._rows, state, self._matrix), keep)
-
-    def _linearise(self, x: Tensor) -> tuple[Point, Tensor]:
+    def _step(self, work: _Work, act: Callable[[Solver, State, Point, Adopt], State], x: Tensor) -> _Work:
         parts = [
             self._model.summarise(self._ops, r, jacobian)
-            for r, jacobian in self._engine.evaluator.chunks(x.T.contiguous(), self._rows)
+            for r, jacobian in self._evaluator.chunks(x.T.contiguous(), work.rows)
         ]
-        return pytree.tree_map(lambda *pieces: torch.cat(pieces, dim=-1), *parts)
+        found, matrix = _joined(parts)
+
+        def adopt(taken: Tensor, point: Point, held: Tensor | None) -> LinearModel:
+            nonlocal matrix
+            matrix = matrix if held is None else self._model.without(matrix, held)
+            matrix = torch.where(taken, matrix, work.matrix) if isinstance(work.matrix, Tensor) else matrix
+            return self._model(self._ops, matrix, point, self._evaluator.size)
+
+        box: Box | None = work.box or None
+        state = act(self._solver._replace(box=box), work.state, found, adopt)
+        return work._replace(state=state, matrix=matrix)
 
     def _report(self, rows: Tensor, state: State) -> None:
         self._progress.x[rows] = state.x.T
-        self._progress.cost[rows] = 0.5 * state.point.norm * state.point.norm
+        self._progress.cost[rows] = 0.5 * state.point.norm.detach().square()
         self._progress.status[rows] = state.status.long()
         self._progress.iterations[rows] = state.iterations.long()
 
 
 def _select(tree: Any, problems: Tensor) -> Any:
     return pytree.tree_map(lambda value: value.index_select(-1, problems), tree)
+
+
+def _joined(trees: list[Any]) -> Any:
+    if len(trees) < 2:
+        return trees[0] if trees else None
+    return pytree.tree_map(lambda *pieces: torch.cat(pieces, dim=-1), *trees)

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from ..problem.errors import ResidualError, first_line, warn
+from ..problem.mapping import PerProblem, one_by_one, vectorised
 from ..problem.probe import Traits
 from ..problem.problem import Problem
 from . import jacobians
-from .mapping import PerProblem, one_by_one, vectorised
 from .shims import residual_of, transformable
+from .strong_zeros import with_strong_zeros
 
 JacobianOption = str | Callable[..., Any]
 
@@ -33,7 +34,8 @@ class Evaluator:
     """Tries the ways in order of speed, and keeps to the first that works."""
 
     def __init__(self, problem: Problem, traits: Traits, jacobian: JacobianOption) -> None:
-        self._problem, self._traits, self.jacobian = problem, traits, jacobian
+        self.problem, self.traits, self.jacobian = problem, traits, jacobian
+        self.size = traits.size
 
     @property
     def looped(self) -> bool:
@@ -41,12 +43,12 @@ class Evaluator:
 
     @functools.cached_property
     def _ways(self) -> list[_Way]:
-        problem, traits, option = self._problem, self._traits, self.jacobian
+        problem, traits, option = self.problem, self.traits, self.jacobian
         m, n = max(traits.size, 1), problem.n
         residual = residual_of(problem, traits)
         if callable(option):
             own = transformable(problem, traits, lambda x, *data: problem.apply(option, x, data))
-            fn = jacobians.given(problem, residual, own)
+            fn = jacobians.given(problem, residual, own, transformable(problem, traits, problem.constraints))
             return [_Way(fn, False, n), _Way(fn, True, n)][not problem.batched :]
 
         rows_at_once = max(1, _TANGENTS_AT_ONCE // m)
@@ -65,30 +67,50 @@ class Evaluator:
         return [*ways, loop, reverse] if m > max(1500, 20 * n) else [*ways, reverse, loop]
 
     def chunks(self, x: Tensor, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """r `(k, m)` and J `(k, m, n)` at `x` for the problems `rows`, a bounded number at a time."""
+        """The objective's rows `(k, m)` and their Jacobian `(k, m, n)`, a bounded number at a time."""
+        for part, r, jacobian in self.raw_chunks(x, rows):
+            yield self.weighed(r, jacobian, rows[part])
+
+    def weighed(
+        self, r: Tensor, jacobian: Tensor, rows: Tensor, radial: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        if self.problem.bounds is not None:
+            # The derivative by a fixed unknown may be infinite, and is of no use.
+            lower, upper = self.problem.bounds.of(rows)
+            jacobian = torch.where((lower >= upper)[:, None], 0.0, jacobian)
+        return self.problem.objective.linearised(r, jacobian, rows, radial)
+
+    def raw_chunks(self, x: Tensor, rows: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """For a part of the problems `rows`, their output at `x` and its derivative by a step."""
+        chart = self.problem.chart
         start = 0
         while start < len(rows):
-            size = max(1, _ELEMENTS_AT_ONCE // (max(self._traits.size, 1) * self._ways[0].directions))
+            size = max(1, _ELEMENTS_AT_ONCE // (max(self.traits.size, 1) * self._ways[0].directions))
             stop = start + size
-            data = [value[rows[start:stop]] for value in self._problem.data]
+            data = [value[rows[start:stop]] for value in self.problem.data]
             try:
-                result = self._isolating_failures(x[start:stop], data)
+                r, jacobian = self._isolating_failures(x[start:stop], data)
             except ResidualError:
                 raise
             except RuntimeError as error:
                 self._give_up_way(error)
                 continue
-            yield result
+            yield slice(start, stop), r, jacobian if chart.flat else jacobian @ chart.basis(x[start:stop])
             start = stop
 
     def _isolating_failures(self, x: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """A singular matrix inside the residual makes that problem NaN, and spares its neighbours."""
         way = self._ways[0]
         try:
-            r, jacobian = (one_by_one if way.looped else vectorised)(way.fn, x, data)
+            fn = (
+                with_strong_zeros(way.fn)
+                if self.problem.objective.masked and torch.is_grad_enabled()
+                else way.fn
+            )
+            r, jacobian = (one_by_one if way.looped else vectorised)(fn, x, data)
         except torch.linalg.LinAlgError:
             if len(x) == 1:
-                r = x.new_full((1, self._traits.size), torch.nan)
+                r = x.new_full((1, self.traits.size), torch.nan)
                 return r, r[..., None].expand(-1, -1, x.shape[1])
             parts = [
                 self._isolating_failures(x[half], [value[half] for value in data])
@@ -97,9 +119,9 @@ class Evaluator:
             r, jacobian = (torch.cat(halves) for halves in zip(*parts, strict=True))
             return r, jacobian
         if way.unverified:
-            residual = residual_of(self._problem, self._traits)
+            residual = residual_of(self.problem, self.traits)
             if not jacobians.agrees_with_backward(
-                residual, jacobian[-1], x[-1], *(value[-1] for value in data)
+                residual, jacobian[-1].detach(), x[-1], *(value[-1] for value in data)
             ):
                 raise RuntimeError("its batched Jacobian is not that of plain autograd")
             self._ways[0] = way._replace(unverified=False)
@@ -114,8 +136,8 @@ class Evaluator:
                 ) from error
             raise error
         del self._ways[0]
-        if self._ways[0].looped and self._problem.count > 1:
-            cause = self._traits.python_read or first_line(error)
+        if self._ways[0].looped and self.problem.count > 1:
+            cause = self.traits.python_read or first_line(error)
             warn(
                 f"torch.vmap cannot batch the residual ({cause}), so the problems are evaluated one by "
                 "one in a Python loop, which is slow. Write it with tensor operations only, such as "

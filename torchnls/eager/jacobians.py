@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from ..problem.errors import ResidualError
+from ..problem.mapping import PerProblem
 from ..problem.problem import Problem
-from .mapping import PerProblem
 
 Residual = Callable[..., Tensor]
 
@@ -67,21 +67,25 @@ def plain_autograd(residual: Residual) -> PerProblem:
     """Needs nothing of the function but that `backward` works on it."""
 
     def evaluate(x: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
+        connected = torch.is_grad_enabled()
         with torch.enable_grad():
-            x = x.detach().requires_grad_()
+            x = x if connected and x.requires_grad else x.detach().requires_grad_()
             r = residual(x, *data)
             if r.numel() == 0:
                 return r.detach(), x.new_zeros(0, x.numel())
-            jacobian = _by_columns(r, x) if r.numel() > 2 * x.numel() else None
-            return r.detach(), by_rows(r, x) if jacobian is None else jacobian
+            jacobian = _by_columns(r, x) if r.numel() > 2 * x.numel() and not connected else None
+            return r if connected else r.detach(), by_rows(r, x, connected) if jacobian is None else jacobian
 
     return evaluate
 
 
-def by_rows(output: Tensor, x: Tensor) -> Tensor:
+def by_rows(output: Tensor, x: Tensor, connected: bool = False) -> Tensor:
     if not output.requires_grad:
         return x.new_zeros(output.numel(), x.numel())
-    rows = [torch.autograd.grad(entry, x, retain_graph=True, materialize_grads=True)[0] for entry in output]
+    rows = [
+        torch.autograd.grad(entry, x, retain_graph=True, create_graph=connected, materialize_grads=True)[0]
+        for entry in output
+    ]
     return torch.stack(rows)
 
 
@@ -97,22 +101,27 @@ def _by_columns(r: Tensor, x: Tensor) -> Tensor | None:
     return jacobian if _is_product(pulled, w, jacobian) else None
 
 
-def given(problem: Problem, residual: Residual, jacobian: Callable[..., Any]) -> PerProblem:
+def given(
+    problem: Problem, residual: Residual, jacobian: Callable[..., Any], constraints: Residual
+) -> PerProblem:
     """The user's Jacobian: an `(m, n)` matrix, or the pytree of blocks that `jacrev` would return."""
     sizes = [math.prod(shape) for shape in problem.x_shapes]
+    count = problem.objective.formula.constraints
 
     def evaluate(x: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
         r = residual(x, *data)
         blocks = pytree.tree_leaves(jacobian(x, *data))
         matrix = _assemble(blocks, problem.x_shapes, sizes)
-        if matrix is None or matrix.shape[0] != r.numel():
+        if matrix is None or matrix.shape[0] != r.numel() - count:
             found = ", ".join(
                 str(tuple(b.shape)) if isinstance(b, Tensor) else type(b).__name__ for b in blocks
             )
             raise ResidualError(
-                f"jacobian must return a tensor of shape {(r.numel(), problem.n)}, residuals by unknowns of "
-                f"one problem, or the blocks that torch.func.jacrev would; got {found}."
+                f"jacobian must return a tensor of shape {(r.numel() - count, problem.n)}, residuals by "
+                f"unknowns of one problem, or the blocks that torch.func.jacrev would; got {found}."
             )
+        if count:
+            return r, torch.cat([matrix.to(r), torch.func.jacrev(constraints)(x, *data).to(r)])
         return r, matrix.to(r)
 
     return evaluate

@@ -1,9 +1,11 @@
-"""The two linear models on tensors: normal equations, and QR with an SVD.
+"""The linear models on tensors: normal equations, and QR with an SVD.
 
 A model is built from one matrix for each problem, kept problems-last like all the solver's state.
 """
 
 from __future__ import annotations
+
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -17,15 +19,23 @@ from ..methods.linear_model import (
     smallest_eigenvalue,
 )
 from ..methods.ops import nonzero
+from .minimum_norm import column_norms, shortest_in_units, shortest_solution
 from .ops import TensorOps
 
 
-def column_norms(matrix: Tensor) -> Tensor:
-    """Of `(problems, rows, columns)`, without forming squares that could overflow or underflow."""
-    if matrix.shape[1] == 0:
-        return matrix.sum(1)
-    peak = matrix.abs().amax(1, keepdim=True)
-    return peak[:, 0] * torch.linalg.vector_norm(matrix / torch.where(peak > 0, peak, 1.0), dim=1)
+def _scaled(r: Tensor, jacobian: Tensor) -> tuple[Point, Tensor]:
+    """The point, and [J r] with unit columns."""
+    augmented = torch.cat([jacobian, r[..., None]], dim=2)
+    norms = column_norms(augmented)
+    # LAPACK fails the whole batch on one NaN, and the rules see that problem's norms anyway.
+    scaled = (augmented / torch.where(norms > 0, norms, 1.0)[:, None]).nan_to_num(0.0, 0.0, 0.0)
+    cosines = (scaled[..., :-1] * scaled[..., -1:]).sum(1)
+    return Point(norms[:, -1], norms[:, :-1].T, cosines.T), scaled
+
+
+def summary(chunks: Iterable[tuple[Tensor, Tensor]]) -> Point:
+    points = [_scaled(r, jacobian)[0] for r, jacobian in chunks]
+    return Point(*(torch.cat(parts, -1) for parts in zip(*points, strict=True)))
 
 
 class NormalModel:
@@ -44,75 +54,86 @@ class NormalModel:
         inverse = torch.where(point.columns > 0, 1 / point.columns, 0.0)
         return point, gram * inverse * inverse[:, None]
 
-    def damped(self, weights: Tensor) -> Step:
-        return self._solve(self._matrix + torch.diag_embed(weights.T))[0]
+    @staticmethod
+    def without(matrix: Tensor, held: Tensor) -> Tensor:
+        eye = torch.eye(len(held), dtype=matrix.dtype, device=matrix.device)
+        return torch.where(held | held[:, None], eye[..., None], matrix)
+
+    def curvature(self, z: Tensor) -> Tensor:
+        return (self._matrix * z.T[:, None] * z.T[..., None]).sum((1, 2))
+
+    def damped(self, weights: Tensor, pull: Tensor | None = None) -> Step:
+        target = self._target if pull is None else (weights * pull).T[..., None]
+        return self._solve(self._matrix + torch.diag_embed(weights.T), target)[0]
 
     def undamped(self) -> Step:
-        step, factor = self._solve(self._matrix)
+        step, factor = self._solve(self._matrix, self._target)
+        factor = factor.detach()
         probe = factor.new_tensor(conditioning_probe(factor.shape[-1]))
         image = torch.cholesky_solve(probe[:, None].expand(len(factor), -1, 1), factor)[..., 0]
         pivot = factor.diagonal(dim1=1, dim2=2).square().amin(1)
         eigenvalue = torch.minimum(pivot, (image * probe).sum(1) / image.square().sum(1))
         return step._replace(reliable=step.reliable & (eigenvalue > smallest_eigenvalue(self._ops.finfo)))
 
-    def _solve(self, matrix: Tensor) -> tuple[Step, Tensor]:
+    def _solve(self, matrix: Tensor, target: Tensor) -> tuple[Step, Tensor]:
         factor, failed = torch.linalg.cholesky_ex(matrix)
-        half = torch.linalg.solve_triangular(factor, self._target, upper=False)
+        half = torch.linalg.solve_triangular(factor, target, upper=False)
         z = torch.linalg.solve_triangular(factor.mT, half, upper=True)
         return Step(z[..., 0].T, half.square().sum((1, 2)), failed == 0), factor
 
 
-class OrthogonalModel:
-    """Holds [ΣVᵀ | Uᵀr] from the SVD of the scaled J, with the rows beyond its rank zeroed."""
+class TallModel:
+    """Holds the scaled [J r] itself, which autograd can follow at any rank."""
 
     def __init__(self, ops: TensorOps, matrix: Tensor, point: Point, rows: int) -> None:
-        self._ops = ops
-        matrix = matrix.permute(2, 0, 1)
-        left, values, right = torch.linalg.svd(matrix[..., :-1])
-        self._kept = values > rank_cutoff(ops.finfo, rows) * values[:, :1]
-        self._values = torch.where(self._kept, values, 1.0)
-        self._right = right
-        self._projection = (left * matrix[..., -1:]).sum(1) * self._kept
+        self._rows = matrix.permute(2, 0, 1)
         self._units = nonzero(ops, point.columns).T
 
     @staticmethod
     def summarise(ops: TensorOps, r: Tensor, jacobian: Tensor) -> tuple[Point, Tensor]:
-        n = jacobian.shape[-1]
-        augmented = torch.cat([jacobian, r[..., None]], dim=2)
-        norms = column_norms(augmented)
-        # LAPACK fails the whole batch on one NaN, and the rules see that problem's norms anyway.
-        scaled = torch.nan_to_num(augmented / nonzero(ops, norms)[:, None], nan=0.0, posinf=0.0, neginf=0.0)
-        cosines = (scaled[..., :n] * scaled[..., n:]).sum(1)
-        scaled = torch.nn.functional.pad(scaled, (0, 0, 0, max(0, n + 1 - scaled.shape[1])))
-        triangle = torch.linalg.qr(scaled, mode="r").R[:, :n]
-        return Point(norms[:, n], norms[:, :n].T, cosines.T), triangle.permute(1, 2, 0)
+        point, scaled = _scaled(r, jacobian)
+        return point, scaled.permute(1, 2, 0)
 
-    def damped(self, weights: Tensor) -> Step:
-        n = len(weights)
-        rows = (self._values * self._kept)[..., None] * self._right
-        top = torch.cat([rows, self._projection[..., None]], dim=2)
-        bottom = torch.nn.functional.pad(torch.diag_embed(weights.T.sqrt()), (0, 1))
-        triangle = torch.linalg.qr(torch.cat([top, bottom], dim=1), mode="r").R
-        z = -torch.linalg.solve_triangular(triangle[:, :n, :n], triangle[:, :n, n:], upper=True)[..., 0]
-        return Step(z.T, triangle[:, :n, n].square().sum(1), z.isfinite().all(1))
+    @staticmethod
+    def without(matrix: Tensor, held: Tensor) -> Tensor:
+        return torch.where(torch.nn.functional.pad(held, (0, 0, 0, 1)), 0.0, matrix)
+
+    def curvature(self, z: Tensor) -> Tensor:
+        return (self._rows[..., :-1] * z.T[:, None]).sum(2).square().sum(1)
+
+    def damped(self, weights: Tensor, pull: Tensor | None = None) -> Step:
+        roots, r = weights.T.sqrt(), self._rows[..., -1]
+        target = torch.cat([-r, 0 * roots] if pull is None else [0 * r, roots * pull.T], 1)
+        q, triangle = torch.linalg.qr(torch.cat([self._rows[..., :-1], torch.diag_embed(roots)], 1))
+        half = (q * target[..., None]).sum(1)
+        z = torch.linalg.solve_triangular(triangle, half[..., None], upper=True)[..., 0]
+        return Step(z.T, half.square().sum(1), z.isfinite().all(1))
+
+    def undamped(self) -> Step:
+        z = shortest_solution(self._rows[..., :-1], -self._rows[..., -1:], self._units)[..., 0].T
+        return Step(z, self.curvature(z), torch.ones_like(z[0], dtype=torch.bool))
+
+
+class OrthogonalModel(TallModel):
+    """Holds the triangle of a QR of the scaled [J r], and works with [ΣVᵀ | Uᵀr] from its SVD."""
+
+    def __init__(self, ops: TensorOps, matrix: Tensor, point: Point, rows: int) -> None:
+        super().__init__(ops, matrix, point, rows)
+        left, values, self._right = torch.linalg.svd(self._rows[..., :-1])
+        self._kept = values > rank_cutoff(ops.finfo, rows) * values[:, :1]
+        self._values = torch.where(self._kept, values, 1.0)
+        self._projection = (left * self._rows[..., -1:]).sum(1) * self._kept
+        rotated = (values * self._kept)[..., None] * self._right
+        self._rows = torch.cat([rotated, self._projection[..., None]], dim=2)
+
+    @staticmethod
+    def summarise(ops: TensorOps, r: Tensor, jacobian: Tensor) -> tuple[Point, Tensor]:
+        n = jacobian.shape[-1]
+        point, scaled = _scaled(r, jacobian)
+        scaled = torch.nn.functional.pad(scaled, (0, 0, 0, max(0, n + 1 - scaled.shape[1])))
+        return point, torch.linalg.qr(scaled, mode="r").R[:, :n].permute(1, 2, 0)
 
     def undamped(self) -> Step:
         z = -((self._projection / self._values)[..., None] * self._right).sum(1)
         z = shortest_in_units(z[..., None], self._right.mT, ~self._kept, self._units)[..., 0]
         return Step(z.T, self._projection.square().sum(1), torch.ones_like(self._kept[:, 0]))
-
-
-def shortest_in_units(z: Tensor, basis: Tensor, null: Tensor, units: Tensor) -> Tensor:
-    """Add to each column of `z` the mix of null vectors that makes `z / units` shortest.
-
-    The rank is judged after scaling, so that units do not matter, yet "minimum norm" is meant in the
-    user's units. The null vectors are the last of the unit columns of `basis`, marked by `null`.
-    """
-    eps = torch.finfo(z.dtype).eps
-    # A rounding error in a null vector would be amplified by the ratio of two units.
-    basis = torch.where(basis.abs() > 16 * z.shape[1] * eps, basis, 0.0)
-    relative = (units / units.amax(1, keepdim=True))[..., None]
-    directions = torch.linalg.qr((basis / relative).flip(2)).Q.flip(2) * null[:, None]
-    shortest = z - relative * (directions @ (directions.mT @ (z / relative)))
-    safe = shortest.abs().amax((1, 2)) * eps**0.5 <= z.abs().amax((1, 2))
-    return torch.where(safe[:, None, None], shortest, z)

@@ -5,9 +5,8 @@ from __future__ import annotations
 import torch
 
 from ..problem.errors import CallError, warn
-from ..problem.probe import Traits
-from ..problem.problem import Problem
 from .evaluator import Evaluator
+from .ops import moved_within_bounds, wiggle
 
 _REMEDY = (
     "Look for torch.tensor([...]) (use torch.stack), .detach(), .item(), and NumPy or math functions "
@@ -15,12 +14,13 @@ _REMEDY = (
 )
 
 
-def check_derivative(problem: Problem, traits: Traits, evaluator: Evaluator) -> None:
+def check_derivative(evaluator: Evaluator) -> None:
+    traits = evaluator.traits
     if callable(evaluator.jacobian):
         return
     if not traits.uses_unknowns and (traits.lost_derivative or not traits.python_read):
         raise CallError(f"The residual does not depend on x through torch operations. {_REMEDY}")
-    if traits.lost_derivative and _disagrees_with_differences(problem, evaluator):
+    if traits.lost_derivative and _disagrees_with_differences(evaluator):
         warn(
             f"The residual computes with a value of x that it reads into Python ({traits.lost_derivative}). "
             "Autograd takes that for a constant, so the Jacobian and the answer are probably wrong. "
@@ -28,18 +28,26 @@ def check_derivative(problem: Problem, traits: Traits, evaluator: Evaluator) -> 
         )
 
 
-def _disagrees_with_differences(problem: Problem, evaluator: Evaluator) -> bool:
+def _disagrees_with_differences(evaluator: Evaluator) -> bool:
     """A value that is only printed or branched on does no harm, so look before warning."""
+    problem = evaluator.problem
     x = problem.x0[:1].detach()
-    eps = torch.finfo(x.dtype).eps
-    wiggle = torch.arange(1, problem.n + 1, device=x.device).to(x.dtype).sin()
-    step = eps ** (1 / 3) * torch.where(x == 0, 1.0, x.abs()) * wiggle
-    row = torch.zeros(1, dtype=torch.int64, device=x.device)
-    (r, jacobian), *sides = (next(evaluator.chunks(at, row)) for at in (x, x + step, x - step))
-    if any(other.shape != r.shape for other, _ in sides):
-        return False
-    expected = jacobian[0] @ step[0]
-    ahead, behind = sides[0][0] - r, r - sides[1][0]
-    allowed = 0.05 * expected.norm() + 100 * eps * r.norm()
+    eps, row = torch.finfo(x.dtype).eps, torch.zeros(1, dtype=torch.int64, device=x.device)
+    _, r, jacobian = next(evaluator.raw_chunks(x, row))
+    step = eps ** (1 / 3) * wiggle(problem.chart.places(x))
+    found, expected = [], []
+    for sign in (1, -1):
+        moved, taken = moved_within_bounds(problem, row, x, sign * step)
+        other = next(evaluator.raw_chunks(moved, row))[1]
+        if other.shape != r.shape:
+            return False
+        if taken.any():
+            found.append((other - r)[0].nan_to_num(0.0))
+            expected.append((jacobian[0] @ taken[0]).nan_to_num(0.0))
+    if len(found) == 2:
+        found, expected = [*found, found[0] - found[1]], [*expected, expected[0] - expected[1]]
     # At a kink, any one of the three differences may be the derivative that autograd chose.
-    return all((found - expected).norm() > allowed for found in (ahead, behind, (ahead + behind) / 2))
+    noise = 100 * eps * r.nan_to_num(0.0).norm()
+    return bool(found) and all(
+        (a - b).norm() > 0.05 * b.norm() + noise for a, b in zip(found, expected, strict=True)
+    )

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+
+from ..methods.box import Box
+from ..methods.space import FLAT, Space
+from ..problem.chart import Chart
+from ..problem.problem import Problem
 
 T = TypeVar("T")
 
@@ -42,5 +47,41 @@ class TensorOps:
     def all(self, vector: Tensor) -> Tensor:
         return vector.all(0)
 
+    def steady(self, condition: Tensor, a: Tensor) -> Tensor:
+        return torch.where(condition, a.detach(), a) if torch.is_grad_enabled() else a
+
     def when(self, condition: Tensor, compute: Callable[[], T]) -> T:
         return compute()  # asking whether any problem needs it would make the host wait for the device
+
+
+class _Curved(NamedTuple):
+    chart: Chart
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        return self.chart.places(x.T).T
+
+    def move(self, x: Tensor, step: Tensor, landing: Tensor) -> Tensor:
+        return self.chart.over_batch(self.chart.retract, x.T, step.T, landing.T).T
+
+
+def space_of(problem: Problem) -> Space:
+    return FLAT if problem.chart.flat else _Curved(problem.chart)
+
+
+def box_of(problem: Problem, rows: Tensor) -> Box | None:
+    return None if problem.bounds is None else Box(*(side.T for side in problem.bounds.of(rows)))
+
+
+def moved_within_bounds(problem: Problem, rows: Tensor, x: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """x ⊕ step, and the step as the bounds left it. Problems first."""
+    space, box = space_of(problem), box_of(problem, rows)
+    at = space.coordinates(x.T)
+    landing = at + step.T if box is None else box.clip(TensorOps(x.dtype), at + step.T)
+    return space.move(x.T, landing - at, landing).T, (landing - at).T
+
+
+def wiggle(at: Tensor) -> Tensor:
+    """A step as large as the coordinates, problems first, in a direction that no symmetry favours."""
+    return torch.arange(1, at.shape[1] + 1, device=at.device).to(at.dtype).sin() * torch.where(
+        at == 0, 1.0, at.abs()
+    )

@@ -1,8 +1,9 @@
 """Tell a minimum from a plateau.
 
 An unknown that has no influence on the residual may be absent from it, may have its optimum at zero,
-or may sit where the model has saturated, as does a peak far from the data. The gradient vanishes in
-all three cases, and only the last is a failure. Moving the unknown tells them apart.
+may be switched off by another that is held at a bound, or may sit where the model has saturated, as does
+a peak far from the data. The gradient vanishes in all these cases, and only the last is a failure.
+Moving the unknowns tells them apart.
 """
 
 from __future__ import annotations
@@ -12,33 +13,49 @@ from torch import Tensor
 
 from ..methods.stopping import has_no_influence
 from .evaluator import Evaluator
-from .linear import column_norms
+from .linear import summary
+from .ops import TensorOps, box_of, space_of
 
 
 def on_plateau(evaluator: Evaluator, x: Tensor, rows: Tensor) -> Tensor:
     """For each of the problems `rows`, whether `x` is on a plateau."""
-    finfo = torch.finfo(x.dtype)
+    ops, space, box = TensorOps(x.dtype), space_of(evaluator.problem), box_of(evaluator.problem, rows)
+    eps, at = ops.finfo.eps, space.coordinates(x.T)
+    point = summary(evaluator.chunks(x, rows))
+    columns, norm = point.columns, point.norm
 
-    def measure(at: Tensor) -> tuple[Tensor, Tensor]:
-        parts = [column_norms(torch.cat([j, r[..., None]], dim=2)) for r, j in evaluator.chunks(at, rows)]
-        return torch.cat(parts)[:, :-1], torch.cat(parts)[:, -1:]
+    def measure(moving: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        landing = torch.where(moving, at + step, at)
+        moved = summary(evaluator.chunks(space.move(x.T, landing - at, landing).T, rows))
+        return moved.columns, moved.norm
 
-    columns, norm = measure(x)
-    suspect = has_no_influence(finfo, x, columns, norm)
+    def within(step: Tensor) -> Tensor:
+        return step if box is None else box.clip(ops, at + step) - at
+
+    def inward(size: Tensor) -> Tensor:
+        return size if box is None else within(torch.where(box.upper - at >= at - box.lower, size, -size))
+
+    held = torch.zeros_like(at, dtype=torch.bool) if box is None else box.holds(at, point)
+    suspect = has_no_influence(ops.finfo, at, columns, norm) & ~held
     faint, absent = suspect & (columns > 0), suspect & (columns == 0)
     flat = torch.zeros_like(suspect)
     if faint.any():
         # The linear model says that this step changes r very little. If so, it changes J very little.
-        moved, _ = measure(torch.where(faint, x + finfo.eps**0.5 * norm / columns, x))
+        moved, _ = measure(faint, inward(eps**0.5 * norm / columns))
         flat |= faint & ~((moved - columns).abs() <= 0.5 * columns)
-    if absent.any():
-        # A column that is zero for every value of its unknown stays zero for NaN. The finite moves
-        # catch steps and dead zones, whose derivative is zero by definition.
-        try:
-            flat |= absent & (measure(torch.where(absent, torch.nan, x))[0] != 0)
-            for away in (x + 1 + 2 * x.abs(), x - 1 - 2 * x.abs()):
-                moved_norm = measure(torch.where(absent, away, x))[1]
-                flat |= absent & ~((moved_norm - norm).abs() <= 100 * finfo.eps * norm)
-        except (ValueError, ArithmeticError, AssertionError, IndexError):
-            flat |= absent  # the residual checks the unknown's value, so it does use it
-    return flat.any(1)
+    try:
+        if box is not None and (asked := held & absent.any(0)).any():
+            nudge = 1e-3 * torch.where(at == 0, 1.0, at.abs())
+            absent = absent & ~(measure(asked, torch.where(box.fixed(), nudge, inward(nudge)))[0] > 0)
+        # Finite moves catch steps and dead zones, whose derivative is zero by definition.
+        for sign in (1, -1) if absent.any() else ():
+            moved_norm = measure(absent, within(sign * (1 + 2 * at.abs())))[1]
+            flat |= absent & ~((moved_norm - norm).abs() <= 100 * eps * norm)
+        # A column that is zero for every value of its unknown stays zero for NaN. On a manifold that NaN
+        # would spread to the unknowns that do matter.
+        absent = absent & ~flat.any(0) & x.new_tensor(evaluator.problem.chart.flat_entries()).bool()[:, None]
+        if absent.any():
+            flat |= absent & (measure(absent, at * torch.nan)[0] != 0)
+    except (ValueError, ArithmeticError, AssertionError, IndexError):
+        flat |= absent  # the residual checks the unknown's value, so it does use it
+    return flat.any(0)

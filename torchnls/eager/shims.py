@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..problem.probe import Traits, tensors_in, without_inference_tensors
 from ..problem.problem import Problem
+from .strong_zeros import with_strong_zeros
 
 _FACTORIES = {
     *("zeros", "ones", "empty", "full", "eye", "tensor", "clone", "repeat", "__deepcopy__"),
@@ -73,4 +74,5 @@ def transformable(
 def residual_of(problem: Problem, traits: Traits, forward_mode: bool = False) -> Callable[..., Tensor]:
     """The residual of one problem in the solve's dtype, ready for `torch.func`."""
     residual = transformable(problem, traits, problem.residual, forward_mode)
+    residual = with_strong_zeros(residual) if problem.objective.masked else residual
     return lambda x, *data: residual(x, *data).to(problem.dtype)

@@ -7,7 +7,7 @@ At kinks the formulas choose the same one-sided values as torch's.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from . import ir
 from .errors import Unsupported
@@ -74,15 +74,16 @@ PARTIALS: dict[str, tuple[Callable[..., Node], ...]] = {
     "atanh": (lambda y, a: 1 / ir.fma(-a, a, 1),),
     "sigmoid": (lambda y, a: y * (1 - y),),
 }
-_PIECEWISE_CONSTANT = ("floor", "ceil", "trunc", "round")
+_PIECEWISE_CONSTANT = ("floor", "ceil", "trunc", "round", "hold")
 
 
-def gradients(outputs: Sequence[Node], unknowns: Sequence[Node], budget: int) -> list[Gradient]:
+def gradients(outputs: Sequence[Node], seeds: Mapping[Node, Gradient], budget: int) -> list[Gradient]:
     """For each output, its derivative by the index of each unknown that it depends on.
 
-    Raises `Unsupported` once there are more than `budget` intermediate derivatives.
+    `seeds` holds the derivatives of the inputs. Raises `Unsupported` once there are more than `budget`
+    intermediate derivatives.
     """
-    known: dict[Node, Gradient] = {x: {j: _const(x, 1)} for j, x in enumerate(unknowns)}
+    known = dict(seeds)
     for node in ir.reachable(outputs):
         operands = [known.get(arg, {}) for arg in node.args]
         if node.dtype in ir.FLOATS and any(operands) and node.op not in _PIECEWISE_CONSTANT:

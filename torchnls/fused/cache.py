@@ -1,4 +1,4 @@
-"""Compiled residuals, by their tape."""
+"""Compiled residuals, by their blueprint."""
 
 from __future__ import annotations
 
@@ -8,14 +8,13 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from .blueprint import Blueprint
 from .errors import Unsupported
 from .llvm.jit import Native, lanes_for
-from .lower import lower
-from .record import Tape
 from .solver import lanes
 from .solver.jacobian import linearise
 
-_MOST_TAPES = 64
+_MOST_KEPT = 64
 
 # Neither the IR's table of nodes nor LLVM is safe to use from two threads.
 _lock = threading.RLock()
@@ -31,8 +30,8 @@ class Kernel(NamedTuple):
 class Compiled:
     """One residual, and its kernels, which are made when they are first needed."""
 
-    def __init__(self, tape: Tape) -> None:
-        self.problem = linearise(lower(tape))
+    def __init__(self, blueprint: Blueprint) -> None:
+        self.problem = linearise(blueprint)
         self.lanes = lanes_for(self.problem.dtype)
         self._kernels: dict[tuple[Any, bool], Kernel] = {}
 
@@ -44,20 +43,20 @@ class Compiled:
             return self._kernels[rule, orthogonal]
 
 
-_compiled: OrderedDict[Tape, Compiled | str] = OrderedDict()
+_compiled: OrderedDict[Blueprint, Compiled | str] = OrderedDict()
 
 
-def compiled(tape: Tape) -> Compiled:
+def compiled(blueprint: Blueprint) -> Compiled:
     """Raises `Unsupported`, and remembers that too."""
     with _lock:
-        entry = _compiled.pop(tape, None)
+        entry = _compiled.pop(blueprint, None)
         if entry is None:
             try:
-                entry = Compiled(tape)
+                entry = Compiled(blueprint)
             except Unsupported as obstacle:
                 entry = str(obstacle)
-        _compiled[tape] = entry
-        if len(_compiled) > _MOST_TAPES:
+        _compiled[blueprint] = entry
+        if len(_compiled) > _MOST_KEPT:
             _compiled.popitem(last=False)
     if isinstance(entry, str):
         raise Unsupported(entry)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,6 +10,7 @@ from ..methods.progress import Progress
 from ..methods.rule import Method
 from ..methods.stopping import Limits
 from ..problem.problem import Problem
+from .blueprint import Inputs, address
 from .cache import compiled
 from .errors import Unsupported
 from .record import Recording
@@ -23,41 +22,24 @@ _TYPICAL_ITERATIONS = 8
 _NEVER = 2**60
 
 
-class Inputs:
-    """The memory that a compiled residual reads. It stays valid while this object lives."""
-
-    def __init__(self, problem: Problem, recording: Recording) -> None:
-        if any(type(value) not in (Tensor, torch.nn.Parameter) for value in problem.data):
-            raise Unsupported("an argument is a tensor subclass")
-        data = [v.detach().resolve_neg().reshape(problem.count, math.prod(v.shape[1:])) for v in problem.data]
-        numbers = np.array(recording.numbers, dtype=np.float64)
-        self._owners = data, recording.shared, numbers
-        self.strides = [stride for value in data for stride in value.stride()]
-        self.addresses = {
-            "numbers": numbers.ctypes.data,
-            **{f"data{slot}": value.data_ptr() for slot, value in enumerate(data)},
-            **{f"shared{slot}": value.data_ptr() for slot, value in enumerate(recording.shared)},
-        }
-
-
 class FusedEngine:
     """Raises `Unsupported` if it cannot serve."""
 
     def __init__(self, problem: Problem, recording: Recording, method: Method, limits: Limits) -> None:
         if problem.n > MOST_UNKNOWNS:
             raise Unsupported(f"there are {problem.n} unknowns, and at most {MOST_UNKNOWNS} are compiled")
-        self.compiled = compiled(recording.tape)
-        self.inputs = Inputs(problem, recording)
+        self.inputs, self.limits = Inputs(problem, recording), limits
+        self.compiled = compiled(self.inputs.blueprint)
         self.rule, self.rule_settings = method._rule()
         self.settings = np.array([*limits, *self.rule_settings], dtype=np.float64)
 
     def start(self, progress: Progress, rows: Tensor | None, orthogonal: bool) -> _Cohort:
-        positions = np.arange(len(progress.x), dtype=np.int64) if rows is None else np.array(rows.numpy())
+        positions = torch.arange(len(progress.x), device="cpu") if rows is None else rows.contiguous()
         return _Cohort(self, progress, positions, orthogonal)
 
 
 class _Cohort:
-    def __init__(self, engine: FusedEngine, progress: Progress, rows: np.ndarray, orthogonal: bool) -> None:
+    def __init__(self, engine: FusedEngine, progress: Progress, rows: Tensor, orthogonal: bool) -> None:
         self._engine, self._progress, self._rows = engine, progress, rows
         self._kernel = engine.compiled.kernel(engine.rule, len(engine.rule_settings), orthogonal)
         self._saved: np.ndarray | None = None
@@ -68,9 +50,9 @@ class _Cohort:
             self._saved = np.empty((len(self._rows), self._kernel.saved_size))
         addresses = {
             **engine.inputs.addresses,
-            **{name: tensor.data_ptr() for name, tensor in self._progress._asdict().items()},
+            **{name: address(tensor) for name, tensor in self._progress._asdict().items()},
             "settings": engine.settings.ctypes.data,
-            "rows": self._rows.ctypes.data,
+            "rows": address(self._rows),
             "saved": 0 if self._saved is None else self._saved.ctypes.data,
         }
 

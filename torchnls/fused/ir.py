@@ -233,6 +233,11 @@ def apply(op: str, *operands: Operand) -> Node:
     return make(op, args[0].dtype, *args)
 
 
+def hold(a: Node) -> Node:
+    """The same value, with no derivative."""
+    return a if a.op == "const" else make("hold", a.dtype, a)
+
+
 def sqrt(a: Node) -> Node:
     return apply("sqrt", a)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..eager.jacobians import by_rows
-from ..eager.mapping import one_by_one, vectorised
+from ..problem.mapping import one_by_one, vectorised
 
 
 class CostDerivatives:

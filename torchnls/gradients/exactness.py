@@ -9,18 +9,20 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from ..eager.evaluator import Evaluator
 from ..problem.errors import first_line
-from ..problem.probe import Traits
 from .derivatives import CostDerivatives
+from .lagrangian import Lagrangian
 
 
 def second_derivative_fault(
-    derivatives: CostDerivatives, traits: Traits, own_jacobian: bool, x: Tensor, data: Sequence[Tensor]
+    evaluator: Evaluator, lagrangian: Lagrangian, derivatives: CostDerivatives, row: Tensor
 ) -> str | None:
-    """Why not, or None. `x` and `data` are a batch of one problem."""
-    if own_jacobian and (traits.lost_derivative or not traits.uses_unknowns):
+    """Why not, or None, going by the one problem in `row`. `derivatives` are of `lagrangian.exact`."""
+    traits = evaluator.traits
+    if callable(evaluator.jacobian) and (traits.lost_derivative or not traits.uses_unknowns):
         return "the residual leaves torch, so autograd cannot differentiate it"
-    size = torch.where(x == 0, 1.0, x.abs())
+    x, size, data = lagrangian.start(row), lagrangian.sizes(row), lagrangian.inputs(row)
     try:
         hessian = derivatives.hessian_along(torch.diag_embed(size), x, data)[0]
     except RuntimeError as error:

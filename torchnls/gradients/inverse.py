@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..eager.linear import OrthogonalModel, shortest_in_units
+from ..eager.linear import OrthogonalModel
+from ..eager.minimum_norm import shortest_in_units
 from ..eager.ops import TensorOps
 from ..methods.linear_model import rank_cutoff
 from ..methods.ops import nonzero
@@ -30,7 +31,12 @@ class Whitening(NamedTuple):
         return self.basis / self.units[..., None]
 
 
-def whiten(x: Tensor, r: Tensor, jacobian: Tensor) -> Whitening:
+def whiten(x: Tensor, r: Tensor, jacobian: Tensor, held: Tensor | None) -> Whitening:
+    """`x` holds coordinates. The columns `held` are zero in `jacobian`, and each gets a unit row."""
+    if held is not None:
+        x = torch.where(held, 0.0, x)
+        jacobian = torch.cat([jacobian, torch.diag_embed(held.to(x.dtype))], 1)
+        r = torch.nn.functional.pad(r, (0, held.shape[1]))
     ops = TensorOps(x.dtype)
     point, triangle = OrthogonalModel.summarise(ops, r, jacobian)
     _, values, right = torch.linalg.svd(triangle.permute(2, 0, 1)[..., :-1])
@@ -39,6 +45,25 @@ def whiten(x: Tensor, r: Tensor, jacobian: Tensor) -> Whitening:
     error = point.cosines.abs().amax(0) * point.norm / nonzero(ops, (point.columns * x.T).abs().amax(0))
     flatness = (10 * error).nan_to_num(0.0).clamp(ops.finfo.eps**0.5, 0.01)
     return Whitening(nonzero(ops, point.columns).T, basis, in_range, flatness)
+
+
+def with_multipliers(whitening: Whitening, rows: Tensor, penalty: Tensor) -> Whitening:
+    """Extend it to the multipliers of constraints whose `rows` are κC, so that these become orthonormal."""
+    seen = rows.nan_to_num(0.0, 0.0, 0.0) @ whitening.steps
+    count, n = seen.shape[1:]
+    left, values, _ = torch.linalg.svd(seen)
+    values = torch.nn.functional.pad(values, (0, count - values.shape[1]))
+    independent = values > torch.finfo(seen.dtype).eps ** 0.6
+    pad = torch.nn.functional.pad
+    basis = pad(whitening.basis, (0, count, 0, count)) + pad(
+        left / torch.where(independent, values, 1.0)[:, None], (n, 0, n, 0)
+    )
+    return Whitening(
+        torch.cat([whitening.units, 1 / penalty], 1),
+        basis,
+        torch.cat([whitening.in_range, independent], 1),
+        whitening.flatness,
+    )
 
 
 class Inverse(NamedTuple):

@@ -37,13 +37,13 @@ class _Rule(NamedTuple):
     c: Value
     shrink: Value
 
-    def begin(self, ops: Ops, x: Value, resumed: bool) -> _Memory:
-        return _Memory(ops.full_like(ops.sum(x), 1.0))
+    def begin(self, ops: Ops, at: Value, resumed: bool) -> _Memory:
+        return _Memory(ops.full_like(ops.sum(at), 1.0))
 
     def accepts(self, decrease: Value, slope: Value, predicted: Value) -> Value:
         return sufficient_decrease(self.c, decrease, 2 * slope)
 
-    def learn(self, ops: Ops, memory: _Memory, trial: Trial, point: Point) -> _Memory:
+    def learn(self, ops: Ops, memory: _Memory, trial: Trial, at: Value, point: Point) -> _Memory:
         return _Memory(ops.where(trial.first | trial.accepted, 1.0, memory.share * self.shrink))
 
     def is_undamped(self, ops: Ops, memory: _Memory) -> Value:
@@ -53,11 +53,11 @@ class _Rule(NamedTuple):
         self,
         ops: Ops,
         memory: _Memory,
-        x: Value,
+        at: Value,
         point: Point,
         model: LinearModel,
         newton: Step,
         first: Value,
     ) -> Proposal:
         slope = memory.share * newton.slope
-        return Proposal(memory.share * newton.z, slope, (2 - memory.share) * slope)
+        return Proposal(memory.share * newton.z, slope, (2 - memory.share) * slope, ops.full_like(at, 0.0))

@@ -10,9 +10,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from . import stopping
-from .linear_model import LinearModel, Point, smallest_square, step_in_x
+from .box import Box
+from .linear_model import LinearModel, Point, Step, smallest_square, step_in_x
 from .ops import Ops, Value, choose, is_finite
 from .rule import Rule, Trial
+from .space import FLAT, Space
 from .status import MAYBE_FLAT, NEEDS_QR, RUNNING, Status
 from .stopping import Limits, Situation
 
@@ -21,10 +23,12 @@ _INF = float("inf")
 
 class State(NamedTuple):
     x: Value
-    trial: Value  # where the engine evaluates next
-    reach: Value
     point: Point  # at x; its norm is inf until the start has been evaluated
-    slope: Value  # of the step to `trial`
+    resolution: Value  # at x
+    reach: Value
+    trial: Value  # where the engine evaluates next
+    moved: Value  # the step to `trial`
+    slope: Value
     predicted: Value
     lowest_norm: Value
     lowest_cosine: Value
@@ -34,6 +38,11 @@ class State(NamedTuple):
     memory: Any
 
 
+# `adopt(taken, point, held)` makes the trial's linear model the current one where `taken`, without the
+# unknowns `held` (None if there are no bounds), and returns the current one.
+Adopt = Callable[[Value, Point, Value | None], LinearModel]
+
+
 class Solver(NamedTuple):
     """The rules of one solve. With `orthogonal` the model comes from QR, else from normal equations."""
 
@@ -41,17 +50,21 @@ class Solver(NamedTuple):
     rule: Rule
     limits: Limits
     orthogonal: bool
+    space: Space = FLAT
+    box: Box | None = None
 
     def begin(self, x: Value, iterations: Value) -> State:
         def scalar(value: float) -> Value:
             return self.ops.full_like(iterations, value)
 
-        zeros = self.ops.full_like(x, 0.0)
+        zeros = self.ops.full_like(self.space.coordinates(x), 0.0)
         return State(
             x=x,
-            trial=x,
-            reach=zeros,
             point=Point(scalar(_INF), zeros, zeros),
+            resolution=scalar(0.0),
+            reach=zeros,
+            trial=x,
+            moved=zeros,
             slope=scalar(0.0),
             predicted=scalar(0.0),
             lowest_norm=scalar(_INF),
@@ -59,59 +72,88 @@ class Solver(NamedTuple):
             idle=scalar(0.0),
             iterations=iterations,
             status=scalar(RUNNING),
-            memory=self.rule.begin(self.ops, x, resumed=self.orthogonal),
+            memory=self.rule.begin(self.ops, zeros, resumed=self.orthogonal),
         )
 
-    def iterate(self, state: State, found: Point, adopt: Callable[[Value, Point], LinearModel]) -> State:
-        """Advance, given what was `found` at `state.trial`.
-
-        `adopt(taken, point)` makes the trial's linear model the current one where `taken`, and returns the
-        current one.
-        """
+    def iterate(self, state: State, found: Point, adopt: Adopt) -> State:
+        """Advance, given what was `found` at `state.trial`."""
         ops = self.ops
-        finite = is_finite(found.norm) & ops.all(is_finite(found.columns) & is_finite(state.trial))
-        trial = self._judge(state, found, finite)
+        finite = is_finite(found.norm) & ops.all(is_finite(found.columns)) & ops.all(is_finite(state.trial))
+        free, held = self._without_held(state.trial, found)
+        trial = self._judge(state, found, held, finite)
         taken = trial.first | trial.accepted
         x = ops.where(taken, state.trial, state.x)
-        point = choose(ops, taken, found, state.point)
-        model = adopt(taken, point)
+        point = choose(ops, taken, free, state.point)
+        model = adopt(taken, point, held)
 
+        at = self.space.coordinates(x)
         cosine = ops.max(abs(point.cosines))
         progressed = (point.norm < state.lowest_norm) | (cosine < state.lowest_cosine)
         now = Situation(
-            x=x,
-            reach=ops.maximum(state.reach, abs(x)),
+            at=at,
+            reach=ops.maximum(state.reach, abs(at)),
             point=point,
+            resolution=stopping.resolution(ops, at, point),
             trial=trial,
-            moved=state.trial - state.x,
             idle=ops.where(progressed, 0.0, state.idle + 1),
         )
         iterations = ops.where(trial.first, state.iterations, state.iterations + 1)
-        memory = self.rule.learn(ops, state.memory, trial, point)
+        memory = self.rule.learn(ops, state.memory, trial, at, point)
 
         seen = stopping.signs(ops, self.limits, now)
         examined = seen.any() | self.rule.is_undamped(ops, memory)
         newton = ops.when(examined, model.undamped)
         converged = examined & stopping.has_converged(ops, self.limits, now, seen, newton)
-        status = self._status(now, converged, seen.exhausted, examined & ~newton.reliable, finite, iterations)
-
-        proposal = self.rule.propose(ops, memory, x, point, model, newton, trial.first)
-        return State(
+        state = state._replace(
             x=x,
-            trial=x + step_in_x(ops, point, proposal.z),
-            reach=now.reach,
             point=point,
-            slope=proposal.slope,
-            predicted=proposal.predicted,
+            resolution=now.resolution,
+            reach=now.reach,
             lowest_norm=ops.minimum(state.lowest_norm, point.norm),
             lowest_cosine=ops.minimum(state.lowest_cosine, cosine),
             idle=now.idle,
             iterations=iterations,
-            status=status,
+            status=self._status(
+                now, converged, seen.exhausted, examined & ~newton.reliable, finite, iterations
+            ),
             memory=memory,
         )
+        return self._with_next_trial(state, at, model, newton, trial.first)
 
-    def _judge(self, state: State, found: Point, finite: Value) -> Trial:
+    def reconsider(self, state: State, found: Point, adopt: Adopt) -> State:
+        """Choose the same trial again, from what was `found` at `state.x`. This lets autograd see it."""
+        point, held = self._without_held(state.x, found)
+        model = adopt(state.iterations >= 0, point, held)
+        at = self.space.coordinates(state.x)
+        return self._with_next_trial(
+            state._replace(point=point), at, model, model.undamped(), state.iterations <= 0
+        )
+
+    def _without_held(self, x: Value, found: Point) -> tuple[Point, Value | None]:
+        if self.box is None:
+            return found, None
+        held = self.box.holds(self.space.coordinates(x), found)
+        return found._replace(cosines=self.ops.where(held, 0.0, found.cosines)), held
+
+    def _with_next_trial(
+        self, state: State, at: Value, model: LinearModel, newton: Step, first: Value
+    ) -> State:
+        ops, point = self.ops, state.point
+        proposal = self.rule.propose(ops, state.memory, at, point, model, newton, first)
+        if self.box is None:
+            landing = at + step_in_x(ops, point, proposal.z)
+        else:
+            proposal, landing = self.box.confine(ops, at, point, model, proposal)
+        # Rounded as the unknowns are, so that a step too small to matter is no step.
+        moved = landing - at
+        return state._replace(
+            trial=self.space.move(state.x, moved, landing),
+            moved=moved,
+            slope=proposal.slope,
+            predicted=proposal.predicted,
+        )
+
+    def _judge(self, state: State, found: Point, held: Value | None, finite: Value) -> Trial:
         ops, old = self.ops, state.point
         first = ~is_finite(old.norm)
         ratio = found.norm / old.norm
@@ -119,17 +161,23 @@ class Solver(NamedTuple):
 
         # Near the minimum the cost no longer resolves progress, but the gradients at the two ends of
         # the step still do: their mean gives the change of a quadratic exactly.
-        moved = (state.trial - state.x) / old.norm
+        moved = state.moved / old.norm
         inferred = -ops.sum((old.cosines * old.columns + ratio * found.cosines * found.columns) * moved)
-        noise = stopping.cost_noise(ops, state.x, old)
+        noise = stopping.cost_noise(ops, state.resolution)
+        # An unknown may keep a steep slope until the step that takes it the last ulp to its bound.
+        cosines = old.cosines if held is None else ops.where(held, 0.0, old.cosines)
         unresolved = (
-            (abs(measured) <= noise)
-            & (state.predicted <= noise)
-            & (ops.max(old.cosines * old.cosines) <= noise)
+            (abs(measured) <= noise) & (state.predicted <= noise) & (ops.max(cosines * cosines) <= noise)
         )
         decrease = ops.where(unresolved, inferred, measured)
-        accepted = ~first & finite & self.rule.accepts(decrease, state.slope, state.predicted)
-        return Trial(first, accepted, decrease, state.predicted)
+        accepted = (
+            ~first & finite & (decrease > 0) & self.rule.accepts(decrease, state.slope, state.predicted)
+        )
+        # The derivative of a ratio of two such small numbers would be mostly rounding.
+        faint = state.predicted * state.predicted <= noise
+        return Trial(
+            first, accepted, ops.steady(faint, decrease), ops.steady(faint, state.predicted), state.moved
+        )
 
     def _status(
         self,
@@ -142,16 +190,20 @@ class Solver(NamedTuple):
     ) -> Value:
         """Later lines overrule earlier ones."""
         ops, point = self.ops, now.point
-        influential = ops.all(~stopping.has_no_influence(ops.finfo, now.x, point.columns, point.norm))
+        idle = stopping.has_no_influence(ops.finfo, now.at, point.columns, point.norm)
+        vanished_jacobian = ops.max(point.columns) <= 0
+        if self.box is not None:
+            idle = idle & ~self.box.holds(now.at, point)
+            vanished_jacobian = vanished_jacobian & ~ops.all(self.box.fixed())
         bad_start = now.trial.first & ~finite
 
         status = ops.where(iterations >= self.limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
         status = ops.where(exhausted, float(Status.STALLED if self.orthogonal else NEEDS_QR), status)
         status = ops.where(
-            converged, ops.where(influential, float(Status.CONVERGED), float(MAYBE_FLAT)), status
+            converged, ops.where(ops.all(~idle), float(Status.CONVERGED), float(MAYBE_FLAT)), status
         )
         if self.orthogonal:
-            status = ops.where(ops.max(point.columns) <= 0, float(Status.STALLED), status)
+            status = ops.where(vanished_jacobian, float(Status.STALLED), status)
             status = ops.where(point.norm <= 0, float(Status.CONVERGED), status)
             return ops.where(bad_start, float(Status.NON_FINITE), status)
 
@@ -162,5 +214,5 @@ class Solver(NamedTuple):
         status = ops.where(
             point.norm < floor, ops.where(vanished, float(Status.CONVERGED), float(NEEDS_QR)), status
         )
-        overflowed = (point.norm <= _INF) & ops.all((point.columns <= _INF) & is_finite(now.x))
+        overflowed = (point.norm <= _INF) & ops.all((point.columns <= _INF) & is_finite(now.at))
         return ops.where(bad_start, ops.where(overflowed, float(NEEDS_QR), float(Status.NON_FINITE)), status)

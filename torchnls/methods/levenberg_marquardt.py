@@ -8,11 +8,8 @@ from typing import NamedTuple
 from .linear_model import LinearModel, Point, Step, smallest_eigenvalue
 from .ops import Ops, Value, length, nonzero
 from .rule import Method, Proposal, Trial
-from .settings import check_number
-
-_LEAST_GAIN = 1e-4
-_FIRST_STEP = 1.0  # times the scaled start
-_LEAST_FIRST_STEP = 0.01  # times the residual, so that a start near zero can still move
+from .settings import check_choice, check_number
+from .trust import first_bound, gains_enough, shrinkage
 
 
 @dataclass(frozen=True)
@@ -21,15 +18,19 @@ class LevenbergMarquardt(Method):
 
     Args:
         damping: The first damping, relative to the diagonal of JᵀJ.
+        scaling: `"jacobian"` damps each unknown by its own entry of that diagonal, so that units do not
+            matter. `"identity"` damps all by the largest entry, for unknowns that share a unit.
     """
 
     damping: float = 1e-3
+    scaling: str = "jacobian"
 
     def __post_init__(self) -> None:
         check_number("damping", self.damping, "a positive number", lambda v: v > 0)
+        check_choice("scaling", self.scaling, ("jacobian", "identity"))
 
     def _rule(self) -> tuple[type, tuple[float, ...]]:
-        return _Rule, (self.damping,)
+        return _Rule, (self.damping, float(self.scaling == "identity"))
 
 
 class _Memory(NamedTuple):
@@ -40,26 +41,27 @@ class _Memory(NamedTuple):
 
 class _Rule(NamedTuple):
     first_damping: Value
+    uniform: Value  # 1 or 0
 
-    def begin(self, ops: Ops, x: Value, resumed: bool) -> _Memory:
-        scalar = ops.sum(x)
+    def begin(self, ops: Ops, at: Value, resumed: bool) -> _Memory:
+        scalar = ops.sum(at)
         # Ordinary damping would hide the weak directions that the normal equations could not resolve.
         damping = ops.finfo.eps if resumed else self.first_damping
-        return _Memory(ops.full_like(scalar, damping), ops.full_like(scalar, 2.0), ops.full_like(x, 0.0))
+        return _Memory(ops.full_like(scalar, damping), ops.full_like(scalar, 2.0), ops.full_like(at, 0.0))
 
     def accepts(self, decrease: Value, slope: Value, predicted: Value) -> Value:
-        return decrease > _LEAST_GAIN * predicted
+        return gains_enough(decrease, predicted)
 
-    def learn(self, ops: Ops, memory: _Memory, trial: Trial, point: Point) -> _Memory:
+    def learn(self, ops: Ops, memory: _Memory, trial: Trial, at: Value, point: Point) -> _Memory:
         swing = 2 * trial.decrease / trial.predicted - 1
-        eased = ops.maximum(1 - swing * swing * swing, 1 / 3)
+        eased = ops.minimum(ops.maximum(1 - swing * swing * swing, 1 / 3), 2.0)
         factor = ops.where(trial.first, 1.0, ops.where(trial.accepted, eased, memory.growth))
         damping = ops.maximum(memory.damping * factor, ops.finfo.eps**4)
         limit = ops.finfo.max * ops.finfo.eps**2 / 16
         return _Memory(
             ops.minimum(damping, limit),
             ops.where(trial.first | trial.accepted, 2.0, 2 * memory.growth),
-            ops.maximum(memory.scale, point.columns),
+            ops.maximum(ops.maximum(memory.scale, point.columns), self.uniform * ops.max(point.columns)),
         )
 
     def is_undamped(self, ops: Ops, memory: _Memory) -> Value:
@@ -69,20 +71,19 @@ class _Rule(NamedTuple):
         self,
         ops: Ops,
         memory: _Memory,
-        x: Value,
+        at: Value,
         point: Point,
         model: LinearModel,
         newton: Step,
         first: Value,
     ) -> Proposal:
-        shrinkage = ops.minimum(nonzero(ops, memory.scale / nonzero(ops, point.columns)), 1 / ops.finfo.eps)
-        weights = memory.damping * shrinkage * shrinkage
+        stretch = shrinkage(ops, memory.scale, point)
+        weights = memory.damping * stretch * stretch
         step = model.damped(weights)
         z = ops.where(step.reliable, step.z, 0.0)
         slope = ops.where(step.reliable, step.slope, 0.0)
 
-        # A long first step can carry an unknown onto a plateau from which there is no way back.
-        bound = ops.maximum(_FIRST_STEP * length(ops, point.columns * x / point.norm), _LEAST_FIRST_STEP)
+        bound = first_bound(ops, at, point)
         share = ops.where(first, ops.minimum(bound / nonzero(ops, length(ops, z)), 1.0), 1.0)
         z = share * z
-        return Proposal(z, share * slope, share * (2 - share) * slope + ops.sum(weights * z * z))
+        return Proposal(z, share * slope, share * (2 - share) * slope + ops.sum(weights * z * z), weights)

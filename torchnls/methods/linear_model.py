@@ -32,8 +32,11 @@ class Step(NamedTuple):
 
 
 class LinearModel(Protocol):
-    def damped(self, weights: Value) -> Step:
-        """Solve (A + diag(weights)) z = −c."""
+    def damped(self, weights: Value, pull: Value | None = None) -> Step:
+        """Solve (A + diag(weights)) z = −c; with `pull`, for the right side weights · pull."""
+
+    def curvature(self, z: Value) -> Value:
+        """zᵀAz"""
 
     def undamped(self) -> Step:
         """The Gauss–Newton step; where it is not unique, the one with the shortest δ."""

@@ -36,6 +36,9 @@ class Ops(Protocol):
 
     def all(self, vector: Value) -> Value: ...
 
+    def steady(self, condition: Value, a: Value) -> Value:
+        """`a`, but a constant to autograd where `condition` holds."""
+
     def when(self, condition: Value, compute: Callable[[], T]) -> T:
         """`compute()`, whose result is meaningful only where `condition` holds."""
 

@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from .stopping import Limits
+
 
 class Progress(NamedTuple):
     """Where every problem of a batch stands. Engines start from it and write to it, in place."""
@@ -24,5 +26,7 @@ class Cohort(Protocol):
 
 
 class Engine(Protocol):
+    limits: Limits
+
     def start(self, progress: Progress, rows: Tensor | None, orthogonal: bool) -> Cohort:
         """Take on the problems `rows`, or all of them, from where `progress` has them."""

@@ -15,29 +15,31 @@ class Trial(NamedTuple):
     accepted: Value
     decrease: Value
     predicted: Value
+    moved: Value  # the step
 
 
 class Proposal(NamedTuple):
     z: Value
     slope: Value
     predicted: Value  # the share of the cost that the linear model expects to remove
+    weights: Value  # the damping of each unknown, for whoever changes the step
 
 
 class Rule(Protocol):
-    """A method's logic. Its `memory` is a named tuple of per-problem values."""
+    """A method's logic. Its `memory` is a named tuple of per-problem values. `at` holds x's coordinates."""
 
-    def begin(self, ops: Ops, x: Value, resumed: bool) -> Any:
+    def begin(self, ops: Ops, at: Value, resumed: bool) -> Any:
         """The memory at the start. `resumed` means that the normal equations led here and gave up."""
 
     def accepts(self, decrease: Value, slope: Value, predicted: Value) -> Value: ...
 
-    def learn(self, ops: Ops, memory: Any, trial: Trial, point: Point) -> Any: ...
+    def learn(self, ops: Ops, memory: Any, trial: Trial, at: Value, point: Point) -> Any: ...
 
     def is_undamped(self, ops: Ops, memory: Any) -> Value:
         """Whether the next step relies on A itself being well conditioned."""
 
     def propose(
-        self, ops: Ops, memory: Any, x: Value, point: Point, model: LinearModel, newton: Step, first: Value
+        self, ops: Ops, memory: Any, at: Value, point: Point, model: LinearModel, newton: Step, first: Value
     ) -> Proposal:
         """The next step. `newton` is the undamped one, valid where `is_undamped`."""
 

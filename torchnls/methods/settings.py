@@ -1,10 +1,11 @@
-"""Checks on the numbers that configure a method."""
+"""Checks on the values that configure a method."""
 
 from __future__ import annotations
 
+import difflib
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 
@@ -13,3 +14,13 @@ def check_number(name: str, value: Any, wanted: str, valid: Callable[[Any], bool
         raise TypeError(f"{name} must be {wanted}; got {value!r}.")
     if not (math.isfinite(value) and valid(value)):
         raise ValueError(f"{name} must be {wanted}; got {value!r}.")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str], other: str | None = None) -> None:
+    if isinstance(value, str) and value in choices:
+        return
+    allowed = ", ".join(map(repr, choices)) + (f", or {other}" if other else "")
+    close = difflib.get_close_matches(str(value).lower(), choices, n=1)
+    raise ValueError(
+        f"Unknown {name}={value!r}. Use one of {allowed}." + (f" Did you mean {close[0]!r}?" if close else "")
+    )

@@ -29,3 +29,4 @@ ADVICE = {
 RUNNING = -1
 NEEDS_QR = -2  # the normal equations cannot be trusted: go on with an orthogonal factorisation
 MAYBE_FLAT = -3  # converged, unless an unknown without influence sits on a plateau
+AGAIN = -4  # go on with new multipliers for the constraints

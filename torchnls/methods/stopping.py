@@ -43,19 +43,19 @@ def resolution(ops: Ops, x: Value, point: Point) -> Value:
     return ops.finfo.eps * (1 + length(ops, point.columns * x / nonzero(ops, point.norm)))
 
 
-def cost_noise(ops: Ops, x: Value, point: Point) -> Value:
+def cost_noise(ops: Ops, resolution: Value) -> Value:
     """A relative change of the cost below this may be rounding."""
-    return ops.minimum(16 * resolution(ops, x, point), 0.01)
+    return ops.minimum(16 * resolution, 0.01)
 
 
 class Situation(NamedTuple):
     """Everything that the tests look at, after a trial has been judged."""
 
-    x: Value
-    reach: Value  # the largest |x| so far
+    at: Value  # the coordinates of x
+    reach: Value  # their largest size so far
     point: Point
+    resolution: Value
     trial: Trial
-    moved: Value  # the step that was tried
     idle: Value
 
 
@@ -74,19 +74,19 @@ class Signs(NamedTuple):
 
 def _is_small(ops: Ops, now: Situation, step: Value, xtol: Value, floor: Value) -> Value:
     # The second term ends a solve whose answer is zero, where no step is small relative to x.
-    return ops.all(abs(step) <= xtol * abs(now.x) + floor * now.reach)
+    return ops.all(abs(step) <= xtol * abs(now.at) + floor * now.reach)
 
 
 def signs(ops: Ops, limits: Limits, now: Situation) -> Signs:
     trial = now.trial
     rejected = ~(trial.accepted | trial.first)
-    unresolvable = trial.predicted <= cost_noise(ops, now.x, now.point)
+    unresolvable = trial.predicted <= cost_noise(ops, now.resolution)
     return Signs(
         flat=ops.max(abs(now.point.cosines)) <= limits.gtol,
         settled=trial.accepted & (abs(trial.decrease) <= limits.ftol) & (trial.predicted <= limits.ftol),
-        still=trial.accepted & _is_small(ops, now, now.moved, limits.xtol, ops.finfo.eps),
-        idle=(now.idle > 0) & (unresolvable | (resolution(ops, now.x, now.point) > 0.01)),
-        exhausted=(rejected & ops.all(abs(now.moved) <= 0)) | ((now.idle >= _PATIENCE) & unresolvable),
+        still=trial.accepted & _is_small(ops, now, trial.moved, limits.xtol, ops.finfo.eps),
+        idle=(now.idle > 0) & (unresolvable | (now.resolution > 0.01)),
+        exhausted=(rejected & ops.all(abs(trial.moved) <= 0)) | ((now.idle >= _PATIENCE) & unresolvable),
     )
 
 
@@ -94,7 +94,7 @@ def has_converged(ops: Ops, limits: Limits, now: Situation, seen: Signs, newton:
     """Whether the undamped step confirms one of the signs."""
     remaining = step_in_x(ops, now.point, newton.z)
     root_eps = ops.finfo.eps**0.5
-    noise = resolution(ops, now.x, now.point)
+    noise = now.resolution
     in_noise = newton.slope <= noise * noise
     floor = ops.where(in_noise, ops.finfo.eps, ops.finfo.eps**1.5)
     by_tolerance = (

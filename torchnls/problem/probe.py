@@ -19,6 +19,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from .errors import ResidualError
+from .wrappers import unwrapped
 
 
 class Source(IntEnum):
@@ -45,6 +46,7 @@ class Traits:
 
 
 def storage_of(tensor: Tensor) -> int:
+    tensor = unwrapped(tensor)
     return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)
 
 

@@ -4,22 +4,42 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from .batching import batch_size, flatten_inputs
-from .leaves import common_device, common_dtype, flatten, promote
+from .bounds import Bounds, confine
+from .broadcast import Batch, spread
+from .chart import Chart, piece_for
+from .errors import CallError, ResidualError
+from .leaves import Leaf, common_device, common_dtype, flatten, promote
+from .objective import Layout, Objective
+from .weighting import Part
+from .wrappers import is_vmapped
+
+
+class Restrictions(NamedTuple):
+    """The options that say where x may lie."""
+
+    bounds: Any = None
+    equality: Callable[..., Any] | None = None
+    manifold: Any = None
+
+
+_UNRESTRICTED = Restrictions()
 
 
 class Problem:
     """The user's function and inputs, flattened.
 
     `x0` is `(count, n)`, and `data` holds the batched arguments, problems first. A call without
-    `in_dims` is a batch of one.
+    `in_dims` is a batch of one. `layout` is known once the function has run, and `objective` after `weigh`.
     """
+
+    objective: Objective
 
     def __init__(
         self,
@@ -28,13 +48,22 @@ class Problem:
         args: Sequence[Any],
         in_dims: Any,
         dtype: torch.dtype | None = None,
+        restrictions: Restrictions = _UNRESTRICTED,
     ) -> None:
-        self.fn = fn
+        self.fn, self.equality = fn, restrictions.equality
+        self.layout: Layout | None = None
+        self._layout_is_binding = False
         self.in_dims = in_dims
         (unknowns, self._x_spec), *arguments = flatten_inputs(x0, args, in_dims)
         self._arg_specs = [spec for _, spec in arguments]
         arg_leaves = [leaf for leaves, _ in arguments for leaf in leaves]
         self._leaves = unknowns + arg_leaves
+        for leaf in self._leaves:
+            if isinstance(leaf.value, Tensor) and is_vmapped(leaf.value):
+                raise CallError(
+                    f"{leaf.name} comes from torch.vmap, under which a solve cannot run. Pass the whole "
+                    "batch, and name its axis in in_dims."
+                )
         for leaf in unknowns:
             if not isinstance(leaf.value, Tensor):
                 raise TypeError(f"x0 must hold tensors or numbers; found {leaf.describe()}.")
@@ -58,6 +87,8 @@ class Problem:
         self.n = sum(self._x_sizes)
         if self.n == 0:
             raise ValueError(f"x0 has no elements ({self.describe()}), so there is nothing to solve for.")
+        self.batch = Batch(size, self.dtype, self.device)
+        starts = self._restrict([leaf.name for leaf in unknowns], starts, restrictions)
         columns = [start.reshape(self.count, size) for start, size in zip(starts, self._x_sizes, strict=True)]
         self.x0 = columns[0] if len(columns) == 1 else torch.cat(columns, dim=1)
 
@@ -67,6 +98,25 @@ class Problem:
         ]
         self._data_slots = [i for i, leaf in enumerate(arg_leaves) if leaf.dim is not None]
         self.data = [self._problems_first(self._arg_values[i], arg_leaves[i].dim) for i in self._data_slots]
+
+    def _restrict(self, names: list[str], starts: list[Tensor], restrictions: Restrictions) -> list[Tensor]:
+        """Set `chart` and `bounds`. Returns the starts, moved to where x may lie."""
+        manifolds = spread(Leaf("manifold", restrictions.manifold), self._x_spec, "x0")
+        found = [piece_for(*each, self.batched) for each in zip(manifolds, names, starts, strict=True)]
+        self.chart, starts = Chart(tuple(piece for piece, _ in found)), [start for _, start in found]
+        self.bounds: Bounds | None = None
+        if restrictions.bounds is not None:
+            leaves = list(map(Leaf, names, starts))
+            self.bounds, starts = confine(
+                restrictions.bounds, leaves, self._x_spec, self.chart.pieces, self.batch
+            )
+        return starts
+
+    def weigh(self, **options: Any) -> None:
+        """Set `objective`, from the mask, the weights, the information and the loss, in this order."""
+        assert self.layout is not None
+        self.objective = Objective(self.layout, self.batch, [Leaf(*option) for option in options.items()])
+        self._layout_is_binding = bool(self.objective.tensors)
 
     def _problems_first(self, value: Tensor, dim: int | None) -> Tensor:
         return value.expand(self.count, *value.shape) if dim is None else value.movedim(dim, 0)
@@ -88,6 +138,10 @@ class Problem:
         ]
         return pytree.tree_unflatten(leaves, self._x_spec)
 
+    def flattened(self, x: Any) -> Tensor:
+        """Undo `unflatten` and `present`."""
+        return torch.cat([leaf.reshape(self.count, -1) for leaf in pytree.tree_leaves(x)], dim=1)
+
     def present(self, values: Tensor) -> Tensor:
         """Per-problem values as the user expects them: without the batch axis if there was none."""
         return values if self.batched else values[0]
@@ -104,18 +158,41 @@ class Problem:
         return fn(self.unflatten(x), *args)
 
     def residual(self, x: Tensor, *data: Tensor) -> Tensor:
-        """The residual of one problem as one real vector, in the precision that the function gave it."""
-        output = self.apply(self.fn, x, data)
-        leaves, _ = flatten("the result", output, numeric_lists=False)
+        """The output of one problem: its residual and then its constraints, as one real vector."""
+        leaves, spec = self._tensors("The residual", self.apply(self.fn, x, data))
+        vectors = [_real_vector(leaf.value) for leaf in leaves]
+        if self.equality is not None:
+            vectors.append(self.constraints(x, *data))
+        if self.layout is None or self._layout_is_binding:
+            parts = tuple(
+                Part(leaf.name, tuple(leaf.value.shape), leaf.value.is_complex()) for leaf in leaves
+            )
+            layout = Layout(spec, parts, 0 if self.equality is None else len(vectors[-1]))
+            if self.layout is not None and layout[1:] != self.layout[1:]:
+                raise ResidualError(
+                    "The shapes that the functions return change from call to call, which weights, masks, "
+                    "losses and constraints cannot follow. Pad to one shape, and mask the padding."
+                )
+            self.layout = layout
+        return vectors[0] if len(vectors) == 1 else torch.cat(vectors)
+
+    def constraints(self, x: Tensor, *data: Tensor) -> Tensor:
+        assert self.equality is not None
+        leaves, _ = self._tensors("equality", self.apply(self.equality, x, data))
+        return torch.cat([_real_vector(leaf.value) for leaf in leaves])
+
+    def _tensors(self, who: str, output: Any) -> tuple[list[Leaf], pytree.TreeSpec]:
+        leaves, spec = flatten(
+            "the residual" if who != "equality" else "its result", output, numeric_lists=False
+        )
         strays = [leaf.describe() for leaf in leaves if not isinstance(leaf.value, Tensor)]
         if strays or not leaves:
             raise TypeError(
-                "The residual must return a tensor, or a tuple, list or dict of tensors; found "
+                f"{who} must return a tensor, or a tuple, list or dict of tensors; found "
                 f"{', '.join(strays[:3]) or repr(output)}, for inputs {self.describe()}. "
                 "Compute it with torch operations, and return it."
             )
-        parts = [_real_vector(leaf.value) for leaf in leaves]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        return leaves, spec
 
 
 def _real_vector(value: Tensor) -> Tensor:

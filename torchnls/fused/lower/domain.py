@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from .. import ir
 from ..errors import Unsupported
@@ -11,6 +11,8 @@ from ..ir import Node
 from .index import Affine, Index, Refine
 
 _MOST_PIECES = 2048
+
+T = TypeVar("T")
 
 
 class Piece(NamedTuple):
@@ -29,9 +31,9 @@ class Domain:
         index = tuple(Affine.of(var, ir.extent(var)) for var in axes)
         self._pieces = [] if 0 in shape else [self._named(axes, index)]
 
-    def visit(self, element: Callable[[Index], Node]) -> dict[tuple[Node, ...], list[tuple[Index, Node]]]:
+    def visit(self, element: Callable[[Index], T]) -> dict[tuple[Node, ...], list[tuple[Index, T]]]:
         """`element` on every piece, grouped by loop nest."""
-        groups: dict[tuple[Node, ...], list[tuple[Index, Node]]] = {}
+        groups: dict[tuple[Node, ...], list[tuple[Index, T]]] = {}
         done = 0
         while done < len(self._pieces):
             piece = self._pieces[done]

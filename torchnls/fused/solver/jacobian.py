@@ -7,10 +7,13 @@ from typing import NamedTuple
 
 from .. import ir
 from ..autodiff import Gradient, gradients
+from ..blueprint import Blueprint
 from ..errors import Unsupported
 from ..ir import Node
-from ..lower import Lowered
+from ..lower import Lowered, lower
 from ..program import Program
+from ..simplify import substituted
+from .space import CurvedSpace
 
 MOST_UNKNOWNS = 128
 _MOST_NODES = 30_000  # several seconds of compiling
@@ -28,29 +31,44 @@ class Linearised(NamedTuple):
     groups: list[RowGroup]
     residuals: int
     work: int  # roughly, the operations of one evaluation
+    space: CurvedSpace | None
 
     @property
     def n(self) -> int:
-        return self.lowered.x.size
+        """The length of a step."""
+        return self.space.n if self.space else self.lowered.x.size
 
     @property
     def dtype(self) -> str:
         return self.lowered.x.dtype
 
 
-def linearise(lowered: Lowered) -> Linearised:
-    n = lowered.x.size
-    values = [value for rows in lowered.rows for value in rows.values]
-    derivatives = iter(gradients(values, lowered.unknowns, _MOST_NODES))
+def linearise(blueprint: Blueprint) -> Linearised:
+    lowered = lower(blueprint)
+    x, dtype = lowered.unknowns, lowered.x.dtype
+    space = blueprint.curvature and CurvedSpace(blueprint.curvature, len(x), dtype, _MOST_NODES)
+    n = space.n if space else len(x)
+    basis = space.basis(x) if space else [{j: ir.const(1, dtype)} for j in range(n)]
+    carriers = [value for rows in lowered.rows for value in rows.carriers]
+    derivatives = iter(gradients(carriers, dict(zip(x, basis, strict=True)), _MOST_NODES))
     groups = [
         RowGroup(rows.variables, [next(derivatives) | {n: r} for r in rows.values]) for rows in lowered.rows
     ]
+    groups = [_without_holds(group) for group in groups] if blueprint.objective else groups
     nodes = ir.reachable(entry for group in groups for row in group.rows for entry in row.values())
     if len(nodes) > _MOST_NODES:
         raise Unsupported("the residual and its Jacobian are too large to compile")
     work = sum(ir.trips(node.free) * (20 if node.op in ir.MATH else 1) for node in nodes)
     work += sum(ir.trips(group.variables) * len(row) ** 2 // 2 for group in groups for row in group.rows)
-    return Linearised(lowered, groups, sum(ir.trips(g.variables) * len(g.rows) for g in groups), work)
+    return Linearised(lowered, groups, sum(ir.trips(g.variables) * len(g.rows) for g in groups), work, space)
+
+
+def _without_holds(group: RowGroup) -> RowGroup:
+    """Once J is known they would only keep equal expressions apart."""
+    entries = [entry for row in group.rows for entry in row.values()]
+    holds = {node: node.args[0] for node in ir.reachable(entries) if node.op == "hold"}
+    plain = iter(substituted(entries, holds))
+    return group._replace(rows=[{j: next(plain) for j in row} for row in group.rows])
 
 
 def stream(

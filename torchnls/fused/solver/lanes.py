@@ -9,7 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from ...methods.box import Box
 from ...methods.iteration import Solver, State
+from ...methods.space import FLAT
 from ...methods.status import RUNNING
 from ...methods.stopping import Limits
 from .. import ir
@@ -70,11 +72,13 @@ class _Kernel:
         self, problem: Linearised, rule: Callable[..., Any], settings: int, orthogonal: bool, lanes: int
     ) -> None:
         self.program, self._problem, self._lanes = Program(), problem, lanes
-        dtype, n, limits = problem.dtype, problem.n, len(Limits._fields)
+        dtype, n, limits = problem.dtype, problem.lowered.x.size, len(Limits._fields)
         self._ops = NodeOps(self.program, dtype)
         self._model = (OrthogonalModel if orthogonal else NormalModel)(self._ops, problem)
         values = [ir.cast(ir.load(SETTINGS, k), dtype) for k in range(limits + settings)]
-        self._solver = Solver(self._ops, rule(*values[limits:]), Limits(*values[:limits]), orthogonal)
+        self._solver = Solver(
+            self._ops, rule(*values[limits:]), Limits(*values[:limits]), orthogonal, problem.space or FLAT
+        )
         self._job = Job(*(ir.load(JOB, k) for k in range(len(Job._fields))))
 
         zero = ir.const(0, dtype)
@@ -119,8 +123,12 @@ class _Kernel:
         program = self.program
         trial = [program.read(self._state, k) for k in self._slots.trial.items]
         program.write_all(self._problem.lowered.x, trial)
-        found = self._model.evaluate()
-        state = self._solver.iterate(self._read_state(), found, self._model.adopt)
+        sides = [
+            Vector(ir.load(side, j) for j in range(self._problem.n)) for side in self._problem.lowered.bounds
+        ]
+        box = Box(*sides) if sides else None
+        found = self._model.evaluate(box.fixed() if box else None)
+        state = self._solver._replace(box=box).iterate(self._read_state(), found, self._model.adopt)
         program.write_all(self._state, nodes_of(state))
         return state
 
@@ -138,7 +146,7 @@ class _Kernel:
         with program.only_if(ticket >= 0):
             row = program.read(ROWS, ticket)
             for j, slot in enumerate(slots.x.items):
-                program.write(self._x, row * self._problem.n + j, program.read(self._state, slot, lane))
+                program.write(self._x, row * len(slots.x.items) + j, program.read(self._state, slot, lane))
             norm = program.read(self._state, slots.point.norm, lane)
             program.write(self._cost, row, 0.5 * norm * norm)
             program.write(self._status, row, program.read(self._state, slots.status, lane))
@@ -166,7 +174,7 @@ class _Kernel:
             row = program.read(ROWS, ticket)
             load_data(program, self._problem.lowered, row, lane)
             for j, slot in enumerate(slots.x.items):
-                program.write(self._state, slot, program.read(self._x, row * self._problem.n + j), lane)
+                program.write(self._state, slot, program.read(self._x, row * len(slots.x.items) + j), lane)
             program.write(self._state, slots.iterations, program.read(self._iterations, row), lane)
             program.write(self._fresh, 0, ir.equal(job.resume, 0), lane)
             with program.only_if(job.resume > 0):

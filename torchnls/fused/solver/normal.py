@@ -20,34 +20,50 @@ class NormalModel:
         self._gram = Buffer("gram", problem.dtype, (n + 1) ** 2)
         self.matrix = Buffer("A", problem.dtype, n * n)
 
-    def evaluate(self) -> Point:
-        program, n = self._program, self._n
+    def evaluate(self, fixed: Vector | None) -> Point:
+        program, ops, n = self._program, self._ops, self._n
         gram.accumulate(program, self._problem, self._gram)
-        diagonal = [program.read(self._gram, j * (n + 2)) for j in range(n + 1)]
+        *squares, total = (program.read(self._gram, j * (n + 2)) for j in range(n + 1))
+        diagonal = Vector(squares) if fixed is None else ops.where(fixed, 0.0, Vector(squares))
         gradient = Vector([program.read(self._gram, n * (n + 1) + j) for j in range(n)])
-        self._found = point_from_sums(self._ops, diagonal[n], Vector(diagonal[:n]), gradient)
+        self._found = point_from_sums(ops, total, diagonal, gradient)
         return self._found
 
-    def adopt(self, taken: Node, point: Point) -> NormalModel:
-        program, n, columns = self._program, self._n, self._found.columns
+    def adopt(self, taken: Node, point: Point, held: Vector | None) -> NormalModel:
+        program, ops, n, columns = self._program, self._ops, self._n, self._found.columns
         self._target = (-point.cosines).items
-        inverse = self._vector(self._ops.where(columns > 0, 1 / columns, 0.0).items)
+        inverse = ops.where(columns > 0, 1 / columns, 0.0)
+        scales = self._vector((inverse if held is None else ops.where(held, -1.0, inverse)).items)
         program.compute([taken])
         for i in program.range(0, n, self._unroll):
             for j in program.range(0, i + 1, self._unroll):
-                scaled = (
-                    program.read(self._gram, i * (n + 1) + j)
-                    * program.read(inverse, i)
-                    * program.read(inverse, j)
-                )
+                left, right = program.read(scales, i), program.read(scales, j)
+                scaled = program.read(self._gram, i * (n + 1) + j) * left * right
+                if held is not None:
+                    unit = ir.cast(ir.equal(ir.const(0, ir.I64) + i, j), ops.dtype)
+                    scaled = ir.where((left < 0) | (right < 0), unit, scaled)
                 program.write(
                     self.matrix, i * n + j, ir.where(taken, scaled, program.read(self.matrix, i * n + j))
                 )
         return self
 
-    def damped(self, weights: Vector) -> Step:
+    def curvature(self, z: Vector) -> Node:
+        program, n = self._program, self._n
+        step, total = self._vector(z.items), program.local(ir.const(0, self._ops.dtype))
+        for i in program.range(0, n, self._unroll):
+            row = program.local(0.5 * program.read(self.matrix, i * (n + 1)) * program.read(step, i))
+            for j in program.range(0, i, self._unroll):
+                program.write(
+                    row,
+                    0,
+                    ir.fma(program.read(self.matrix, i * n + j), program.read(step, j), program.read(row)),
+                )
+            program.write(total, 0, ir.fma(program.read(row), program.read(step, i), program.read(total)))
+        return 2 * program.read(total)
+
+    def damped(self, weights: Vector, pull: Vector | None = None) -> Step:
         factor, pivot = self._factorise(weights.items)
-        z, slope = self._solve(factor, self._target)
+        z, slope = self._solve(factor, self._target if pull is None else (weights * pull).items)
         return Step(z, slope, pivot > 0)
 
     def undamped(self) -> Step:

@@ -104,6 +104,9 @@ class NodeOps:
     def all(self, vector: Vector) -> Node:
         return functools.reduce(operator.and_, vector.items)
 
+    def steady(self, condition: Node, a: Node) -> Node:
+        return a
+
     def when(self, condition: Node, compute: Callable[[], T]) -> T:
         program = self.program
         with program.only_if(condition & self.active):

@@ -62,6 +62,11 @@ class OrthogonalModel:
             for j in self._program.range(0, self._width):
                 self._set(i, j, value(i, j))
 
+    def _buffer(self, values: list[Node]) -> Buffer:
+        buffer = Buffer("vector", F64, self._width)
+        self._program.write_all(buffer, values)
+        return buffer
+
     def _narrowed(self, buffer: Buffer, size: int) -> list[Node]:
         return [ir.cast(self._program.read(buffer, j), self._ops.dtype) for j in range(size)]
 
@@ -100,11 +105,12 @@ class OrthogonalModel:
             program.write(sweeps, 0, program.read(sweeps) + 1)
             program.leave_unless((program.read(turned) > 0) & (program.read(sweeps) < _MOST_SWEEPS))
 
-    def evaluate(self) -> Point:
+    def evaluate(self, fixed: Vector | None) -> Point:
         program, n = self._program, self._n
 
         def consume(row: list[Node]) -> None:
-            program.write_all(self._row, row)
+            entries = row[:n] if fixed is None else self._ops.where(fixed, 0.0, Vector(row[:n])).items
+            program.write_all(self._row, [*entries, row[n]])
             self._absorb_row()
 
         self._fill(n + 1, lambda i, j: 0)
@@ -120,9 +126,12 @@ class OrthogonalModel:
         *columns, norm = self._narrowed(norms, n + 1)
         return Point(norm, Vector(columns), Vector(self._narrowed(cosines, n)))
 
-    def adopt(self, taken: Node, point: Point) -> OrthogonalModel:
+    def adopt(self, taken: Node, point: Point, held: Vector | None) -> OrthogonalModel:
         program, n = self._program, self._n
         self._units = nonzero(self._ops, point.columns)
+        if held is not None:
+            free = self._buffer([*(~held).items, ir.const(1, F64)])
+            self._fill(n, lambda i, j: self._at(i, j) * program.read(free, j))
         self._orthogonalise()
         largest = self._fold(n, lambda top, i: ir.larger(self._dot(i, i), top))
         floor = largest * rank_cutoff(self._ops.finfo, self._problem.residuals) ** 2
@@ -134,14 +143,31 @@ class OrthogonalModel:
                 program.write(self.matrix, i * (n + 1) + j, where(taken, where(kept, self._at(i, j), 0), old))
         return self
 
-    def damped(self, weights: Vector) -> Step:
+    def curvature(self, z: Vector) -> Node:
+        program, n, step = self._program, self._n, self._buffer(z.items)
+
+        def add_row(total: Node, i: Index) -> Node:
+            image = self._fold(
+                n,
+                lambda part, j: ir.fma(
+                    program.read(self.matrix, i * (n + 1) + j), program.read(step, j), part
+                ),
+            )
+            return ir.fma(image, image, total)
+
+        return ir.cast(self._fold(n, add_row), self._ops.dtype)
+
+    def damped(self, weights: Vector, pull: Vector | None = None) -> Step:
         program, n = self._program, self._n
-        roots = Buffer("roots", F64, n + 1)
-        program.write_all(roots, self._ops.sqrt(weights).items)
+        roots = self._buffer(self._ops.sqrt(weights).items)
         self._fill(n + 1, lambda i, j: where(ir.equal(i, j), program.read(roots, j), 0))
+        for k, entry in enumerate([] if pull is None else pull.items):
+            self._set(k, n, -ir.cast(entry, F64) * program.read(roots, k))
         for i in program.range(0, n):
             for j in program.range(0, n + 1):
                 program.write(self._row, j, program.read(self.matrix, i * (n + 1) + j))
+            if pull is not None:
+                program.write(self._row, n, 0)
             self._absorb_row()
         slope = self._column_dot(n, n)
         for back in program.range(0, n):
@@ -163,8 +189,7 @@ class OrthogonalModel:
         relative = self._units / ops.max(self._units)
 
         def shortest() -> Vector:
-            units = Buffer("units", F64, n + 1)
-            program.write_all(units, [*relative.items, ir.const(1, F64)])
+            units = self._buffer([*relative.items, ir.const(1, F64)])
             self._fill(n, lambda i, j: self._at(i, j) * program.read(units, j))
             self._orthogonalise()
             return self._combination() * relative

@@ -19,3 +19,12 @@ def one_by_one(fn: PerProblem, x: Tensor, data: Sequence[Tensor]) -> tuple[Tenso
     """For functions that vmap cannot take. Shorter results get zero rows, which add nothing to a cost."""
     results = [fn(*row) for row in zip(x.unbind(), *(value.unbind() for value in data), strict=True)]
     return tuple(pad_sequence(list(parts), batch_first=True) for parts in zip(*results, strict=True))
+
+
+def for_each(fn: Callable[..., Tensor], *batches: Tensor) -> Tensor:
+    """By vmap where that works."""
+    try:
+        return torch.vmap(fn)(*batches)
+    except RuntimeError:
+        results = [fn(*row) for row in zip(*batches, strict=True)]
+        return torch.stack(results) if results else batches[0]

@@ -1,0 +1,81 @@
+"""(JᵀΣ⁻¹J)⁻¹ at a solution, to the accuracy of J and not of its square."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .eager.evaluator import Evaluator
+from .eager.minimum_norm import null_projector
+from .eager.ops import box_of
+from .eager.strong_zeros import with_strong_zeros
+from .gradients.inverse import whiten
+from .methods.status import Status
+
+
+def covariance(evaluator: Evaluator, x: Tensor, cost: Tensor, status: Tensor, scaled: bool) -> Tensor:
+    """Every tensor has the problems on axis 0."""
+    n = evaluator.problem.chart.n
+    with torch.set_grad_enabled(torch.is_grad_enabled() and x.requires_grad):
+        rows = (status != Status.NON_FINITE).nonzero()[:, 0]
+        parts = [
+            with_strong_zeros(_of_chunk)(evaluator, rows[part], x, cost, output, derivative, scaled)
+            for part, output, derivative in evaluator.raw_chunks(x[rows], rows)
+        ]
+        result = x.new_full((len(x), n, n), torch.nan)
+        return result.index_copy(0, rows, torch.cat(parts)) if parts else result
+
+
+def _of_chunk(
+    evaluator: Evaluator,
+    rows: Tensor,
+    x: Tensor,
+    cost: Tensor,
+    output: Tensor,
+    derivative: Tensor,
+    scaled: bool,
+) -> Tensor:
+    problem, eps = evaluator.problem, torch.finfo(x.dtype).eps
+    constraints, cost = problem.objective.formula.constraints, cost[rows]
+    r, jacobian = evaluator.weighed(output, derivative, rows, radial=False)
+    box = box_of(problem, rows)
+    with torch.no_grad():
+        at = problem.chart.places(x[rows])
+        fixed = torch.zeros_like(at, dtype=torch.bool) if box is None else box.fixed().T
+        whitening = whiten(at, r, jacobian, fixed)
+        _check_unchanged(problem.objective.cost(output, rows), cost, (whitening.units * at).abs().amax(1))
+
+    # In the whitened basis JᵀJ is the identity up to rounding, so it can be inverted as it is.
+    seen = jacobian.nan_to_num(0.0, 0.0, 0.0) @ whitening.steps
+    dummy = whitening.basis * fixed[..., None]
+    gram = seen.mT @ seen + dummy.mT @ dummy + torch.diag_embed(~whitening.in_range)
+    factor = torch.linalg.cholesky_ex(gram).L
+    root = torch.linalg.solve_triangular(
+        factor.mT, whitening.basis * whitening.in_range[:, None], upper=True, left=False
+    )
+    root = root * (~fixed / whitening.units)[..., None]
+    rank = (whitening.in_range.sum(1) - fixed.sum(1)).to(x.dtype)
+    if constraints:
+        projector = null_projector(jacobian[:, -constraints:].nan_to_num(0.0, 0.0, 0.0) @ root)
+        root = root @ projector
+        rank = rank - (at.shape[1] - projector.detach().diagonal(dim1=1, dim2=2).sum(1)).round()
+    matrix = root @ root.mT
+
+    unknown = (whitening.basis.square() * ~whitening.in_range[:, None]).sum(2) > eps
+    if scaled:
+        freedom = problem.objective.observations(rows) - rank
+        matrix = matrix * (2 * cost / freedom.clamp_min(1))[:, None, None]
+        unknown = unknown | (freedom <= 0)[:, None]
+    unknown = (unknown[:, None] | unknown[..., None]) & ~(fixed[:, None] | fixed[..., None])
+    return torch.where(unknown, torch.inf, matrix)
+
+
+def _check_unchanged(now: Tensor, then: Tensor, terms: Tensor) -> None:
+    """`terms` is the size of what the residual is made of."""
+    eps = torch.finfo(now.dtype).eps
+    gap = ((2 * now).abs().sqrt() - (2 * then).abs().sqrt()).abs()
+    if not (gap <= eps**0.4 * (2 * then).abs().sqrt() + eps**0.7 * terms).logical_or(then.isinf()).all():
+        raise RuntimeError(
+            "covariance() evaluates the residual again, and its cost is no longer that of this Solution: "
+            "the residual, its data or x has changed since the solve. Call covariance() before changing them."
+        )

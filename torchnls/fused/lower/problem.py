@@ -1,0 +1,94 @@
+"""Lower a blueprint: the residual, then the objective on top of it."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+
+from .. import ir
+from ..blueprint import Blueprint, Option, Stage
+from ..ir import Buffer, Node
+from .array import Array, ir_type
+from .domain import Domain
+from .index import Affine, Index, require_constant
+from .storage import flat_array, selected
+from .tape import external, in_buffer, run
+
+_UNROLLED_ROWS = 3
+
+
+class Rows(NamedTuple):
+    """Residuals that share a loop nest: each trip yields every one of `values`."""
+
+    variables: tuple[Node, ...]
+    values: list[Node]
+    carriers: list[Node]  # the derivative of each is the row of J
+    positions: list[Node]  # in the flat residual
+
+
+class Lowered(NamedTuple):
+    """The residual as a function of two kinds of buffer, which a kernel fills for each problem."""
+
+    x: Buffer
+    data: list[tuple[Buffer, Buffer]]  # the caller's tensor, and one problem's part of it
+    rows: list[Rows]
+    bounds: list[Buffer]
+
+    @property
+    def unknowns(self) -> list[Node]:
+        return [ir.load(self.x, j) for j in range(self.x.size)]
+
+    def tile(self, size: int, dtype: torch.dtype) -> Buffer:
+        source = external(f"data{len(self.data)}", dtype)
+        self.data.append((source, Buffer("tile", ir.value_type(source), size)))
+        return self.data[-1][1]
+
+
+def _in_registers(values: list[Node], dtype: torch.dtype) -> Array:
+    def element(at: Index) -> Node:
+        # Sparse derivatives need to know which unknown is meant.
+        require_constant(at[0])
+        return selected(values, at[0])
+
+    return flat_array(dtype, element)
+
+
+def apply_stage(stage: Stage, name: str, inputs: Sequence[list[Node]]) -> list[Node]:
+    """A function of a few vectors, unrolled."""
+    arrays = [_in_registers(nodes, ref.dtype) for nodes, ref in zip(inputs, stage.tape.inputs, strict=True)]
+    output = run(stage.tape, arrays, name, stage.constants)
+    return [output.force((Affine(j),)) for j in range(output.shape[0])]
+
+
+def lower(blueprint: Blueprint) -> Lowered:
+    x_ref, *data_refs = blueprint.residual.inputs
+    dtype = ir_type(x_ref.dtype)
+    lowered = Lowered(Buffer("x", dtype, x_ref.shape[0]), [], [], [])
+    data = [in_buffer(lowered.tile(math.prod(ref.shape), ref.dtype), ref.dtype) for ref in data_refs]
+    output = run(blueprint.residual, [_in_registers(lowered.unknowns, x_ref.dtype), *data])
+    slots = itertools.count()
+
+    def buffer_for(option: Option) -> Buffer:
+        shared = external(f"option{next(slots)}", option.dtype)
+        return shared if option.shared else lowered.tile(option.size, option.dtype)
+
+    pair = None
+    if stage := blueprint.objective:
+        held = flat_array(x_ref.dtype, lambda at: ir.hold(output[at]))
+        weighting = [in_buffer(buffer_for(option), option.dtype) for option in blueprint.weighting]
+        inputs = [held, flat_array(x_ref.dtype, output.__getitem__), *weighting]
+        pair = run(stage.tape, inputs, "objective", stage.constants)
+    lowered.bounds.extend(map(buffer_for, blueprint.bounds))
+
+    def row(index: Index) -> list[Node]:
+        both = [pair.force((Affine(k), *index)) for k in range(2)] if pair else [output.force(index)] * 2
+        return [ir.cast(value, dtype) for value in both]
+
+    for variables, rows in Domain(output.shape, _UNROLLED_ROWS).visit(row).items():
+        values, carriers = map(list, zip(*(both for _, both in rows), strict=True))
+        lowered.rows.append(Rows(variables, values, carriers, [index[0].node() for index, _ in rows]))
+    return lowered

@@ -1,0 +1,60 @@
+"""Decide whether a solution needs a graph, and have the chosen mode build it."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from ..eager.evaluator import Evaluator
+from ..methods.progress import Progress
+from ..methods.rule import Method
+from ..methods.status import Status
+from ..methods.stopping import Limits
+from ..problem.wrappers import in_transform
+from . import implicit, unroll
+from .lagrangian import Lagrangian
+from .unroll import Truncated
+
+
+def linked(progress: Progress, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """x and the cost, tied to each input so that it gets a gradient even if no problem is finite."""
+    link = sum(
+        (value.unsqueeze(0)[:0].sum().real.to(progress.x) for value in inputs if value.requires_grad),
+        progress.x.new_zeros(()),
+    )
+    return progress.x + link, progress.cost + link
+
+
+def differentiable(
+    evaluator: Evaluator, progress: Progress, backward: str | Truncated, method: Method, limits: Limits
+) -> tuple[Tensor, Tensor]:
+    """`progress.x` and `progress.cost`, with their derivatives."""
+    problem = evaluator.problem
+    unrolled = backward == "unroll" or isinstance(backward, Truncated)
+    options = [*problem.objective.tensors.values(), *(problem.bounds or ())]
+    inputs = [*problem.arguments, *evaluator.traits.captured, *options, *[problem.x0] * unrolled]
+    finite = progress.status != Status.NON_FINITE
+    if not any(value.requires_grad for value in inputs) and not _hides_inputs(evaluator, progress, finite):
+        return progress.x, progress.cost
+    x, cost = linked(progress, inputs)
+    if not finite.any():
+        return x, cost
+    if unrolled:
+        steps = int(backward.steps) if isinstance(backward, Truncated) else None
+        return unroll.attach(evaluator, progress, x, cost, method, limits, steps)
+    return implicit.attach(evaluator, progress, x, cost, exact=backward == "implicit")
+
+
+def _hides_inputs(evaluator: Evaluator, progress: Progress, finite: Tensor) -> bool:
+    """Whether a derivative may be wanted for a tensor that the probe could not see."""
+    if in_transform() or forward_ad._current_level >= 0:
+        return True
+    # Another branch of the function may use a tensor that the probe did not meet.
+    if not (evaluator.traits.python_read or evaluator.problem.chart.custom):
+        return False
+    lagrangian, rows = Lagrangian(evaluator, progress.x), finite.nonzero()[:, 0]
+    rows = rows if evaluator.traits.python_read else rows[:1]
+    with torch.enable_grad():
+        each = zip(lagrangian.start(rows), *lagrangian.inputs(rows), strict=True)
+        return any(lagrangian.exact(*one).requires_grad for one in each)

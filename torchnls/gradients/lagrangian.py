@@ -1,0 +1,125 @@
+"""The function that is stationary at a solution, in coordinates w = (δ, λ) around it.
+
+δ is a step from the solution, and λ holds the constraints' multipliers. An unknown that a bound holds
+follows the bound and not δ; its entry of δ gets a quadratic of its own, which keeps the Hessian regular.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..eager.evaluator import Evaluator
+from ..eager.linear import summary
+from ..eager.ops import box_of
+from ..eager.shims import residual_of
+from ..problem.objective import CONSTRAINTS
+from .gates import change_of
+from .inverse import Whitening, whiten, with_multipliers
+
+
+class Local(NamedTuple):
+    """Some problems, linearised at their solutions."""
+
+    rows: Tensor
+    output: Tensor
+    jacobian: Tensor
+    whitening: Whitening
+    finite: Tensor
+
+
+class Lagrangian:
+    """Its functions take w and then the tensors of one problem that `inputs` lists."""
+
+    def __init__(self, evaluator: Evaluator, x: Tensor) -> None:
+        self._evaluator, self._problem, self._x = evaluator, evaluator.problem, x
+        self._objective, self._n = self._problem.objective, self._problem.chart.n
+        self._keys = [key for key in self._objective.tensors if key[0] != CONSTRAINTS]
+        self._constraints = self._objective.formula.constraints
+        self.residual = residual_of(self._problem, evaluator.traits)
+        # −1 on the lower bound, 1 on the upper, 0 if free. `linearise` fills it.
+        self._side = None if self._problem.bounds is None else x.new_zeros(len(x), self._n)
+
+    def linearise(self, rows: Tensor) -> Iterator[Local]:
+        for part, output, derivative in self._evaluator.raw_chunks(self._x[rows], rows):
+            own = rows[part]
+            at = self._problem.chart.places(self._x[own])
+            r, jacobian = self._problem.objective.linearised(output, derivative, own)
+            held = None
+            if self._side is not None and (box := box_of(self._problem, own)):
+                point = summary([(r, jacobian)])
+                held = box.holds(at.T, point).T
+                upward = torch.where(box.fixed(), point.cosines < 0, box.upper <= at.T).T
+                self._side[own] = torch.where(upward, 1.0, -1.0).to(at.dtype) * held
+                derivative = torch.where(held[:, None] & ~derivative.isfinite(), 0.0, derivative)
+                jacobian = torch.where(held[:, None], 0.0, jacobian)
+            whitening = whiten(at, r, jacobian, held)
+            if self._constraints:
+                penalty = self._objective.tensors[CONSTRAINTS, "penalty"][own]
+                whitening = with_multipliers(whitening, jacobian[:, -self._constraints :], penalty)
+            yield Local(own, output, derivative, whitening, jacobian.isfinite().all((1, 2)))
+
+    def start(self, rows: Tensor) -> Tensor:
+        """w at the solution."""
+        step = self._x.new_zeros(len(rows), self._n)
+        if not self._constraints:
+            return step
+        penalty, shift = (self._objective.tensors[CONSTRAINTS, name][rows] for name in ("penalty", "shift"))
+        return torch.cat([step, penalty * (penalty * shift)], 1)
+
+    def sizes(self, rows: Tensor) -> Tensor:
+        """Of the entries of w."""
+        at = torch.cat([self._problem.chart.places(self._x[rows]), self.start(rows)[:, self._n :]], 1)
+        return torch.where(at == 0, 1.0, at.abs())
+
+    def _common(self, rows: Tensor) -> list[Tensor]:
+        inputs = list(self._objective.for_cost(rows).values())
+        if self._side is not None and self._problem.bounds is not None:
+            side, (lower, upper) = self._side[rows], self._problem.bounds.of(rows)
+            inputs += [side != 0, change_of(torch.where(side < 0, lower, torch.where(side > 0, upper, 0.0)))]
+        return inputs
+
+    def inputs(self, rows: Tensor) -> list[Tensor]:
+        """For `exact`."""
+        return [*self._common(rows), self._x[rows], *(value[rows] for value in self._problem.data)]
+
+    def linear_inputs(self, rows: Tensor, output: Tensor, jacobian: Tensor) -> list[Tensor]:
+        """For `linear`."""
+        return [*self._common(rows), output, jacobian]
+
+    def _value(self, w: Tensor, inputs: tuple[Tensor, ...], output_at: Callable[..., Tensor]) -> Tensor:
+        count = len(self._keys)
+        values, rest = dict(zip(self._keys, inputs, strict=False)), inputs[count:]
+        step, extra = w[: self._n] if self._constraints else w, []
+        if self._side is not None:
+            held, drift, *others = rest
+            extra.append(0.5 * torch.where(held, step, 0.0).square().sum())
+            step, rest = torch.where(held, drift, step), tuple(others)
+        output = output_at(step, *rest)
+        if self._constraints:
+            extra.append((w[self._n :] * output[-self._constraints :]).sum())
+        cost = (
+            self._objective.formula.cost(output, values)
+            if self._objective.tensors
+            else 0.5 * output.square().sum()
+        )
+        return sum(extra, cost)
+
+    def exact(self, w: Tensor, *inputs: Tensor) -> Tensor:
+        retract = self._problem.chart.retract
+        return self._value(w, inputs, lambda step, x, *data: self.residual(retract(x, step), *data))
+
+    def linear(self, w: Tensor, *inputs: Tensor) -> Tensor:
+        """With the function replaced by its linear model. The loss keeps its curvature."""
+        return self._value(w, inputs, lambda step, output, jacobian: output + (jacobian * step).sum(1))
+
+    def x_change(self, rows: Tensor, change: Tensor) -> Tensor:
+        """What a zero that carries the derivatives of w, and the bounds, make of x."""
+        step, chart = change[:, : self._n], self._problem.chart
+        if self._side is not None:
+            held, drift = self._common(rows)[-2:]
+            step = torch.where(held, drift, step)
+        return step if chart.flat else change_of(chart.over_batch(chart.retract, self._x[rows], step))

@@ -1,0 +1,129 @@
+"""Differentiate the iterations themselves, by running the eager engine again under autograd."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..driver import Driver, at_start
+from ..eager.engine import EagerCohort, EagerEngine
+from ..eager.evaluator import Evaluator
+from ..eager.linear import TallModel
+from ..eager.strong_zeros import with_strong_zeros
+from ..methods.progress import Progress
+from ..methods.rule import Method
+from ..methods.settings import check_number
+from ..methods.status import Status
+from ..methods.stopping import Limits
+from .derivatives import CostDerivatives
+from .exactness import second_derivative_fault
+from .gates import change_of
+from .implicit import without_second_derivatives
+from .lagrangian import Lagrangian
+
+_NEVER = 2**60
+
+
+@dataclass(frozen=True)
+class Truncated:
+    """`backward=Truncated(steps)`: differentiate each problem's last steps, in memory for only those.
+
+    The earlier steps count as a constant shift, so the gradient still reaches `x0`.
+
+    Args:
+        steps: How many accepted steps to differentiate. Those that move x only by rounding do not count.
+    """
+
+    steps: int
+
+    def __post_init__(self) -> None:
+        check_number("steps", self.steps, "a whole number, 1 or more", lambda v: v >= 1 and v % 1 == 0)
+
+
+def attach(
+    evaluator: Evaluator,
+    solved: Progress,
+    x: Tensor,
+    cost: Tensor,
+    method: Method,
+    limits: Limits,
+    steps: int | None,
+) -> tuple[Tensor, Tensor]:
+    """Add the derivatives of the last `steps` steps that led to `solved`, or of all, to `x` and `cost`."""
+    rows = (solved.status != Status.NON_FINITE).nonzero()[:, 0]
+    lagrangian = Lagrangian(evaluator, solved.x)
+    with torch.no_grad():
+        derivatives = CostDerivatives(lagrangian.exact, evaluator.looped)
+        fault = second_derivative_fault(evaluator, lagrangian, derivatives, rows[:1])
+
+    def cost_at(points: Tensor) -> Tensor:
+        data = [value[rows] for value in evaluator.problem.data]
+        (output,) = derivatives.each(lambda *one: (lagrangian.residual(*one),), points, data)
+        return evaluator.problem.objective.cost(output, rows)
+
+    if fault:
+        tied = cost_at(solved.x[rows] + change_of(evaluator.problem.x0[rows]))
+        change = without_second_derivatives(tied, x.shape[1], fault)
+    else:
+        # Trials that were rejected, and branches that the rules did not take, are full of NaN.
+        change = change_of(with_strong_zeros(_Replay(evaluator, solved, method, limits).run)(rows, steps))
+    cost_change = change_of(cost_at(solved.x[rows] + change))
+    return x.index_add(0, rows, change), cost.index_add(0, rows, cost_change)
+
+
+class _Replay:
+    def __init__(self, evaluator: Evaluator, solved: Progress, method: Method, limits: Limits) -> None:
+        self._evaluator, self._x0 = evaluator, evaluator.problem.x0
+        self._engine = EagerEngine(evaluator, method, limits, TallModel)
+        self._iterations = solved.iterations
+        self._end = torch.where(solved.status == Status.STOPPED, solved.iterations, _NEVER)
+
+    def _driver(self, x0: Tensor, rows: Tensor) -> Driver:
+        return Driver(self._engine, self._evaluator, at_start(x0), rows)
+
+    def run(self, rows: Tensor, steps: int | None) -> Tensor:
+        pause = torch.full_like(self._iterations, -1)
+        if steps is not None and len(long := rows[self._iterations[rows] > steps]):
+            with torch.no_grad():
+                pause = self._before_last(steps, long)
+        x = self._x0.detach()
+        parts: list[tuple[Tensor, Callable[[Tensor], Driver]]] = [
+            (rows[pause[rows] < 0], lambda own: self._driver(self._x0, own)),
+            (rows[pause[rows] >= 0], lambda own: self._resumed(own, pause)),
+        ]
+        for own, prepare in parts:
+            if len(own):
+                driver = prepare(own)
+                driver.advance(self._end)
+                x = x.index_copy(0, own, driver.progress.x[own])
+        return x[rows]
+
+    def _before_last(self, steps: int, rows: Tensor) -> Tensor:
+        """For each problem, the iteration before its last `steps` steps; −1 if it took no more than that."""
+        driver = self._driver(self._x0, rows)
+        x, iterations = driver.progress.x, driver.progress.iterations
+        recent = iterations.new_zeros(len(x), steps + 1)  # the iterations that moved x, the latest last
+        for iteration in itertools.count(1):
+            before = x.clone()
+            driver.advance(self._end.clamp_max(iteration))
+            if iterations.max() < iteration:
+                break
+            moved = (x - before).abs() > 100 * torch.finfo(x.dtype).eps * x.abs()
+            shifted = torch.nn.functional.pad(recent[:, 1:], (0, 1), value=iteration)
+            recent = torch.where(moved.any(1, keepdim=True), shifted, recent)
+        return torch.where(recent[:, 0] > 0, recent[:, 1] - 1, -1)
+
+    def _resumed(self, rows: Tensor, pause: Tensor) -> Driver:
+        with torch.no_grad():
+            driver = self._driver(self._x0, rows)
+            driver.advance(pause)
+        driver.progress.x[rows] += change_of(self._x0[rows])
+        cohorts: list[Any] = driver.cohorts
+        for cohort in cohorts:
+            EagerCohort.reconnect(cohort)
+        return driver

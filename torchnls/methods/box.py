@@ -1,0 +1,71 @@
+"""Bounds, by an active set.
+
+An unknown that the gradient presses against its bound is held there, and leaves the linear model. Where
+the step of the others crosses a bound, they are solved for again with the offenders on their bounds:
+clipping alone would break a step along a narrow valley.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .linear_model import LinearModel, Point, smallest_eigenvalue, step_in_x
+from .ops import Ops, Value, choose
+from .rule import Proposal
+
+_PASSES = 2
+
+
+class Box(NamedTuple):
+    lower: Value
+    upper: Value
+
+    def fixed(self) -> Value:
+        return self.lower >= self.upper
+
+    def holds(self, at: Value, point: Point) -> Value:
+        """The same whether or not the cosines of the held unknowns have been zeroed."""
+        pressed = ((at <= self.lower) & (point.cosines >= 0)) | ((at >= self.upper) & (point.cosines <= 0))
+        return self.fixed() | (pressed & (point.columns > 0))
+
+    def excludes(self, at: Value) -> Value:
+        return (at < self.lower) | (at > self.upper)
+
+    def clip(self, ops: Ops, at: Value) -> Value:
+        return ops.where(at < self.lower, self.lower, ops.where(at > self.upper, self.upper, at))
+
+    def confine(
+        self, ops: Ops, at: Value, point: Point, model: LinearModel, proposal: Proposal
+    ) -> tuple[Proposal, Value]:
+        """The proposal within the box, and where it lands, which is exactly on each bound that it meets."""
+        unit = step_in_x(ops, point, 1.0)
+        room = Box((self.lower - at) / unit, (self.upper - at) / unit)
+        proposal = proposal._replace(z=ops.where(self.holds(at, point), 0.0, proposal.z))
+        crosses = ~ops.all(~room.excludes(proposal.z))
+        bent = ops.when(crosses, lambda: room._bent(ops, point, model, proposal))
+        proposal = choose(ops, crosses, bent, proposal)
+        z = proposal.z
+        inside = self.clip(ops, at + unit * z)
+        return proposal, ops.where(
+            z <= room.lower, self.lower, ops.where(z >= room.upper, self.upper, inside)
+        )
+
+    def _bent(self, ops: Ops, point: Point, model: LinearModel, proposal: Proposal) -> Proposal:
+        """The best of a few steps within this box, which is in the units of z."""
+
+        def clipped(z: Value) -> Proposal:
+            z = self.clip(ops, z)
+            slope = -ops.sum(point.cosines * z)
+            return Proposal(z, slope, 2 * slope - model.curvature(z), proposal.weights)
+
+        z, best = proposal.z, clipped(proposal.z)
+        weights = ops.maximum(proposal.weights, smallest_eigenvalue(ops.finfo))
+        stopped = self.excludes(z)
+        for _ in range(_PASSES):
+            edge = self.clip(ops, z)
+            correction = model.damped(ops.where(stopped, 1 / ops.finfo.eps, weights), pull=edge - z)
+            z = ops.where(stopped, edge, z + correction.z)
+            stopped = stopped | self.excludes(z)
+            candidate = clipped(z)
+            best = choose(ops, correction.reliable & (candidate.predicted > best.predicted), candidate, best)
+        return best

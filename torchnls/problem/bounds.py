@@ -1,0 +1,85 @@
+"""The box that holds the unknowns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from .broadcast import Batch, first_index, rows_of, spread
+from .chart import Piece
+from .leaves import Leaf
+
+
+class Bounds(NamedTuple):
+    """Aligned options, with an entry for each entry of a step. On a manifold they are infinite."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def of(self, rows: Tensor) -> Bounds:
+        return Bounds(rows_of(self.lower, rows), rows_of(self.upper, rows))
+
+
+def check_pair(bounds: Any) -> None:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(
+            f"bounds must be a pair (lower, upper), each broadcast to x or None; got {bounds!r}. "
+            "It is not a list with a pair for each unknown."
+        )
+
+
+def confine(
+    bounds: Any, starts: Sequence[Leaf], spec: pytree.TreeSpec, pieces: Sequence[Piece], batch: Batch
+) -> tuple[Bounds, list[Tensor]]:
+    """Check the bounds against the leaves of `x0`, problems first, and move those into the box."""
+    sides = [spread(Leaf(f"bounds[{k}]", side), spec, "x0") for k, side in enumerate(bounds)]
+    columns, inside = [], []
+    for start, piece, *options in zip(starts, pieces, *sides, strict=True):
+        shape = start.value.shape[1:]
+        lower, upper = (
+            _side(option, free, start.name, shape, batch)
+            for option, free in zip(options, (-math.inf, math.inf), strict=True)
+        )
+        if (crossed := lower > upper).any():
+            at = tuple(crossed.nonzero()[0].tolist())
+            low, high = (float(side.detach()[at]) for side in torch.broadcast_tensors(lower, upper))
+            raise ValueError(
+                f"bounds has lower > upper for {start.name}{list(at[len(crossed) == 1 :]) or ''}: {low:g} > "
+                f"{high:g}. The order is (lower, upper); equal bounds fix an unknown."
+            )
+        if piece.manifold and (lower.isfinite().any() or upper.isfinite().any()):
+            raise ValueError(
+                f"bounds limits {start.name}, which lies on a manifold. Give that leaf None in both bounds, "
+                "and keep the unknowns that need limits in a leaf of their own."
+            )
+        if piece.manifold:
+            upper = upper.new_full((1, *piece.tangent_shape), math.inf)
+            lower = -upper
+            inside.append(start.value)
+        else:
+            # An infinite start is a fault, and not a way to ask for the bound.
+            x = start.value
+            x = torch.where((x < lower) & (x > -math.inf), lower, x)
+            inside.append(torch.where((x > upper) & (x < math.inf), upper, x))
+        columns.append([side.reshape(len(side), math.prod(piece.tangent_shape)) for side in (lower, upper)])
+    return Bounds(*map(_joined, zip(*columns, strict=True))), inside
+
+
+def _side(option: Leaf, free: float, name: str, shape: Sequence[int], batch: Batch) -> Tensor:
+    value = batch.tensor(Leaf(option.name, free) if option.value is None else option).to(batch.dtype)
+    if (faulty := value.isnan() | (value == -free)).any():
+        raise ValueError(
+            f"{option.name}{first_index(faulty)} is NaN or {-free}. Use {free}, or None, for no limit."
+        )
+    value = batch.aligned(option.name, value, shape, name)
+    return value.expand(len(value), *shape)
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    count = next((len(part) for part in parts if len(part) != 1), 1)
+    return torch.cat([part.expand(count, -1) for part in parts], 1)
