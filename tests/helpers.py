@@ -98,11 +98,18 @@ def gradient(output, *inputs, **options):
 
 
 def check_gradients(fn, *inputs, second=False):
-    """gradcheck along random directions, which takes a few solves and not two for every number."""
-    inputs = [value.detach().clone().requires_grad_() for value in inputs]
-    assert torch.autograd.gradcheck(fn, inputs, fast_mode=True, atol=1e-6, rtol=1e-4)
+    """gradcheck along one random direction through all inputs, which takes only a few solves."""
+
+    def flat(vector):
+        parts = vector.split([value.numel() for value in inputs])
+        outputs = fn(*(part.view(value.shape) for part, value in zip(parts, inputs, strict=True)))
+        return torch.cat([output.flatten() for output in torch.utils._pytree.tree_leaves(outputs)])
+
+    vector = torch.cat([value.detach().flatten() for value in inputs]).requires_grad_()
+    options = {"fast_mode": True, "atol": 1e-7, "rtol": 1e-5, "check_undefined_grad": False}
+    assert torch.autograd.gradcheck(flat, vector, **options)
     if second:
-        assert torch.autograd.gradgradcheck(fn, inputs, fast_mode=True, atol=1e-6, rtol=1e-4)
+        assert torch.autograd.gradgradcheck(flat, vector, **options)
 
 
 def converged(solution):

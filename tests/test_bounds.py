@@ -110,7 +110,7 @@ def test_a_plateau_inside_the_box_is_still_stalled(engine):
 
 @pytest.mark.parametrize("backward", ["implicit", "unroll"])
 def test_gradients_reach_the_bounds(engine, backward):
-    p0, t, y = decays(3, noise=0.3, points=8)
+    _, t, y = decays(3, noise=0.3, points=8)
 
     def fit(y, lower, upper, fixed):
         bounds = {"rate": lower, "offset": fixed}, {"height": upper, "offset": fixed}

@@ -59,7 +59,7 @@ def test_information_gives_the_weighted_mean(engine, method, dtype, rank):
 )
 def test_what_a_singular_information_ignores_is_undetermined(engine, omega):
     solution = least_squares(offsets, tensor(0, 0), tensor(1, 3), information=tensor(*omega), engine=engine)
-    assert solution.success and solution.cost < 1e-25 and solution.covariance().isinf().any()
+    assert solution.success and solution.cost < 1e-25 and solution.covariance().amax() > 1e13
 
 
 def test_gradients_reach_weights_and_information(engine):

@@ -155,6 +155,8 @@ def _choose_engine(
             raise Unsupported('engine="eager" was asked for')
         if problem.device.type != "cpu":
             raise Unsupported(f"the inputs are on {problem.device}, and only CPU code is compiled")
+        if problem.objective.formula.constraints:
+            raise Unsupported("equality constraints are not compiled")
         if options.jacobian not in ("auto", "forward"):
             raise Unsupported("the jacobian option asks for another way to differentiate")
         recording = probe.recording()

@@ -7,6 +7,9 @@ multipliers do the work, so κ stays moderate unless the constraints resist.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -14,6 +17,7 @@ from ..methods.ops import nonzero
 from ..methods.progress import Progress
 from ..methods.status import AGAIN, Status
 from ..problem.objective import CONSTRAINTS
+from .curvature import curvature_rows
 from .evaluator import Evaluator
 from .linear import summary
 from .minimum_norm import column_norms, constrained_solution, row_sizes, shortest_solution
@@ -22,6 +26,19 @@ from .ops import TensorOps, box_of, moved_within_bounds, wiggle
 _FIRST_LEVEL = 3.0  # κ, in units that give a row of C the size of a column of J
 _LAST_LEVEL = 1e8  # the cost no longer counts
 _MOST_ROUNDS = 60
+
+
+class _Local(NamedTuple):
+    """Some problems, linearised. The columns of unknowns that bounds hold are zero."""
+
+    at: Tensor
+    r: Tensor
+    jacobian: Tensor
+    c: Tensor
+    slopes: Tensor  # C
+    sizes: Tensor  # how much each constraint changes for a unit change of the residual
+    all_slopes: Tensor
+    units: Tensor  # of the unknowns
 
 
 class Multipliers:
@@ -38,86 +55,87 @@ class Multipliers:
 
     def begin(self, rows: Tensor) -> None:
         self._penalty[rows], self._shift[rows] = 1.0, 0.0
-        for part, r, jacobian in self._evaluator.raw_chunks(self._progress.x[rows], rows):
-            own = rows[part]
-            c, slopes, r, jacobian = self._separated(own, r, jacobian)
-            self._penalty[own] = _FIRST_LEVEL / self._sizes(own, c, slopes, r, jacobian)
+        for own, local in self._linearised(rows, holding=False):
+            self._penalty[own] = _FIRST_LEVEL / local.sizes
 
     def update(self, rows: Tensor) -> None:
         """For problems whose round has ended, set the status: the final one, or `AGAIN`."""
-        for part, r, jacobian in self._evaluator.raw_chunks(self._progress.x[rows], rows):
-            self._update(rows[part], r, jacobian)
+        for own, local in self._linearised(rows, holding=True):
+            self._update(own, local)
 
-    def _separated(self, rows: Tensor, output: Tensor, derivative: Tensor) -> tuple[Tensor, ...]:
-        """c, C, r and J, without the unknowns that bounds hold."""
-        count = self._shift.shape[1]
-        r, jacobian = self._evaluator.weighed(output, derivative, rows)
-        slopes = derivative[:, -count:]
-        if box := box_of(self._problem, rows):
-            at = self._problem.chart.places(self._progress.x[rows])
-            held = box.holds(at.T, summary([(r, jacobian)])).T[:, None]
-            slopes, jacobian = torch.where(held, 0.0, slopes), torch.where(held, 0.0, jacobian)
-        parts = output[:, -count:], slopes, r[:, :-count], jacobian[:, :-count]
-        return tuple(part.nan_to_num(0.0, 0.0, 0.0) for part in parts)
+    def _linearised(self, rows: Tensor, holding: bool) -> Iterator[tuple[Tensor, _Local]]:
+        ops, count = self._ops, self._shift.shape[1]
+        for part, output, derivative in self._evaluator.raw_chunks(self._progress.x[rows], rows):
+            own = rows[part]
+            at = self._problem.chart.places(self._progress.x[own])
+            r, jacobian = self._evaluator.weighed(output, derivative, own)
+            held = torch.zeros_like(at, dtype=torch.bool)
+            if box := box_of(self._problem, own):
+                held = (box.holds(at.T, summary([(r, jacobian)])) if holding else box.fixed()).T
+            curvature = self._evaluator.curvature(self._progress.x[own], r, own) if holding else None
+            parts = r[:, :-count], jacobian[:, :-count], output[:, -count:], derivative[:, -count:]
+            r, jacobian, c, slopes = (part.nan_to_num(0.0, 0.0, 0.0) for part in parts)
 
-    def _sizes(self, rows: Tensor, c: Tensor, slopes: Tensor, r: Tensor, jacobian: Tensor) -> Tensor:
-        """How much each constraint changes for a unit change of the residual."""
-        columns = column_norms(jacobian)
-        at = self._problem.chart.places(self._progress.x[rows])
-        extent = column_norms(torch.cat([columns * at, r], 1)[..., None])
-        scaled = torch.where(columns[:, None] > 0, slopes / nonzero(self._ops, columns)[:, None], 0.0)
-        # The second term is for a start at which a constraint has next to no slope.
-        sizes = torch.maximum(column_norms(scaled.mT), c.abs() / nonzero(self._ops, extent))
-        fallback = row_sizes(slopes)[..., 0] / nonzero(self._ops, columns.amax(1, keepdim=True))
-        return torch.where(sizes > 0, sizes, fallback)
+            columns, free_slopes = column_norms(jacobian), slopes * ~held[:, None]
+            extent = nonzero(ops, column_norms(torch.cat([columns * at, r], 1)[..., None]))
+            scaled = torch.where(columns[:, None] > 0, free_slopes / nonzero(ops, columns)[:, None], 0.0)
+            # The second term is for a point at which a constraint has next to no slope.
+            sizes = torch.maximum(column_norms(scaled.mT), c.abs() / extent)
+            sizes = torch.where(
+                sizes > 0, sizes, row_sizes(slopes)[..., 0] / nonzero(ops, columns.amax(1, keepdim=True))
+            )
+            if curvature is not None:
+                positive = curvature_rows(curvature, jacobian)[0]
+                jacobian, r = torch.cat([jacobian, positive], 1), torch.cat([r, 0 * at], 1)
+            units = nonzero(
+                ops, torch.maximum(column_norms(jacobian), column_norms(slopes / sizes[..., None]))
+            )
+            yield own, _Local(at, r, jacobian * ~held[:, None], c, free_slopes, sizes, slopes, units)
 
-    def _update(self, rows: Tensor, output: Tensor, derivative: Tensor) -> None:
-        progress, eps = self._progress, self._ops.finfo.eps
-        x, penalty, level = progress.x[rows], self._penalty[rows], self._level[rows]
-        c, slopes, r, jacobian = self._separated(rows, output, derivative)
-        sizes = self._sizes(rows, c, slopes, r, jacobian)
-
-        # The round made the Lagrangian stationary, so only the constraints drive the KKT system.
-        step = constrained_solution(jacobian, torch.zeros_like(r)[..., None], slopes, -c[..., None])
-        both = torch.cat([jacobian, penalty[..., None] * slopes], 1)
-        units = nonzero(self._ops, column_norms(both))[..., None]
-        force = -(jacobian.mT @ (jacobian @ step)) / units
-        correction = shortest_solution((penalty[..., None] * slopes).mT / units, force)[..., 0]
+    def _kkt_step(self, local: _Local, penalty: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """The step and the multipliers. The round made the Lagrangian stationary, so only c drives them."""
+        jacobian, units = local.jacobian, local.units[..., None]
+        step = constrained_solution(jacobian, 0 * local.r[..., None], local.slopes, -local.c[..., None])
+        force = -(jacobian.mT @ (jacobian @ step))
+        correction = shortest_solution((penalty[..., None] * local.slopes).mT / units, force / units)[..., 0]
         # Where C is nearly singular that correction means nothing.
-        plausible = _length(correction) <= 10 * _length(penalty * c)
-        multipliers = penalty * (penalty * (c + self._shift[rows]) + correction * plausible[:, None])
+        plausible = _length(correction) <= 10 * _length(penalty * local.c)
+        return step[..., 0], penalty * (penalty * (local.c + shift) + correction * plausible[:, None])
 
-        at = self._problem.chart.places(x).detach()
-        size = torch.maximum(at.abs(), eps**0.5 * self._reach[rows])
-        small = _length(units[..., 0] * step[..., 0]) <= self._tolerance * (
-            _length(units[..., 0] * size) + _length(r)
-        )
-        terms = (
-            derivative[:, -c.shape[1] :].nan_to_num(0.0, 0.0, 0.0).abs()
-            * (size + step[..., 0].abs())[:, None]
-        ).sum(2)
-        left = (c + (slopes @ step)[..., 0]).abs()
-        done = small & (
-            left <= self._tolerance * torch.maximum(terms, eps**0.5 * sizes * _length(r)[:, None])
-        ).all(1)
+    def _holds(self, local: _Local, step: Tensor, reach: Tensor, stuck: Tensor) -> Tensor:
+        """Whether the constraints hold, and the step is negligible."""
+        eps, norm = self._ops.finfo.eps, _length(local.r)[:, None]
+        # A constraint that no longer improves may have reached the rounding of terms that C does not show.
+        floor = torch.where(stuck, eps**0.75, 16 * eps).to(norm.dtype)[:, None]
+        slack = self._tolerance * local.at.abs() + floor * reach
+        allowed = (local.all_slopes.abs() * slack[:, None]).sum(2) + floor * local.sizes * norm
+        small = _length(local.units * step) <= _length(local.units * slack) + self._tolerance * norm[:, 0]
+        return (local.c.abs() <= allowed).all(1) & (small | stuck)
 
-        violation, before = _length(c / sizes), _length(self._violation[rows] / sizes)
-        stuck = (violation > 0.7 * before) & ~done
-        hopeless = stuck & (level >= _LAST_LEVEL)
-        rounds = self._rounds[rows] + 1
+    def _update(self, rows: Tensor, local: _Local) -> None:
+        progress, penalty, level = self._progress, self._penalty[rows], self._level[rows]
+        reach, rounds = torch.maximum(self._reach[rows], local.at.detach().abs()), self._rounds[rows] + 1
+        step, multipliers = self._kkt_step(local, penalty, self._shift[rows])
+        violation, before = _length(local.c / local.sizes), _length(self._violation[rows] / local.sizes)
+        stuck = violation > 0.7 * before
+        done = self._holds(local, step, reach, stuck)
+
+        dominant = _length(penalty * local.c) > _length(local.r)
         status = torch.where(rounds >= _MOST_ROUNDS, Status.STALLED, AGAIN)
-        status = torch.where(done, progress.status[rows], torch.where(hopeless, Status.INFEASIBLE, status))
+        status = torch.where(stuck & dominant & (level >= _LAST_LEVEL), Status.INFEASIBLE, status)
+        status = torch.where(done, progress.status[rows], status)
 
-        level = level * torch.where(done, 1.0, torch.where(violation > 0.1 * before, 10.0, 2.0))
-        level = level.clamp_max(_LAST_LEVEL)
-        penalty = torch.where(done[:, None], penalty, level[:, None] / sizes)
+        growth = torch.where(violation > 0.1 * before, torch.where(stuck & dominant, 30.0, 5.0), 1.5)
+        level = (level * growth).clamp_max(_LAST_LEVEL)
+        penalty = torch.where(done[:, None], penalty, level[:, None] / local.sizes)
         # A nudge, in case x is a saddle of the violation, as is the centre of a sphere.
-        nudge = 1e-3 * wiggle(at) * (stuck & (status == AGAIN))[:, None]
-        step = torch.where(done[:, None], step[..., 0], nudge)
-        progress.x[rows] = moved_within_bounds(self._problem, rows, x, step)[0]
+        sign = (stuck & dominant & (status == AGAIN)) * (1 - 2 * (rounds % 2))
+        step = torch.where(done[:, None], step * ~stuck[:, None], 1e-3 * sign[:, None] * wiggle(reach))
+        progress.x[rows] = moved_within_bounds(self._problem, rows, progress.x[rows], step)[0]
         progress.status[rows] = status
         self._penalty[rows], self._shift[rows] = penalty, multipliers / penalty / penalty
-        self._level[rows], self._rounds[rows], self._violation[rows] = level, rounds, c.detach()
+        self._level[rows], self._rounds[rows], self._violation[rows] = level, rounds, local.c.detach()
+        self._reach[rows] = reach
 
 
 def _length(vectors: Tensor) -> Tensor:

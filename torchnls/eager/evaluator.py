@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -11,9 +12,11 @@ from torch import Tensor
 
 from ..problem.errors import ResidualError, first_line, warn
 from ..problem.mapping import PerProblem, one_by_one, vectorised
+from ..problem.objective import CONSTRAINTS
 from ..problem.probe import Traits
 from ..problem.problem import Problem
 from . import jacobians
+from .curvature import constraint_curvature, with_curvature
 from .shims import residual_of, transformable
 from .strong_zeros import with_strong_zeros
 
@@ -60,16 +63,43 @@ class Evaluator:
         if option != "auto":
             return {"forward": [forward], "reverse": [reverse, loop], "loop": [loop]}[option]
         # Forward mode sees through no_grad, so it would differentiate another function.
-        ways = [forward] if m >= n and not traits.hidden_derivative else []
-        if m > 8 * n and not traits.hidden_derivative:
+        usable = m >= n and not traits.hidden_derivative and not self._is_spoiled_by_fixed_unknowns(forward)
+        ways = [forward] if usable else []
+        if m > 8 * n and usable:
             ways.append(_Way(jacobians.reverse_twice(residual), False, n, True))
         # Reverse mode takes m passes, and the loop n: for a very tall J the loop is faster.
         return [*ways, loop, reverse] if m > max(1500, 20 * n) else [*ways, reverse, loop]
 
+    def _is_spoiled_by_fixed_unknowns(self, way: _Way) -> bool:
+        """An infinite derivative by one, as of √x at 0, makes every column NaN in forward mode."""
+        problem = self.problem
+        if problem.bounds is None:
+            return False
+        rows = (problem.bounds.lower >= problem.bounds.upper).any(1).nonzero()[:, 0][:64]
+        if not len(rows):
+            return False
+        with contextlib.suppress(RuntimeError), torch.no_grad():
+            r, jacobian = vectorised(way.fn, problem.x0[rows], [value[rows] for value in problem.data])
+            return bool((jacobian.isnan() & r.isfinite()[..., None]).any())
+        return False
+
     def chunks(self, x: Tensor, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The objective's rows `(k, m)` and their Jacobian `(k, m, n)`, a bounded number at a time."""
         for part, r, jacobian in self.raw_chunks(x, rows):
-            yield self.weighed(r, jacobian, rows[part])
+            r, jacobian = self.weighed(r, jacobian, rows[part])
+            curvature = self.curvature(x[part], r, rows[part])
+            yield (r, jacobian) if curvature is None else with_curvature(r, jacobian, curvature)
+
+    def curvature(self, x: Tensor, r: Tensor, rows: Tensor) -> Tensor | None:
+        """Of the constraints, with the multipliers that the objective's rows `r` imply."""
+        problem = self.problem
+        if not (count := problem.objective.formula.constraints):
+            return None
+        multipliers = problem.objective.tensors[CONSTRAINTS, "penalty"][rows] * r[:, -count:]
+        constraints = transformable(problem, self.traits, problem.constraints)
+        return constraint_curvature(
+            constraints, problem.chart, multipliers, x, [value[rows] for value in problem.data]
+        )
 
     def weighed(
         self, r: Tensor, jacobian: Tensor, rows: Tensor, radial: bool = True
@@ -104,7 +134,7 @@ class Evaluator:
         try:
             fn = (
                 with_strong_zeros(way.fn)
-                if self.problem.objective.masked and torch.is_grad_enabled()
+                if self.problem.has_dead_values and torch.is_grad_enabled()
                 else way.fn
             )
             r, jacobian = (one_by_one if way.looped else vectorised)(fn, x, data)

@@ -81,7 +81,7 @@ def moved_within_bounds(problem: Problem, rows: Tensor, x: Tensor, step: Tensor)
 
 
 def wiggle(at: Tensor) -> Tensor:
-    """A step as large as the coordinates, problems first, in a direction that no symmetry favours."""
+    """A step as large as `at`, problems first, in a direction that no symmetry favours."""
     return torch.arange(1, at.shape[1] + 1, device=at.device).to(at.dtype).sin() * torch.where(
         at == 0, 1.0, at.abs()
     )

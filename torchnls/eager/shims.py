@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..problem.probe import Traits, tensors_in, without_inference_tensors
+from ..problem.probe import Traits, tensors_in, without_half_tensors, without_inference_tensors
 from ..problem.problem import Problem
 from .strong_zeros import with_strong_zeros
 
@@ -26,19 +26,23 @@ def _cdist(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None) -> 
 
 
 class _Shims(TorchFunctionMode):
-    def __init__(self, anchor: Tensor | None, narrow_tangents: bool, copy_inference: bool) -> None:
+    def __init__(
+        self, anchor: Tensor | None, narrow_tangents: bool, traits: Traits, dtype: torch.dtype
+    ) -> None:
         super().__init__()
         self._anchor = anchor
         self._narrow_tangents = narrow_tangents
-        self._copy_inference = copy_inference
+        self._traits, self._dtype = traits, dtype
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         kwargs = kwargs or {}
         name = getattr(func, "__name__", "")
-        if self._copy_inference and name != "__get__":
+        if self._traits.inference_tensors and name != "__get__":
             args, kwargs = without_inference_tensors(args, kwargs)
+        if self._traits.half_tensors and name != "__get__":
+            args, kwargs = without_half_tensors(args, kwargs, self._dtype)
         result = (_cdist if func is torch.cdist else func)(*args, **kwargs)
         if not isinstance(result, Tensor):
             return result
@@ -60,12 +64,17 @@ def transformable(
     """`fn(x, *data)`, with whichever shims it needs."""
     narrow_tangents = forward_mode and problem.dtype == torch.float32
 
+    needed = (
+        narrow_tangents
+        or traits.fills_in_place
+        or traits.inference_tensors
+        or traits.uses_cdist
+        or traits.half_tensors
+    )
+
     def shimmed(x: Tensor, *data: Tensor) -> Any:
         anchor = torch.zeros_like(x[0]) if traits.fills_in_place else None
-        needed = traits.fills_in_place or narrow_tangents or traits.inference_tensors or traits.uses_cdist
-        with (
-            _Shims(anchor, narrow_tangents, traits.inference_tensors) if needed else contextlib.nullcontext()
-        ):
+        with _Shims(anchor, narrow_tangents, traits, problem.dtype) if needed else contextlib.nullcontext():
             return fn(x, *data)
 
     return shimmed
@@ -74,5 +83,5 @@ def transformable(
 def residual_of(problem: Problem, traits: Traits, forward_mode: bool = False) -> Callable[..., Tensor]:
     """The residual of one problem in the solve's dtype, ready for `torch.func`."""
     residual = transformable(problem, traits, problem.residual, forward_mode)
-    residual = with_strong_zeros(residual) if problem.objective.masked else residual
+    residual = with_strong_zeros(residual) if problem.has_dead_values else residual
     return lambda x, *data: residual(x, *data).to(problem.dtype)

@@ -37,13 +37,17 @@ def with_strong_zeros(fn: F) -> F:
     def guarded(*args: Any) -> Any:
         since = torch.autograd._get_sequence_nr()
         result = fn(*args)
-        _guard(pytree.tree_leaves(result), since)
+        _guard(pytree.tree_leaves(result), since, torch.isnan)
         return result
 
     return guarded  # type: ignore[return-value]
 
 
-def _guard(outputs: Iterable[Any], since: int) -> None:
+def _not_finite(value: Tensor) -> Tensor:
+    return ~value.isfinite()
+
+
+def _guard(outputs: Iterable[Any], since: int, faulty: Callable[[Tensor], Tensor]) -> None:
     """Hook the nodes between `outputs` and the point of the graph's history that `since` marks."""
     until = torch.autograd._get_sequence_nr()
     pending: list[Any] = [layer.grad_fn for tensor in tensors_in(outputs) for layer in layers(tensor)]
@@ -52,7 +56,7 @@ def _guard(outputs: Iterable[Any], since: int) -> None:
         if node is None or not since <= node._sequence_nr() < until or node.metadata.get("torchnls") == since:
             continue
         if "torchnls" not in node.metadata and node.name().split("Backward")[0] not in _HARMLESS:
-            mode = _DropNaN()
+            mode = _DropNaN(faulty)
             node.register_prehook(mode.before)
             node.register_hook(mode.after)
         node.metadata["torchnls"] = since
@@ -61,6 +65,10 @@ def _guard(outputs: Iterable[Any], since: int) -> None:
 
 class _DropNaN(TorchDispatchMode):
     """Active while one node runs. If the node raises, autograd restores the stack of modes itself."""
+
+    def __init__(self, faulty: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self._faulty = faulty
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -76,7 +84,8 @@ class _DropNaN(TorchDispatchMode):
         torch._C._pop_torch_dispatch_stack(None)
         self._incoming, self._sound = [], None
         if torch.is_grad_enabled():
-            _guard(results, self._since)
+            # A second derivative runs back toward the discarded values, and meets their infinite slopes.
+            _guard(results, self._since, _not_finite)
 
     def _zeroed(self, value: Tensor, faulty: Callable[[Tensor], Tensor]) -> Tensor:
         if not (value.is_floating_point() or value.is_complex()) or value._is_zerotensor():
@@ -91,12 +100,12 @@ class _DropNaN(TorchDispatchMode):
     ) -> Any:
         signature = signature_of(op)
         if op._opname in _PRODUCTS and self._incoming:
-            args = pytree.tree_map_only(Tensor, lambda t: self._zeroed(t, lambda v: ~v.isfinite()), args)
+            args = pytree.tree_map_only(Tensor, lambda t: self._zeroed(t, _not_finite), args)
         result = op(*args, **(kwargs or {}))
         if signature.is_view or signature.shape_only or not self._incoming or op._opname == "_to_copy":
             return result
         if signature.written:
-            return result.copy_(self._zeroed(result, torch.isnan)) if isinstance(result, Tensor) else result
+            return result.copy_(self._zeroed(result, self._faulty)) if isinstance(result, Tensor) else result
         if not tensors_in(args):
             return result
-        return pytree.tree_map_only(Tensor, lambda t: self._zeroed(t, torch.isnan), result)
+        return pytree.tree_map_only(Tensor, lambda t: self._zeroed(t, self._faulty), result)

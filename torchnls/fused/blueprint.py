@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..problem.chart import Chart
+from ..problem.objective import Formula
 from ..problem.problem import Problem
 from ..problem.wrappers import unwrapped
 from .errors import Unsupported
@@ -58,7 +59,8 @@ def _record(fn: Callable[..., Tensor], *examples: Tensor) -> Recording:
 
 
 @functools.lru_cache(maxsize=64)
-def _objective(formula: Any, size: int, dtype: torch.dtype, kinds: tuple[Any, ...]) -> Recording:
+def _objective(terms: Any, size: int, dtype: torch.dtype, kinds: tuple[Any, ...]) -> Recording:
+    formula = Formula(terms, constraints=0)
     keys = [key for key, _, _ in kinds]
 
     def rows(r: Tensor, change: Tensor, *values: Tensor) -> Tensor:
@@ -100,10 +102,9 @@ class Inputs:
         weighting, objective = problem.objective.for_rows(), None
         if weighting:
             kinds = tuple((key, value.shape[1:], value.dtype) for key, value in weighting.items())
+            terms: Any = problem.objective.formula.terms
             size = recording.tape.output.shape[0]
-            objective = self._stage(
-                "objective", _objective(problem.objective.formula, size, problem.dtype, kinds)
-            )
+            objective = self._stage("objective", _objective(terms, size, problem.dtype, kinds))
         options = [
             self._option(k, value) for k, value in enumerate([*weighting.values(), *(problem.bounds or ())])
         ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -78,6 +79,8 @@ def attach(
 
 class _Replay:
     def __init__(self, evaluator: Evaluator, solved: Progress, method: Method, limits: Limits) -> None:
+        evaluator = copy.copy(evaluator)
+        evaluator.problem = evaluator.problem.with_own_multipliers()
         self._evaluator, self._x0 = evaluator, evaluator.problem.x0
         self._engine = EagerEngine(evaluator, method, limits, TallModel)
         self._iterations = solved.iterations

@@ -194,7 +194,7 @@ class Solver(NamedTuple):
         vanished_jacobian = ops.max(point.columns) <= 0
         if self.box is not None:
             idle = idle & ~self.box.holds(now.at, point)
-            vanished_jacobian = vanished_jacobian & ~ops.all(self.box.fixed())
+            vanished_jacobian = vanished_jacobian & ops.all(~self.box.fixed())
         bad_start = now.trial.first & ~finite
 
         status = ops.where(iterations >= self.limits.max_iter, float(Status.MAX_ITER), float(RUNNING))

@@ -165,7 +165,10 @@ class Objective:
         """The rows and their Jacobian for the problems `rows`, from the output and its Jacobian."""
         if not self.tensors:
             return r, jacobian
-        values = {key: value if len(value) == 1 else value[rows] for key, value in self.for_rows().items()}
+        values = {
+            key: value if len(value) == 1 and key[0] != CONSTRAINTS else value[rows]
+            for key, value in self.for_rows().items()
+        }
         r, columns = self.formula.rows(r, jacobian.permute(2, 0, 1), values, radial)
         return r, columns.permute(1, 2, 0)
 

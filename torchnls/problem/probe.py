@@ -43,6 +43,7 @@ class Traits:
     fills_in_place: bool = False  # a tensor that all problems share gets one problem's values
     inference_tensors: bool = False
     uses_cdist: bool = False
+    half_tensors: bool = False  # it captured some, as autocast makes them
 
 
 def storage_of(tensor: Tensor) -> int:
@@ -61,6 +62,7 @@ def tensors_in(values: Iterable[Any]) -> list[Tensor]:
 
 
 _SEQUENCES = (list, tuple)
+_HALVES = (torch.float16, torch.bfloat16)
 _DETACH, _LIFT_FRESH = torch.ops.aten.detach.default, torch.ops.aten.lift_fresh.default
 
 
@@ -114,6 +116,7 @@ class Probe(TorchDispatchMode):
     def observe(self, residual: Callable[..., Tensor], x: Tensor, data: Sequence[Tensor]) -> Tensor:
         """Call the residual on contiguous tensors that own their storage."""
         self._sources = {storage_of(value): Source.DATA for value in data} | {storage_of(x): Source.UNKNOWN}
+        self.dtype = x.dtype
         # With grad mode on, an operation that runs without it is in no_grad or in a custom Function.
         with torch.enable_grad(), _PythonCalls(self), self:
             output = residual(x, *data)
@@ -125,6 +128,9 @@ class Probe(TorchDispatchMode):
 
     def source(self, tensor: Tensor) -> Source:
         return self._sources.get(storage_of(tensor), Source.SHARED)
+
+    def is_captured_half(self, tensor: Tensor) -> bool:
+        return tensor.dtype in _HALVES and storage_of(tensor) not in self._sources
 
     def execute(
         self,
@@ -266,6 +272,11 @@ class _PythonCalls(TorchFunctionMode):
         if name != "__get__" and any(map(Tensor.is_inference, tensors_in((*args, *kwargs.values())))):
             self._probe.traits.inference_tensors = True
             args, kwargs = without_inference_tensors(args, kwargs)
+        if name != "__get__" and any(
+            map(self._probe.is_captured_half, tensors_in((*args, *kwargs.values())))
+        ):
+            self._probe.traits.half_tensors = True
+            args, kwargs = without_half_tensors(args, kwargs, self._probe.dtype)
         result = func(*args, **kwargs)
         if name == "detach":  # of a buffer, say, that gets values of x later
             self._probe.mark_detached(result)
@@ -276,4 +287,12 @@ def without_inference_tensors(args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
     """Copy the tensors that were made under `inference_mode`, which autograd refuses to keep."""
     return torch.utils._pytree.tree_map_only(
         Tensor, lambda t: t.clone() if t.is_inference() else t, (args, kwargs)
+    )
+
+
+def without_half_tensors(
+    args: tuple[Any, ...], kwargs: dict[str, Any], dtype: torch.dtype
+) -> tuple[Any, Any]:
+    return torch.utils._pytree.tree_map_only(
+        Tensor, lambda t: t.to(dtype) if t.dtype in _HALVES else t, (args, kwargs)
     )

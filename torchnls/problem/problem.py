@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -16,7 +18,7 @@ from .broadcast import Batch, spread
 from .chart import Chart, piece_for
 from .errors import CallError, ResidualError
 from .leaves import Leaf, common_device, common_dtype, flatten, promote
-from .objective import Layout, Objective
+from .objective import CONSTRAINTS, Layout, Objective
 from .weighting import Part
 from .wrappers import is_vmapped
 
@@ -118,6 +120,16 @@ class Problem:
         self.objective = Objective(self.layout, self.batch, [Leaf(*option) for option in options.items()])
         self._layout_is_binding = bool(self.objective.tensors)
 
+    def with_own_multipliers(self) -> Problem:
+        """A copy for another solve, which shares none of the tensors that a solve writes to."""
+        twin = copy.copy(self)
+        twin.objective = copy.copy(self.objective)
+        twin.objective.tensors = {
+            key: value.clone() if key[0] == CONSTRAINTS else value
+            for key, value in self.objective.tensors.items()
+        }
+        return twin
+
     def _problems_first(self, value: Tensor, dim: int | None) -> Tensor:
         return value.expand(self.count, *value.shape) if dim is None else value.movedim(dim, 0)
 
@@ -125,6 +137,13 @@ class Problem:
     def arguments(self) -> list[Tensor]:
         """Every tensor in `args`, batched or shared."""
         return [value for value in self._arg_values if isinstance(value, Tensor)]
+
+    @functools.cached_property
+    def has_dead_values(self) -> bool:
+        """Whether NaN or inf may arise that does not count: behind a mask, or from a fixed unknown."""
+        return self.objective.masked or (
+            self.bounds is not None and bool((self.bounds.lower >= self.bounds.upper).any())
+        )
 
     def describe(self) -> str:
         return ", ".join(leaf.describe() for leaf in self._leaves)

@@ -1,0 +1,82 @@
+"""Put the constraints' curvature S = Σ λ∇²c into a linear least-squares model.
+
+Unlike the residual's curvature it is not small at a good fit, and Gauss–Newton steps fail without it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..methods.linear_model import rank_cutoff
+from ..problem.chart import Chart
+from ..problem.mapping import for_each
+from .minimum_norm import column_norms
+
+_FLATTEST = 1e-3  # the least share of a direction's curvature that may remain
+
+
+def constraint_curvature(
+    constraints: Callable[..., Tensor], chart: Chart, multipliers: Tensor, x: Tensor, data: Sequence[Tensor]
+) -> Tensor | None:
+    """S for a batch; None if it is zero, or if torch cannot compute it."""
+
+    def weighted(step: Tensor, multipliers: Tensor, x: Tensor, *data: Tensor) -> Tensor:
+        return (multipliers * constraints(chart.retract(x, step), *data)).sum()
+
+    try:
+        with torch.no_grad():
+            hessian = torch.func.jacrev(torch.func.grad(weighted))
+            matrix = for_each(hessian, x.new_zeros(len(x), chart.n), multipliers, x, *data)
+    except RuntimeError:
+        return None
+    return matrix.detach().nan_to_num(0.0, 0.0, 0.0) if matrix.any() else None
+
+
+def curvature_rows(curvature: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """P and N with S = PᵀP − NᵀN, and the units in which they were separated."""
+    units = torch.maximum(
+        column_norms(jacobian.detach().nan_to_num(0.0, 0.0, 0.0)),
+        curvature.diagonal(dim1=1, dim2=2).abs().sqrt(),
+    )
+    units = torch.where(units > 0, units, 1.0)[:, None]
+    values, vectors = torch.linalg.eigh((curvature / units / units.mT).nan_to_num(0.0, 0.0, 0.0))
+    values = torch.where(
+        values.abs() > 16 * torch.finfo(values.dtype).eps * values.abs().amax(1, keepdim=True), values, 0.0
+    )
+    positive, negative = (
+        (sign * values).clamp_min(0).sqrt()[..., None] * vectors.mT * units for sign in (1, -1)
+    )
+    return positive, negative, units
+
+
+def with_curvature(r: Tensor, jacobian: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows with the same cost and gradient, whose JᵀJ has S added; where that is not convex, only PᵀP."""
+    positive, negative, units = curvature_rows(curvature, jacobian)
+    jacobian, r = (
+        torch.cat([jacobian, positive], 1),
+        torch.nn.functional.pad(r, (0, positive.shape[1]))[..., None],
+    )
+    if not negative.any():
+        return r[..., 0], jacobian
+
+    # In a basis Q of the columns, with JᵀJ the identity, taking NᵀN away leaves `share` in each direction.
+    left, values, right = torch.linalg.svd(
+        (jacobian.detach() / units).nan_to_num(0.0, 0.0, 0.0), full_matrices=False
+    )
+    kept = values > rank_cutoff(torch.finfo(r.dtype), r.shape[1]) * values[:, :1]
+    whitened = (negative / units) @ right.mT * torch.where(kept, 1 / values, 0.0)[:, None]
+    loss, turn = torch.linalg.eigh(whitened.mT @ whitened)
+    basis, share = left * kept[:, None] @ turn, (1 - loss)[..., None]
+    along, seen = basis.mT @ r, basis.mT @ jacobian
+    across = r - basis @ along
+    # The longer step promises more, and that must come out of the rest of the cost.
+    borrowed = (along.square() * (1 / share - 1)).sum(1, keepdim=True) / across.square().sum(1, keepdim=True)
+    convex = (share.amin(1, keepdim=True) > _FLATTEST) & (borrowed < 0.9)
+    root, rest = torch.where(convex, share, 1.0).sqrt(), (1 - torch.where(convex, borrowed, 0.0)).sqrt()
+    return (
+        torch.cat([along / root, across * rest], 1)[..., 0],
+        torch.cat([seen * root, (jacobian - basis @ seen) / rest], 1),
+    )
