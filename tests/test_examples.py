@@ -12,7 +12,8 @@ import scipy.optimize
 import torch
 import yaml
 
-from examples import diffusion_tensor
+from examples import camera_pose, diffusion_tensor, inverse_kinematics, trajectory
+from torchnls import SE3
 
 from .helpers import close
 
@@ -94,3 +95,25 @@ def test_every_voxel_of_a_real_volume_reaches_scipys_cost(public_data):
         for samples in voxels.numpy()
     ]  # fmt: skip
     close(solution.cost / torch.tensor(costs), 1, 1e-10)
+
+
+def test_the_arm_reaches_its_targets_within_its_limits():
+    first, final, targets = inverse_kinematics.main(200)
+    assert len(final) >= 198 and (final.abs() <= inverse_kinematics.LIMITS).all()
+    hand = torch.vmap(inverse_kinematics.hand_pose)(final)
+    close(SE3.act(hand[:, None], torch.eye(3).double()), SE3.act(targets[:, None], torch.eye(3).double()))
+    before, after = ((posture - inverse_kinematics.REST).norm(dim=1) for posture in (first, final))
+    assert (after <= before).all() and after.mean() < 0.95 * before.mean()
+
+
+def test_the_pendulum_swings_up(tmp_path):
+    solution = trajectory.main(tmp_path / "swing.png", [8.0])
+    plan = {name: value[0].detach() for name, value in solution.x.items()}
+    assert solution.success and plan["torque"].abs().max() == trajectory.TORQUE_LIMIT
+    assert plan["angle"][-1] == np.pi and (tmp_path / "swing.png").stat().st_size > 5000
+    close(torch.cat(trajectory.dynamics(plan, 8.0)), 0, 1e-12)
+
+
+def test_robust_losses_rescue_the_camera_pose():
+    errors = camera_pose.main(100)
+    assert errors["Huber, then Tukey"] < errors["Huber"] < 0.2 < 5 < errors["no loss"]

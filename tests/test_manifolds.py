@@ -61,7 +61,7 @@ def test_exp_and_act_with_two_derivatives(group, dtype):
 
 
 def test_log_undoes_exp_with_two_derivatives(group, dtype):
-    at = tangents(group, ANGLES[:-1] + [math.pi - (1e-9 if dtype == F64 else 1e-3)]).to(dtype)
+    at = tangents(group, [*ANGLES[:-1], math.pi - (1e-9 if dtype == F64 else 1e-3)]).to(dtype)
     expected = at, torch.eye(at.shape[1]), 0
     for actual, wanted in zip(derivatives(lambda v: group.log(group.exp(v)), at), expected, strict=True):
         close(actual, wanted, 2e-11 if dtype == F64 else 1e-4)

@@ -31,7 +31,7 @@ def test_through_rejected_steps_and_a_wide_jacobian(method):
         options = {"max_iter": 5, "method": method, "backward": "unroll"}
         return (
             least_squares(lambda x: rosenbrock(x * gain), start, **options).x,
-            least_squares(lambda x: (x * gain).prod().atan() - 0.1, 3 * start, **options).x,
+            least_squares(lambda x: (x[0] * x[1] * gain[0]).atan() - 0.1, 3 * start, **options).x,
         )
 
     check_gradients(fit, tensor(-1.2, 1), tensor(1.1, 0.9))
@@ -51,7 +51,7 @@ def test_on_a_manifold_and_in_the_loop():
     ("backward", "tolerance"), [("unroll", 1e-7), (Truncated(8), 1e-5), (Truncated(2), 0.05)]
 )
 def test_at_convergence_they_approach_the_implicit_gradient(engine, dtype, backward, tolerance):
-    p0, t, y = decays(6, dtype)
+    p0, t, y = decays(6, dtype, noise=0.02)
     y[2, 0] = math.nan
     inputs = t.requires_grad_(), y.requires_grad_()
     solution = least_squares(decay, p0, t, y, backward=backward, engine=engine, **BATCH)
@@ -120,6 +120,7 @@ def test_a_callback_stops_the_replay_too_and_is_called_once():
     close(gradient(stopped.x, p0)[0], gradient(capped.x, p0)[0], 1e-14)
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_a_residual_without_second_derivatives_is_named():
     start = tensor([0, 0], [1, 2], grad=True)
     solution = least_squares(lambda x: torch.pdist(x) - 1, start, backward="unroll")

@@ -11,6 +11,7 @@ from .eager.ops import box_of
 from .eager.strong_zeros import with_strong_zeros
 from .gradients.inverse import whiten
 from .methods.status import Status
+from .problem.environment import without_derivatives
 
 
 def covariance(evaluator: Evaluator, x: Tensor, cost: Tensor, status: Tensor, scaled: bool) -> Tensor:
@@ -39,7 +40,7 @@ def _of_chunk(
     constraints, cost = problem.objective.formula.constraints, cost[rows]
     r, jacobian = evaluator.weighed(output, derivative, rows, radial=False)
     box = box_of(problem, rows)
-    with torch.no_grad():
+    with without_derivatives():
         at = problem.chart.places(x[rows])
         fixed = torch.zeros_like(at, dtype=torch.bool) if box is None else box.fixed().T
         whitening = whiten(at, r, jacobian, fixed)

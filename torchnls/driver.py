@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .callbacks import Callback, Iterate
 from .eager.constraints import Multipliers
+from .eager.engine import EagerEngine
 from .eager.evaluator import Evaluator
 from .eager.plateau import on_plateau
 from .methods.progress import Engine, Progress
@@ -34,7 +35,13 @@ class Driver:
             self._multipliers = Multipliers(evaluator, progress, engine.limits.xtol)
             self._multipliers.begin(self._all_rows() if rows is None else rows)
             self._in_round = progress.status == RUNNING
-        self.cohorts = [engine.start(progress, rows, orthogonal=False)]
+        self.cohorts = [self._for_round(first=True, exact=False).start(progress, rows, orthogonal=False)]
+
+    def _for_round(self, first: bool, exact: bool) -> Engine:
+        if self._multipliers is None:
+            return self._engine
+        assert isinstance(self._engine, EagerEngine)
+        return self._engine.varied(rough=not exact, resumed=not first)
 
     def _all_rows(self) -> Tensor:
         return torch.arange(len(self.progress.x), device=self.progress.x.device)
@@ -43,24 +50,26 @@ class Driver:
         for cohort in self.cohorts:
             cohort.advance(until)
         while True:
-            self._hand_over(NEEDS_QR, until)
-            if not self._end_rounds():
+            self._hand_over(self._engine, self.progress.status == NEEDS_QR, until, orthogonal=True)
+            if self._multipliers is None or not self._end_rounds(self._multipliers):
                 return
-            self._hand_over(AGAIN, until)
+            again = self.progress.status == AGAIN
+            for exact in (False, True):
+                self._hand_over(
+                    self._for_round(False, exact), again & (self._multipliers.exact == exact), until
+                )
 
-    def _hand_over(self, code: int, until: Any) -> None:
-        if len(rows := _where(self.progress.status == code)):
-            self.cohorts.append(self._engine.start(self.progress, rows, orthogonal=code == NEEDS_QR))
+    def _hand_over(self, engine: Engine, which: Tensor, until: Any, orthogonal: bool = False) -> None:
+        if len(rows := _where(which)):
+            self.cohorts.append(engine.start(self.progress, rows, orthogonal))
             self.cohorts[-1].advance(until)
 
-    def _end_rounds(self) -> bool:
-        if self._multipliers is None:
-            return False
+    def _end_rounds(self, multipliers: Multipliers) -> bool:
         status = self.progress.status
         ended = (status == Status.CONVERGED) | (status == Status.STALLED) | (status == MAYBE_FLAT)
         if not len(rows := _where(ended & self._in_round)):
             return False
-        self._multipliers.update(rows)
+        multipliers.update(rows)
         self._in_round[rows] = status[rows] == AGAIN
         return True
 

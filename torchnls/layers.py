@@ -67,6 +67,7 @@ class LeastSquaresLayer(nn.Module):
             options, **{name: _MAY_HOLD_TENSORS[name] for name in self._stored}
         )
 
+    @outside_compile
     def forward(
         self,
         x0: Any,
@@ -79,11 +80,8 @@ class LeastSquaresLayer(nn.Module):
     ) -> Solution:
         """The options given here replace the layer's own for this call."""
         given = {"weights": weights, "mask": mask, "information": information, "loss": loss, "bounds": bounds}
-        return self._solve(x0, args, {name: value for name, value in given.items() if value is not None})
-
-    @outside_compile
-    def _solve(self, x0: Any, args: tuple[Any, ...], given: dict[str, Any]) -> Solution:
-        changes = {name: stored.value(self) for name, stored in self._stored.items()} | given
+        changes = {name: stored.value(self) for name, stored in self._stored.items()}
+        changes |= {name: value for name, value in given.items() if value is not None}
         options = dataclasses.replace(self._options, **changes) if changes else self._options
         return solve(self.residual, x0, args, options)
 

@@ -23,7 +23,7 @@ from .methods.progress import Engine
 from .methods.rule import Method
 from .methods.stopping import Limits, limits_for
 from .options import Options
-from .problem.environment import outside_compile, solver_environment
+from .problem.environment import outside_compile, solver_environment, without_derivatives
 from .problem.errors import CallError
 from .problem.probe import Probe
 from .problem.problem import Problem, Restrictions
@@ -31,6 +31,7 @@ from .problem.trial import try_out
 from .solution import Origin, Solution
 
 
+@outside_compile
 def least_squares(
     residual: Callable[..., Any],
     x0: Any,
@@ -94,7 +95,6 @@ def check_residual(residual: Any) -> None:
         raise TypeError(f"residual must be a function of (x, *args); got {type(residual).__name__}.")
 
 
-@outside_compile
 def solve(residual: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Options) -> Solution:
     check_residual(residual)
     restrictions = Restrictions(options.bounds, options.equality, options.manifold)
@@ -114,7 +114,7 @@ def solve(residual: Callable[..., Any], x0: Any, args: tuple[Any, ...], options:
             )
             method = options.chosen_method()
             limits = limits_for(problem.dtype, options.max_iter, options.ftol, options.xtol, options.gtol)
-            with torch.no_grad():
+            with without_derivatives():
                 check_derivative(evaluator)
                 engine, reason = _choose_engine(evaluator, probe, options, method, limits)
                 progress = Driver(engine, evaluator, progress).run(options.callback)

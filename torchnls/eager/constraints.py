@@ -19,11 +19,12 @@ from ..methods.status import AGAIN, Status
 from ..problem.objective import CONSTRAINTS
 from .curvature import curvature_rows
 from .evaluator import Evaluator
-from .linear import summary
-from .minimum_norm import column_norms, constrained_solution, row_sizes, shortest_solution
-from .ops import TensorOps, box_of, moved_within_bounds, wiggle
+from .minimum_norm import column_norms, constrained_solution, shared_units, shortest_solution
+from .ops import TensorOps, moved_within_bounds, wiggle
 
 _FIRST_LEVEL = 3.0  # κ, in units that give a row of C the size of a column of J
+_MOST_LEVERAGE = 30.0
+_ROUGH = 1e-4  # a violation, relative to the residual, above which a round need not be exact
 _LAST_LEVEL = 1e8  # the cost no longer counts
 _MOST_ROUNDS = 60
 
@@ -51,74 +52,86 @@ class Multipliers:
         self._level = torch.full_like(progress.cost, _FIRST_LEVEL)
         self._rounds = torch.zeros_like(progress.iterations)
         self._violation = torch.full_like(self._shift, torch.inf)
+        self.exact = torch.zeros_like(
+            self._rounds, dtype=torch.bool
+        )  # whether a round has the user's tolerances
         self._reach = self._problem.chart.places(progress.x.detach()).abs()
 
     def begin(self, rows: Tensor) -> None:
         self._penalty[rows], self._shift[rows] = 1.0, 0.0
-        for own, local in self._linearised(rows, holding=False):
-            self._penalty[own] = _FIRST_LEVEL / local.sizes
+        for own, local in self._linearised(rows, curved=False):
+            # Along a chain of constraints, a small violation of each can buy a large change of the cost.
+            eye = torch.diag_embed(local.sizes)
+            steps = constrained_solution(
+                local.jacobian, local.r[..., None] * 0 * local.c[:, None], local.slopes, eye
+            )
+            leverage = torch.linalg.matrix_norm(
+                (local.jacobian @ steps).detach().nan_to_num(0.0, 0.0, 0.0), 2
+            )
+            self._level[own] = _FIRST_LEVEL * leverage.clamp(1, _MOST_LEVERAGE)
+            self._penalty[own] = self._level[own, None] / local.sizes
 
     def update(self, rows: Tensor) -> None:
         """For problems whose round has ended, set the status: the final one, or `AGAIN`."""
-        for own, local in self._linearised(rows, holding=True):
+        for own, local in self._linearised(rows, curved=True):
             self._update(own, local)
 
-    def _linearised(self, rows: Tensor, holding: bool) -> Iterator[tuple[Tensor, _Local]]:
+    def _linearised(self, rows: Tensor, curved: bool) -> Iterator[tuple[Tensor, _Local]]:
         ops, count = self._ops, self._shift.shape[1]
         for part, output, derivative in self._evaluator.raw_chunks(self._progress.x[rows], rows):
             own = rows[part]
             at = self._problem.chart.places(self._progress.x[own])
             r, jacobian = self._evaluator.weighed(output, derivative, own)
-            held = torch.zeros_like(at, dtype=torch.bool)
-            if box := box_of(self._problem, own):
-                held = (box.holds(at.T, summary([(r, jacobian)])) if holding else box.fixed()).T
-            curvature = self._evaluator.curvature(self._progress.x[own], r, own) if holding else None
+            held = self._evaluator.held(self._progress.x[own], r, jacobian, own)
+            curvature = self._evaluator.curvature(self._progress.x[own], r, own) if curved else None
             parts = r[:, :-count], jacobian[:, :-count], output[:, -count:], derivative[:, -count:]
             r, jacobian, c, slopes = (part.nan_to_num(0.0, 0.0, 0.0) for part in parts)
 
-            columns, free_slopes = column_norms(jacobian), slopes * ~held[:, None]
-            extent = nonzero(ops, column_norms(torch.cat([columns * at, r], 1)[..., None]))
-            scaled = torch.where(columns[:, None] > 0, free_slopes / nonzero(ops, columns)[:, None], 0.0)
+            units = shared_units(jacobian, slopes)
+            extent = nonzero(ops, column_norms(torch.cat([units * at, r], 1)[..., None]))
             # The second term is for a point at which a constraint has next to no slope.
-            sizes = torch.maximum(column_norms(scaled.mT), c.abs() / extent)
-            sizes = torch.where(
-                sizes > 0, sizes, row_sizes(slopes)[..., 0] / nonzero(ops, columns.amax(1, keepdim=True))
-            )
+            sizes = nonzero(ops, torch.maximum(column_norms((slopes / units[:, None]).mT), c.abs() / extent))
             if curvature is not None:
                 positive = curvature_rows(curvature, jacobian)[0]
                 jacobian, r = torch.cat([jacobian, positive], 1), torch.cat([r, 0 * at], 1)
-            units = nonzero(
-                ops, torch.maximum(column_norms(jacobian), column_norms(slopes / sizes[..., None]))
-            )
-            yield own, _Local(at, r, jacobian * ~held[:, None], c, free_slopes, sizes, slopes, units)
+            free = ~held[:, None]
+            yield own, _Local(at, r, jacobian * free, c, slopes * free, sizes, slopes, units)
 
-    def _kkt_step(self, local: _Local, penalty: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-        """The step and the multipliers. The round made the Lagrangian stationary, so only c drives them."""
+    def _kkt_step(
+        self, local: _Local, penalty: Tensor, shift: Tensor, exact: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The step and the multipliers. An `exact` round leaves no gradient, so that only c drives them."""
         jacobian, units = local.jacobian, local.units[..., None]
-        step = constrained_solution(jacobian, 0 * local.r[..., None], local.slopes, -local.c[..., None])
-        force = -(jacobian.mT @ (jacobian @ step))
+        r, estimate = (
+            torch.where(exact[:, None], 0.0, v)[..., None]
+            for v in (local.r, penalty * (penalty * (local.c + shift)))
+        )
+        step = constrained_solution(jacobian, -r, local.slopes, -local.c[..., None])
+        force = -(jacobian.mT @ (r + jacobian @ step) + local.slopes.mT @ estimate)
         correction = shortest_solution((penalty[..., None] * local.slopes).mT / units, force / units)[..., 0]
         # Where C is nearly singular that correction means nothing.
         plausible = _length(correction) <= 10 * _length(penalty * local.c)
         return step[..., 0], penalty * (penalty * (local.c + shift) + correction * plausible[:, None])
 
-    def _holds(self, local: _Local, step: Tensor, reach: Tensor, stuck: Tensor) -> Tensor:
-        """Whether the constraints hold, and the step is negligible."""
+    def _holds(self, local: _Local, step: Tensor, reach: Tensor, stuck: Tensor) -> tuple[Tensor, Tensor]:
+        """Whether the constraints hold, and whether the step is negligible."""
         eps, norm = self._ops.finfo.eps, _length(local.r)[:, None]
         # A constraint that no longer improves may have reached the rounding of terms that C does not show.
         floor = torch.where(stuck, eps**0.75, 16 * eps).to(norm.dtype)[:, None]
         slack = self._tolerance * local.at.abs() + floor * reach
         allowed = (local.all_slopes.abs() * slack[:, None]).sum(2) + floor * local.sizes * norm
         small = _length(local.units * step) <= _length(local.units * slack) + self._tolerance * norm[:, 0]
-        return (local.c.abs() <= allowed).all(1) & (small | stuck)
+        return (local.c.abs() <= allowed).all(1), small
 
     def _update(self, rows: Tensor, local: _Local) -> None:
         progress, penalty, level = self._progress, self._penalty[rows], self._level[rows]
         reach, rounds = torch.maximum(self._reach[rows], local.at.detach().abs()), self._rounds[rows] + 1
-        step, multipliers = self._kkt_step(local, penalty, self._shift[rows])
+        exact = self.exact[rows]
+        step, multipliers = self._kkt_step(local, penalty, self._shift[rows], exact)
         violation, before = _length(local.c / local.sizes), _length(self._violation[rows] / local.sizes)
         stuck = violation > 0.7 * before
-        done = self._holds(local, step, reach, stuck)
+        feasible, small = self._holds(local, step, reach, stuck)
+        done = exact & feasible & (small | stuck)
 
         dominant = _length(penalty * local.c) > _length(local.r)
         status = torch.where(rounds >= _MOST_ROUNDS, Status.STALLED, AGAIN)
@@ -130,12 +143,17 @@ class Multipliers:
         penalty = torch.where(done[:, None], penalty, level[:, None] / local.sizes)
         # A nudge, in case x is a saddle of the violation, as is the centre of a sphere.
         sign = (stuck & dominant & (status == AGAIN)) * (1 - 2 * (rounds % 2))
-        step = torch.where(done[:, None], step * ~stuck[:, None], 1e-3 * sign[:, None] * wiggle(reach))
+        step = torch.where(done[:, None], step * small[:, None], 1e-3 * sign[:, None] * wiggle(reach))
         progress.x[rows] = moved_within_bounds(self._problem, rows, progress.x[rows], step)[0]
         progress.status[rows] = status
         self._penalty[rows], self._shift[rows] = penalty, multipliers / penalty / penalty
         self._level[rows], self._rounds[rows], self._violation[rows] = level, rounds, local.c.detach()
         self._reach[rows] = reach
+        self.exact[rows] = (
+            exact
+            | stuck
+            | (violation * level <= _ROUGH * _length(torch.cat([local.r, local.units * local.at], 1)))
+        )
 
 
 def _length(vectors: Tensor) -> Tensor:

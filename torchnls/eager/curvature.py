@@ -52,9 +52,12 @@ def curvature_rows(curvature: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor,
     return positive, negative, units
 
 
-def with_curvature(r: Tensor, jacobian: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
-    """Rows with the same cost and gradient, whose JᵀJ has S added; where that is not convex, only PᵀP."""
-    positive, negative, units = curvature_rows(curvature, jacobian)
+def with_curvature(r: Tensor, jacobian: Tensor, curvature: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows with the same cost and gradient, whose JᵀJ has S added for the unknowns that are `free`.
+
+    Curvature that would turn negative is mirrored.
+    """
+    positive, negative, units = curvature_rows(curvature * free[:, None] * free[..., None], jacobian)
     jacobian, r = (
         torch.cat([jacobian, positive], 1),
         torch.nn.functional.pad(r, (0, positive.shape[1]))[..., None],
@@ -64,18 +67,21 @@ def with_curvature(r: Tensor, jacobian: Tensor, curvature: Tensor) -> tuple[Tens
 
     # In a basis Q of the columns, with JᵀJ the identity, taking NᵀN away leaves `share` in each direction.
     left, values, right = torch.linalg.svd(
-        (jacobian.detach() / units).nan_to_num(0.0, 0.0, 0.0), full_matrices=False
+        (jacobian.detach() * free[:, None] / units).nan_to_num(0.0, 0.0, 0.0), full_matrices=False
     )
     kept = values > rank_cutoff(torch.finfo(r.dtype), r.shape[1]) * values[:, :1]
     whitened = (negative / units) @ right.mT * torch.where(kept, 1 / values, 0.0)[:, None]
     loss, turn = torch.linalg.eigh(whitened.mT @ whitened)
-    basis, share = left * kept[:, None] @ turn, (1 - loss)[..., None]
+    basis, share = left * kept[:, None] @ turn, (1 - loss).abs().clamp(_FLATTEST, 1)[..., None]
     along, seen = basis.mT @ r, basis.mT @ jacobian
     across = r - basis @ along
     # The longer step promises more, and that must come out of the rest of the cost.
     borrowed = (along.square() * (1 / share - 1)).sum(1, keepdim=True) / across.square().sum(1, keepdim=True)
-    convex = (share.amin(1, keepdim=True) > _FLATTEST) & (borrowed < 0.9)
-    root, rest = torch.where(convex, share, 1.0).sqrt(), (1 - torch.where(convex, borrowed, 0.0)).sqrt()
+    affordable = borrowed < 0.9
+    root, rest = (
+        torch.where(affordable, share, 1.0).sqrt(),
+        (1 - torch.where(affordable, borrowed, 0.0)).sqrt(),
+    )
     return (
         torch.cat([along / root, across * rest], 1)[..., 0],
         torch.cat([seen * root, (jacobian - basis @ seen) / rest], 1),

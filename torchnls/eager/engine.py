@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from .linear import NormalModel, OrthogonalModel
 from .ops import TensorOps, box_of, space_of
 
 _MATRIX_ELEMENTS_AT_ONCE = 2**21
+_ROUGH_FTOL = 1e-2
 
 
 class EagerEngine:
@@ -29,7 +31,15 @@ class EagerEngine:
     ) -> None:
         self.evaluator, self.orthogonal_model = evaluator, orthogonal_model
         rule, settings = method._rule()
-        self.rule, self.limits = rule(*settings), limits
+        self.rule, self.limits, self.resumed = rule(*settings), limits, False
+
+    def varied(self, rough: bool, resumed: bool) -> EagerEngine:
+        """For one of several rounds: stop early if `rough`, and start with little damping if `resumed`."""
+        twin = copy.copy(self)
+        twin.resumed = resumed
+        if rough:
+            twin.limits = self.limits._replace(ftol=max(self.limits.ftol, _ROUGH_FTOL))
+        return twin
 
     def start(self, progress: Progress, rows: Tensor | None, orthogonal: bool) -> EagerCohort:
         if rows is None:
@@ -70,13 +80,14 @@ class _Block:
         self._ops = ops = TensorOps(progress.x.dtype)
         self._solver = Solver(ops, engine.rule, engine.limits, orthogonal, space_of(self._evaluator.problem))
         self._model = engine.orthogonal_model if orthogonal else NormalModel
+        self._resumed = engine.resumed
         self._paused: list[_Work] | None = None
 
     def advance(self, until: int | Tensor | None) -> None:
         if self._paused is None:
             rows = self._rows
             x, iterations = self._progress.x[rows], self._progress.iterations[rows]
-            state = self._solver.begin(x.T.contiguous(), iterations.to(x.dtype))
+            state = self._solver.begin(x.T.contiguous(), iterations.to(x.dtype), self._resumed)
             box = box_of(self._evaluator.problem, rows) or ()
             work = self._step(_Work(rows, state, (), box), Solver.iterate, state.trial) if len(rows) else None
         else:

@@ -17,6 +17,8 @@ from ..problem.probe import Traits
 from ..problem.problem import Problem
 from . import jacobians
 from .curvature import constraint_curvature, with_curvature
+from .linear import summary
+from .ops import box_of
 from .shims import residual_of, transformable
 from .strong_zeros import with_strong_zeros
 
@@ -88,7 +90,17 @@ class Evaluator:
         for part, r, jacobian in self.raw_chunks(x, rows):
             r, jacobian = self.weighed(r, jacobian, rows[part])
             curvature = self.curvature(x[part], r, rows[part])
-            yield (r, jacobian) if curvature is None else with_curvature(r, jacobian, curvature)
+            if curvature is not None:
+                r, jacobian = with_curvature(
+                    r, jacobian, curvature, ~self.held(x[part], r, jacobian, rows[part])
+                )
+            yield r, jacobian
+
+    def held(self, x: Tensor, r: Tensor, jacobian: Tensor, rows: Tensor) -> Tensor:
+        """The unknowns that bounds hold, going by the objective's rows."""
+        if box := box_of(self.problem, rows):
+            return box.holds(self.problem.chart.places(x).T, summary([(r, jacobian)])).T
+        return torch.zeros_like(jacobian[:, 0], dtype=torch.bool)
 
     def curvature(self, x: Tensor, r: Tensor, rows: Tensor) -> Tensor | None:
         """Of the constraints, with the multipliers that the objective's rows `r` imply."""

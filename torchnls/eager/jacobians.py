@@ -13,6 +13,7 @@ from torch.utils import _pytree as pytree
 from ..problem.errors import ResidualError
 from ..problem.mapping import PerProblem
 from ..problem.problem import Problem
+from ..problem.wrappers import as_variable
 
 Residual = Callable[..., Tensor]
 
@@ -49,7 +50,7 @@ def agrees_with_backward(residual: Residual, jacobian: Tensor, x: Tensor, *data:
     """Whether a Jacobian gives the Jᵀw that one plain backward pass does."""
     w = _weights_for(jacobian)
     with torch.enable_grad():
-        x = x.detach().requires_grad_()
+        x = as_variable(x)
         return _is_product(by_rows((residual(x, *data) * w).sum()[None], x)[0], w, jacobian)
 
 
@@ -69,7 +70,7 @@ def plain_autograd(residual: Residual) -> PerProblem:
     def evaluate(x: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
         connected = torch.is_grad_enabled()
         with torch.enable_grad():
-            x = x if connected and x.requires_grad else x.detach().requires_grad_()
+            x = x if connected and x.requires_grad else as_variable(x)
             r = residual(x, *data)
             if r.numel() == 0:
                 return r.detach(), x.new_zeros(0, x.numel())
@@ -91,7 +92,7 @@ def by_rows(output: Tensor, x: Tensor, connected: bool = False) -> Tensor:
 
 def _by_columns(r: Tensor, x: Tensor) -> Tensor | None:
     """As `reverse_twice`; None where that does not work."""
-    w = _weights_for(r).requires_grad_()
+    w = as_variable(_weights_for(r))
     try:
         (pulled,) = torch.autograd.grad(r, x, w, create_graph=True)
         jacobian = by_rows(pulled, w).T

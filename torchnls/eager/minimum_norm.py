@@ -11,6 +11,8 @@ from torch import Tensor
 
 from ..methods.linear_model import rank_cutoff
 
+_NEIGHBOURS = 3  # how far a unit is handed on
+
 
 def column_norms(matrix: Tensor) -> Tensor:
     """Without forming squares that could overflow or underflow."""
@@ -46,12 +48,18 @@ def shortest_solution(a: Tensor, b: Tensor, units: Tensor | None = None) -> Tens
     return _shortest(a / scale[:, None], b, scale if units is None else scale * units) / scale[..., None]
 
 
+def shared_units(a: Tensor, c: Tensor) -> Tensor:
+    """The norms of a's columns. An unknown that only c sees takes its unit from its neighbours there."""
+    units = column_norms(a)
+    for _ in range(_NEIGHBOURS):
+        sizes = column_norms(torch.where(units[:, None] > 0, c / _nonzero(units)[:, None], 0.0).mT)[..., None]
+        units = torch.where(units > 0, units, column_norms(torch.where(sizes > 0, c / _nonzero(sizes), 0.0)))
+    return torch.where(units > 0, units, _nonzero(units.amax(1, keepdim=True)))
+
+
 def constrained_solution(a: Tensor, b: Tensor, c: Tensor, h: Tensor) -> Tensor:
     """The same subject to cx = h; if that cannot hold, subject to the least violation."""
-    scale = column_norms(a.detach())
-    # An unknown that only the constraints see takes its unit from its neighbours in them.
-    known = torch.where(scale[:, None] > 0, c.detach() / _nonzero(scale)[:, None], 0.0)
-    scale = _nonzero(torch.where(scale > 0, scale, column_norms(c.detach() / row_sizes(known))))
+    scale = shared_units(a.detach(), c.detach())
     a, c = a / scale[:, None], c / scale[:, None]
     sizes = row_sizes(c)
     c, h = c / sizes, h / sizes
@@ -73,7 +81,10 @@ def _shortest(a: Tensor, b: Tensor, units: Tensor, blur: Tensor | None = None) -
     # Projected, the null vectors follow a change of `a`.
     basis = right.mT
     turn = inverse @ (a @ basis) * null[:, None]
-    return shortest_in_units(inverse @ b, basis - (turn - turn.detach()), null, units)
+    basis = basis - (turn - turn.detach())
+    # Shortening can cancel large entries, so refine once.
+    z = shortest_in_units(inverse @ b, basis, null, units)
+    return shortest_in_units(z + inverse @ (b - a @ z), basis, null, units)
 
 
 def shortest_in_units(z: Tensor, basis: Tensor, null: Tensor, units: Tensor) -> Tensor:

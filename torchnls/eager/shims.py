@@ -80,8 +80,10 @@ def transformable(
     return shimmed
 
 
-def residual_of(problem: Problem, traits: Traits, forward_mode: bool = False) -> Callable[..., Tensor]:
+def residual_of(
+    problem: Problem, traits: Traits, forward_mode: bool = False, for_jacobian: bool = True
+) -> Callable[..., Tensor]:
     """The residual of one problem in the solve's dtype, ready for `torch.func`."""
     residual = transformable(problem, traits, problem.residual, forward_mode)
-    residual = with_strong_zeros(residual) if problem.has_dead_values else residual
+    residual = with_strong_zeros(residual, always=for_jacobian) if problem.has_dead_values else residual
     return lambda x, *data: residual(x, *data).to(problem.dtype)

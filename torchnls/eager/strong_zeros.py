@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -30,14 +30,23 @@ _HARMLESS = (
 )
 
 
-def with_strong_zeros(fn: F) -> F:
-    """`fn`, whose tensor results can be differentiated although NaN arose in values that they ignore."""
+class _Policy(NamedTuple):
+    faulty: Callable[[Tensor], Tensor]
+    always: bool
+
+
+def with_strong_zeros(fn: F, always: bool = False) -> F:
+    """`fn`, whose tensor results can be differentiated although NaN arose in values that they ignore.
+
+    A NaN that arrives in the gradient is real, and a loss scaler, for one, must see it. So it is kept,
+    unless `always`: the rows of a Jacobian travel together, and that of a discarded value is not finite.
+    """
 
     @functools.wraps(fn)
     def guarded(*args: Any) -> Any:
         since = torch.autograd._get_sequence_nr()
         result = fn(*args)
-        _guard(pytree.tree_leaves(result), since, torch.isnan)
+        _guard(pytree.tree_leaves(result), since, _Policy(torch.isnan, always))
         return result
 
     return guarded  # type: ignore[return-value]
@@ -47,7 +56,7 @@ def _not_finite(value: Tensor) -> Tensor:
     return ~value.isfinite()
 
 
-def _guard(outputs: Iterable[Any], since: int, faulty: Callable[[Tensor], Tensor]) -> None:
+def _guard(outputs: Iterable[Any], since: int, policy: _Policy) -> None:
     """Hook the nodes between `outputs` and the point of the graph's history that `since` marks."""
     until = torch.autograd._get_sequence_nr()
     pending: list[Any] = [layer.grad_fn for tensor in tensors_in(outputs) for layer in layers(tensor)]
@@ -56,7 +65,7 @@ def _guard(outputs: Iterable[Any], since: int, faulty: Callable[[Tensor], Tensor
         if node is None or not since <= node._sequence_nr() < until or node.metadata.get("torchnls") == since:
             continue
         if "torchnls" not in node.metadata and node.name().split("Backward")[0] not in _HARMLESS:
-            mode = _DropNaN(faulty)
+            mode = _DropNaN(policy)
             node.register_prehook(mode.before)
             node.register_hook(mode.after)
         node.metadata["torchnls"] = since
@@ -66,9 +75,9 @@ def _guard(outputs: Iterable[Any], since: int, faulty: Callable[[Tensor], Tensor
 class _DropNaN(TorchDispatchMode):
     """Active while one node runs. If the node raises, autograd restores the stack of modes itself."""
 
-    def __init__(self, faulty: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, policy: _Policy) -> None:
         super().__init__()
-        self._faulty = faulty
+        self._policy = policy
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -85,12 +94,13 @@ class _DropNaN(TorchDispatchMode):
         self._incoming, self._sound = [], None
         if torch.is_grad_enabled():
             # A second derivative runs back toward the discarded values, and meets their infinite slopes.
-            _guard(results, self._since, _not_finite)
+            _guard(results, self._since, self._policy._replace(faulty=_not_finite))
 
     def _zeroed(self, value: Tensor, faulty: Callable[[Tensor], Tensor]) -> Tensor:
         if not (value.is_floating_point() or value.is_complex()) or value._is_zerotensor():
             return value
-        # A NaN in the gradient that arrives is real, and a loss scaler, for one, must see it.
+        if self._policy.always:
+            return value.masked_fill(faulty(value), 0)
         if self._sound is None:
             self._sound = torch.stack([gradient.isfinite().all() for gradient in self._incoming]).all()
         return value.masked_fill(faulty(value) & self._sound.to(value.device), 0)
@@ -105,7 +115,11 @@ class _DropNaN(TorchDispatchMode):
         if signature.is_view or signature.shape_only or not self._incoming or op._opname == "_to_copy":
             return result
         if signature.written:
-            return result.copy_(self._zeroed(result, self._faulty)) if isinstance(result, Tensor) else result
+            return (
+                result.copy_(self._zeroed(result, self._policy.faulty))
+                if isinstance(result, Tensor)
+                else result
+            )
         if not tensors_in(args):
             return result
-        return pytree.tree_map_only(Tensor, lambda t: self._zeroed(t, self._faulty), result)
+        return pytree.tree_map_only(Tensor, lambda t: self._zeroed(t, self._policy.faulty), result)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..eager.jacobians import by_rows
 from ..problem.mapping import one_by_one, vectorised
+from ..problem.wrappers import as_variable
 
 
 class CostDerivatives:
@@ -39,7 +40,7 @@ class CostDerivatives:
     def gradient_and_cost(self, x: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, ...]:
         def by_autograd(x: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
             gradient, cost = _with_graph(
-                lambda at: self.cost(at, *data), x if x.requires_grad else x.detach().requires_grad_()
+                lambda at: self.cost(at, *data), x if x.requires_grad else as_variable(x)
             )
             return gradient, cost[None]
 
@@ -57,7 +58,7 @@ class CostDerivatives:
 
         def by_autograd(u: Tensor, *inputs: Tensor) -> tuple[Tensor]:
             with torch.enable_grad():
-                u = u.detach().requires_grad_()
+                u = as_variable(u)
                 return (by_rows(_with_graph(lambda at: along(at, *inputs), u)[0], u),)
 
         return self._map(by_func, by_autograd, torch.zeros_like(x), [steps, x, *data])[0]

@@ -11,6 +11,7 @@ from torch.autograd.function import BackwardCFunction
 
 from ..eager.evaluator import Evaluator
 from ..problem.errors import first_line
+from ..problem.wrappers import as_variable
 from .derivatives import CostDerivatives
 from .lagrangian import Lagrangian
 
@@ -45,7 +46,7 @@ def second_derivative_fault(
 def _custom_functions(derivatives: CostDerivatives, x: Tensor, data: Sequence[Tensor]) -> list[str]:
     """The custom autograd Functions between x and the cost."""
     with torch.enable_grad():
-        start = x[0].detach().requires_grad_().clone()
+        start = as_variable(x[0]).clone()
         cost = derivatives.cost(start, *(value[0] for value in data))
     first: Any = start.grad_fn
     seen: set[Any] = set()

@@ -17,6 +17,7 @@ from torch import Tensor
 from ..eager.evaluator import Evaluator
 from ..methods.progress import Progress
 from ..methods.status import Status
+from ..problem.environment import without_derivatives
 from ..problem.errors import warn
 from .derivatives import CostDerivatives
 from .exactness import second_derivative_fault
@@ -90,7 +91,7 @@ class _Implicit:
     def changes(self, exact: bool) -> tuple[Tensor, Tensor]:
         """Zeros that carry the derivatives of x and of the cost."""
         lagrangian = self._lagrangian
-        with torch.no_grad():
+        with without_derivatives():
             fault = second_derivative_fault(self._evaluator, lagrangian, self._exact, self.rows[:1])
             inverse, jacobian = self._inverse(exact and not fault, keep_jacobian=bool(fault))
         rows = self.rows

@@ -39,7 +39,7 @@ class Lagrangian:
         self._objective, self._n = self._problem.objective, self._problem.chart.n
         self._keys = [key for key in self._objective.tensors if key[0] != CONSTRAINTS]
         self._constraints = self._objective.formula.constraints
-        self.residual = residual_of(self._problem, evaluator.traits)
+        self.residual = residual_of(self._problem, evaluator.traits, for_jacobian=False)
         # −1 on the lower bound, 1 on the upper, 0 if free. `linearise` fills it.
         self._side = None if self._problem.bounds is None else x.new_zeros(len(x), self._n)
 

@@ -21,6 +21,7 @@ from ..methods.rule import Method
 from ..methods.settings import check_number
 from ..methods.status import Status
 from ..methods.stopping import Limits
+from ..problem.environment import without_derivatives
 from .derivatives import CostDerivatives
 from .exactness import second_derivative_fault
 from .gates import change_of
@@ -58,7 +59,7 @@ def attach(
     """Add the derivatives of the last `steps` steps that led to `solved`, or of all, to `x` and `cost`."""
     rows = (solved.status != Status.NON_FINITE).nonzero()[:, 0]
     lagrangian = Lagrangian(evaluator, solved.x)
-    with torch.no_grad():
+    with without_derivatives():
         derivatives = CostDerivatives(lagrangian.exact, evaluator.looped)
         fault = second_derivative_fault(evaluator, lagrangian, derivatives, rows[:1])
 
@@ -92,7 +93,7 @@ class _Replay:
     def run(self, rows: Tensor, steps: int | None) -> Tensor:
         pause = torch.full_like(self._iterations, -1)
         if steps is not None and len(long := rows[self._iterations[rows] > steps]):
-            with torch.no_grad():
+            with without_derivatives():
                 pause = self._before_last(steps, long)
         x = self._x0.detach()
         parts: list[tuple[Tensor, Callable[[Tensor], Driver]]] = [
@@ -122,7 +123,7 @@ class _Replay:
         return torch.where(recent[:, 0] > 0, recent[:, 1] - 1, -1)
 
     def _resumed(self, rows: Tensor, pause: Tensor) -> Driver:
-        with torch.no_grad():
+        with without_derivatives():
             driver = self._driver(self._x0, rows)
             driver.advance(pause)
         driver.progress.x[rows] += change_of(self._x0[rows])

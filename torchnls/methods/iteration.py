@@ -53,7 +53,7 @@ class Solver(NamedTuple):
     space: Space = FLAT
     box: Box | None = None
 
-    def begin(self, x: Value, iterations: Value) -> State:
+    def begin(self, x: Value, iterations: Value, resumed: bool = False) -> State:
         def scalar(value: float) -> Value:
             return self.ops.full_like(iterations, value)
 
@@ -72,7 +72,7 @@ class Solver(NamedTuple):
             idle=scalar(0.0),
             iterations=iterations,
             status=scalar(RUNNING),
-            memory=self.rule.begin(self.ops, zeros, resumed=self.orthogonal),
+            memory=self.rule.begin(self.ops, zeros, resumed or self.orthogonal),
         )
 
     def iterate(self, state: State, found: Point, adopt: Adopt) -> State:

@@ -29,7 +29,7 @@ class Rule(Protocol):
     """A method's logic. Its `memory` is a named tuple of per-problem values. `at` holds x's coordinates."""
 
     def begin(self, ops: Ops, at: Value, resumed: bool) -> Any:
-        """The memory at the start. `resumed` means that the normal equations led here and gave up."""
+        """The memory at the start. `resumed` means that an earlier run has led close to the answer."""
 
     def accepts(self, decrease: Value, slope: Value, predicted: Value) -> Value: ...
 

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from enum import IntEnum
+from typing import Any
+
+from torch import Tensor
 
 
 class Status(IntEnum):
@@ -14,6 +17,15 @@ class Status(IntEnum):
     NON_FINITE = 3
     INFEASIBLE = 4
     STOPPED = 5
+
+    # Without these, torch.compile takes `tensor == Status.X` for a comparison of objects, and gives False.
+    def __eq__(self, other: Any) -> Any:
+        return other == self.value if isinstance(other, Tensor) else int.__eq__(self, other)
+
+    def __ne__(self, other: Any) -> Any:
+        return other != self.value if isinstance(other, Tensor) else int.__ne__(self, other)
+
+    __hash__ = int.__hash__
 
 
 ADVICE = {

@@ -6,6 +6,7 @@ from .linear_model import Point
 from .ops import Ops, Value, length, nonzero
 
 _LEAST_GAIN = 1e-4
+_FIRST_STEP = 0.9  # times the scaled start; 1 would land on the origin, which is often a saddle
 _LEAST_FIRST_STEP = 0.01  # times the residual, so that a start near zero can still move
 
 
@@ -20,4 +21,4 @@ def shrinkage(ops: Ops, scale: Value, point: Point) -> Value:
 
 def first_bound(ops: Ops, at: Value, point: Point) -> Value:
     """For ‖z‖. A long first step can carry an unknown onto a plateau from which there is no way back."""
-    return ops.maximum(length(ops, point.columns * at / point.norm), _LEAST_FIRST_STEP)
+    return ops.maximum(_FIRST_STEP * length(ops, point.columns * at / point.norm), _LEAST_FIRST_STEP)

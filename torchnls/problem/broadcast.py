@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from .leaves import Leaf, with_tensor
+from .wrappers import reject_vmap
 
 
 def spread(option: Leaf, spec: pytree.TreeSpec, owner: str) -> list[Leaf]:
@@ -52,6 +53,7 @@ class Batch(NamedTuple):
         if not isinstance(value, Tensor) or value.is_complex():
             found = "a complex tensor" if isinstance(value, Tensor) else type(value).__name__
             raise TypeError(f"{leaf.name} must be a real tensor, an array or a number; got {found}.")
+        reject_vmap(leaf.name, value)
         if value is option.value and value.ndim and value.device != self.device:
             raise ValueError(f"{leaf.name} is on {value.device}, and the inputs on {self.device}. Use .to().")
         return (value.clone() if value.is_inference() else value).to(self.device)

@@ -76,7 +76,7 @@ class Chart(NamedTuple):
         values = []
         for piece, point in zip(self.pieces, self._points(x), strict=True):
             if piece.custom:
-                values.append(torch.zeros_like(x[0]).expand(piece.tangent_shape))
+                values.append((0 * x[0]).expand(piece.tangent_shape))
             else:
                 values.append(piece.manifold._sizes(point) if piece.manifold else point)
         return _join(values, x)

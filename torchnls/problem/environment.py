@@ -9,9 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
-from torch._C import _functorch
-
-from .wrappers import in_transform
+from torch.autograd import forward_ad
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -25,12 +23,15 @@ def solver_environment() -> Iterator[None]:
             stack.enter_context(torch.inference_mode(False))
         if torch._C._is_any_autocast_enabled():
             stack.enter_context(torch._C._DisableAutocast())
-        if in_transform():  # the loop over problems uses plain autograd
-            allowed = _functorch.get_inplace_requires_grad_allowed()
-            stack.callback(_functorch.set_inplace_requires_grad_allowed, allowed)
-            _functorch.set_inplace_requires_grad_allowed(True)
         with torch.set_grad_enabled(differentiable):
             yield
+
+
+@contextlib.contextmanager
+def without_derivatives() -> Iterator[None]:
+    """`no_grad`, for forward mode too."""
+    with torch.no_grad(), forward_ad._set_fwd_grad_enabled(False):
+        yield
 
 
 def outside_compile(fn: F) -> F:

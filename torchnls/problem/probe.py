@@ -19,7 +19,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from .errors import ResidualError
-from .wrappers import unwrapped
+from .wrappers import reject_vmap, unwrapped
 
 
 class Source(IntEnum):
@@ -120,6 +120,7 @@ class Probe(TorchDispatchMode):
         # With grad mode on, an operation that runs without it is in no_grad or in a custom Function.
         with torch.enable_grad(), _PythonCalls(self), self:
             output = residual(x, *data)
+        reject_vmap("A tensor that the function captured", output)
         self._note_detached(output)
         self.traits.size = output.numel()
         self.traits.captured = list(self._captured.values())

@@ -16,11 +16,11 @@ from .batching import batch_size, flatten_inputs
 from .bounds import Bounds, confine
 from .broadcast import Batch, spread
 from .chart import Chart, piece_for
-from .errors import CallError, ResidualError
+from .errors import ResidualError
 from .leaves import Leaf, common_device, common_dtype, flatten, promote
 from .objective import CONSTRAINTS, Layout, Objective
 from .weighting import Part
-from .wrappers import is_vmapped
+from .wrappers import reject_vmap
 
 
 class Restrictions(NamedTuple):
@@ -61,11 +61,8 @@ class Problem:
         arg_leaves = [leaf for leaves, _ in arguments for leaf in leaves]
         self._leaves = unknowns + arg_leaves
         for leaf in self._leaves:
-            if isinstance(leaf.value, Tensor) and is_vmapped(leaf.value):
-                raise CallError(
-                    f"{leaf.name} comes from torch.vmap, under which a solve cannot run. Pass the whole "
-                    "batch, and name its axis in in_dims."
-                )
+            if isinstance(leaf.value, Tensor):
+                reject_vmap(leaf.name, leaf.value)
         for leaf in unknowns:
             if not isinstance(leaf.value, Tensor):
                 raise TypeError(f"x0 must hold tensors or numbers; found {leaf.describe()}.")
@@ -159,7 +156,13 @@ class Problem:
 
     def flattened(self, x: Any) -> Tensor:
         """Undo `unflatten` and `present`."""
-        return torch.cat([leaf.reshape(self.count, -1) for leaf in pytree.tree_leaves(x)], dim=1)
+        return torch.cat(
+            [
+                leaf.reshape(self.count, size)
+                for leaf, size in zip(pytree.tree_leaves(x), self._x_sizes, strict=True)
+            ],
+            dim=1,
+        )
 
     def present(self, values: Tensor) -> Tensor:
         """Per-problem values as the user expects them: without the batch axis if there was none."""

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from torch import Tensor
 from torch._C import _functorch
 
+from .errors import ResidualError
+
 
 def in_transform() -> bool:
     return _functorch.peek_interpreter_stack() is not None
@@ -27,5 +29,19 @@ def unwrapped(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def is_vmapped(tensor: Tensor) -> bool:
-    return any(map(_functorch.is_batchedtensor, layers(tensor)))
+def reject_vmap(name: str, tensor: Tensor) -> None:
+    if any(map(_functorch.is_batchedtensor, layers(tensor))):
+        raise ResidualError(
+            f"{name} comes from torch.vmap, under which a solve cannot run. Pass the whole batch as an "
+            "argument, and name its axis in in_dims."
+        )
+
+
+def as_variable(tensor: Tensor) -> Tensor:
+    """`tensor.detach().requires_grad_()`, which a transform would forbid."""
+    allowed = _functorch.get_inplace_requires_grad_allowed()
+    _functorch.set_inplace_requires_grad_allowed(True)
+    try:
+        return tensor.detach().requires_grad_()
+    finally:
+        _functorch.set_inplace_requires_grad_allowed(allowed)
