@@ -46,6 +46,12 @@ def test_an_unused_unknown_and_an_optimum_at_zero_are_no_plateau(engine, method,
     close(solution.x, [0, 7], 1e-4)
 
 
+def test_an_answer_at_zero_with_only_rounding_left(engine, dtype):
+    a = 30 * torch.randn(50, 9, dtype=dtype)
+    solution = least_squares(lambda x, a: (x + a) / 3 - a * (1 / 3), [1], a, in_dims=(None, 0), engine=engine)
+    assert solution.success.all() and solution.cost.any()
+
+
 def test_a_first_step_that_is_worse(engine, method, dtype):
     solution = least_squares(torch.atan, tensor(10, dtype=dtype), engine=engine, method=method)
     assert solution.success

@@ -108,6 +108,8 @@ def has_converged(ops: Ops, limits: Limits, now: Situation, seen: Signs, newton:
     at_rounding = seen.idle & in_noise & ops.all(abs(remaining) <= root_eps * now.reach)
     as_good_as_it_gets = seen.exhausted & (
         (newton.slope <= ops.maximum(64 * noise * noise, root_eps))
+        # Where the answer is zero, x says nothing of the terms whose rounding is all that is left.
+        | ops.all(abs(remaining) <= ops.finfo.eps**0.6 * now.reach)
         # At a minimum with a singular Jacobian the undamped step means nothing, but the gradient is zero.
         | (ops.max(abs(now.point.cosines)) <= ops.maximum(8 * noise, limits.gtol))
     )
