@@ -42,9 +42,7 @@ class Workload:
 
     def costs(self, x: np.ndarray) -> np.ndarray:
         """In float64, whatever the solver's own precision."""
-        r = torch.vmap(self.model(torch), chunk_size=20_000)(
-            torch.tensor(x).double(), *self.tensors(torch.float64)[1:]
-        )
+        r = torch.vmap(self.model(torch), chunk_size=20_000)(torch.tensor(x).double(), *self.tensors(torch.float64)[1:])
         return 0.5 * r.flatten(1).square().sum(1).numpy()
 
 
@@ -66,16 +64,12 @@ def with_scipy(tolerance: float) -> Setting:
     def prepare(workload: Workload) -> Solve:
         residual = workload.model(np)
         options = {"method": "lm", "jac": workload.jacobian or "2-point", "ftol": tolerance, "x_scale": "jac"}
-        rows = list(
-            zip(*(value.astype(np.float64) for value in (workload.start, *workload.data)), strict=True)
-        )
+        rows = list(zip(*(value.astype(np.float64) for value in (workload.start, *workload.data)), strict=True))
 
         def flat(p: np.ndarray, *data: np.ndarray) -> np.ndarray:
             return residual(p, *data).ravel()
 
-        return lambda: np.array(
-            [scipy.optimize.least_squares(flat, p, args=data, **options).x for p, *data in rows]
-        )
+        return lambda: np.array([scipy.optimize.least_squares(flat, p, args=data, **options).x for p, *data in rows])
 
     return Setting(f"MINPACK, ftol {tolerance:g}", prepare)
 

@@ -34,9 +34,7 @@ def _jaxopt(solver: str) -> Variant:
             return residual(p, *data).ravel()
 
         options = {"solver": solver, "materialize_jac": True, "tol": 0.0}
-        return lambda p, *data: (
-            jaxopt.LevenbergMarquardt(flat, maxiter=iterations, **options).run(p, *data).params
-        )
+        return lambda p, *data: jaxopt.LevenbergMarquardt(flat, maxiter=iterations, **options).run(p, *data).params
 
     return variant
 
@@ -70,9 +68,7 @@ def _setting(name: str, variant: Variant, iterations: int, chunk: int | None) ->
         with jax.enable_x64(workload.start.dtype == np.float64):
             # The last chunk is filled up with repeats, so that one compilation serves all.
             rows = np.arange(-(-len(workload) // size) * size).reshape(-1, size) % len(workload)
-            chunks = [
-                [jnp.asarray(value[part]) for value in (workload.start, *workload.data)] for part in rows
-            ]
+            chunks = [[jnp.asarray(value[part]) for value in (workload.start, *workload.data)] for part in rows]
             solve = jax.jit(jax.vmap(variant(workload.model(jnp), iterations))).lower(*chunks[0]).compile()
 
         def run(inputs: list[Any]) -> np.ndarray:
@@ -82,9 +78,7 @@ def _setting(name: str, variant: Variant, iterations: int, chunk: int | None) ->
         each = _pool.map if len(chunks) > 1 else map
         return lambda: np.concatenate(list(each(run, chunks)))[: len(workload)]
 
-    return Setting(
-        f"{name}, {iterations} iterations, {f'chunks of {chunk}' if chunk else 'one vmap'}", prepare
-    )
+    return Setting(f"{name}, {iterations} iterations, {f'chunks of {chunk}' if chunk else 'one vmap'}", prepare)
 
 
 def tuned(peer: str, workload: Workload, reference: np.ndarray) -> Setting | None:

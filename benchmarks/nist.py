@@ -48,28 +48,20 @@ SOLVERS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "folder", type=Path, help="holds the .dat files of NIST's Statistical Reference Datasets"
-    )
+    parser.add_argument("folder", type=Path, help="holds the .dat files of NIST's Statistical Reference Datasets")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     arguments = parser.parse_args()
     problems = [read(arguments.folder, name) for name in MODELS]
     print(describe_machine("scipy"), end="\n\n")
 
-    table = [
-        ["Solver", "Defaults: at 4 digits", "mean digits", "Tight: at 4 digits", "mean digits", "Missed"]
-    ]
+    table = [["Solver", "Defaults: at 4 digits", "mean digits", "Tight: at 4 digits", "mean digits", "Missed"]]
     for name in arguments.solvers:
         solve, options = SOLVERS[name]
         row, missed = [name], []
         for tight in (False, True):
-            found = torch.stack(
-                [digits(solve(problem, tight, **options), problem.certified) for problem in problems]
-            )
+            found = torch.stack([digits(solve(problem, tight, **options), problem.certified) for problem in problems])
             row += [f"{int((found >= 4).sum())} of {found.numel()}", f"{found.mean():.2f}"]
-            missed.append(
-                ", ".join(f"{problems[k].name}/{start + 1}" for k, start in (found < 4).nonzero().tolist())
-            )
+            missed.append(", ".join(f"{problems[k].name}/{start + 1}" for k, start in (found < 4).nonzero().tolist()))
         table.append([*row, "; tight: ".join(names or "none" for names in missed)])
     print_table(table)
 

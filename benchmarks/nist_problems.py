@@ -22,9 +22,7 @@ def _rational(degree: int) -> Callable[[Tensor, Tensor], Tensor]:
 
 def _enso(b: Tensor, x: Tensor) -> Tensor:
     waves = ((12, b[1], b[2]), (b[3], b[4], b[5]), (b[6], b[7], b[8]))
-    return b[0] + sum(
-        c * cos(2 * math.pi * x / period) + s * sin(2 * math.pi * x / period) for period, c, s in waves
-    )
+    return b[0] + sum(c * cos(2 * math.pi * x / period) + s * sin(2 * math.pi * x / period) for period, c, s in waves)
 
 
 def _two_peaks(b: Tensor, x: Tensor) -> Tensor:

@@ -50,9 +50,7 @@ def main(count: int) -> dict[str, float]:
     for name, solution in solutions.items():
         error = SE3.log(SE3.compose(SE3.inverse(solution.x), truth))
         medians[name] = float(error[:, 3:].norm(dim=1).median().rad2deg())
-        print(
-            f"{name:18} {int(solution.success.sum())} converged, median rotation error {medians[name]:.3f}°"
-        )
+        print(f"{name:18} {int(solution.success.sum())} converged, median rotation error {medians[name]:.3f}°")
     deviations = solution.covariance().diagonal(dim1=1, dim2=2).sqrt()
     covered = (error.abs() < 2 * deviations).double().mean()
     print(f"Errors within two standard deviations of covariance(): {covered:.1%}")

@@ -79,9 +79,7 @@ class Localiser(nn.Module):
         return self.fit(rough_guess(images), images, trust)
 
 
-def train(
-    steps: int, batch: int, hidden: int, learning_rate: float, hot_pixel_rate: float, held_out: int
-) -> None:
+def train(steps: int, batch: int, hidden: int, learning_rate: float, hot_pixel_rate: float, held_out: int) -> None:
     print(f"Training pixel weights through the fit; {hot_pixel_rate:.0%} of the pixels are hot")
     model = Localiser(hidden)
     optimiser = torch.optim.Adam(model.parameters(), learning_rate)
@@ -100,9 +98,7 @@ def train(
     with torch.no_grad():
         plain = torchnls.least_squares(residual, rough_guess(images), images, in_dims=0)
         before, after = position_error(plain.x, truth), position_error(model(images).x, truth)
-    print(
-        f"Position error on {held_out:,} new spots: {before:.4f} unweighted, {after:.4f} with learned weights"
-    )
+    print(f"Position error on {held_out:,} new spots: {before:.4f} unweighted, {after:.4f} with learned weights")
 
 
 def main() -> None:

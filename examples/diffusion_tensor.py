@@ -57,9 +57,7 @@ def start_for(b: Tensor, voxels: Tensor) -> dict[str, Tensor]:
 
 
 def fit(b: Tensor, directions: Tensor, voxels: Tensor) -> torchnls.Solution:
-    return torchnls.least_squares(
-        residual, start_for(b, voxels), b, directions, voxels, in_dims=(0, None, None, 0)
-    )
+    return torchnls.least_squares(residual, start_for(b, voxels), b, directions, voxels, in_dims=(0, None, None, 0))
 
 
 def mean_diffusivity(solution: torchnls.Solution) -> Tensor:
@@ -70,15 +68,11 @@ def draw(solution: torchnls.Solution, shape: torch.Size, picture: Path) -> None:
     tensors = torch.where(solution.success[:, None], solution.x["tensor"].detach(), 0)[:, SYMMETRIC]
     values, vectors = torch.linalg.eigh(tensors)
     values = values.clamp_min(0)  # noise can make one negative
-    anisotropy = (
-        1.5**0.5 * (values - values.mean(1, keepdim=True)).norm(dim=1) / values.norm(dim=1)
-    ).nan_to_num()
+    anisotropy = (1.5**0.5 * (values - values.mean(1, keepdim=True)).norm(dim=1) / values.norm(dim=1)).nan_to_num()
     maps = {
         "Mean diffusivity (10⁻³ mm²/s)": 1e3 * values.mean(1),
         "Fractional anisotropy": anisotropy,
-        "Fibre direction (x red, y green, z blue)": (anisotropy[:, None] * vectors[..., -1].abs()).clamp(
-            0, 1
-        ),
+        "Fibre direction (x red, y green, z blue)": (anisotropy[:, None] * vectors[..., -1].abs()).clamp(0, 1),
     }
     middle = shape[2] // 2
     figure = Figure(figsize=(12, 4), layout="constrained")
@@ -95,9 +89,7 @@ def draw(solution: torchnls.Solution, shape: torch.Size, picture: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("volume", type=Path, help="a 4-D NIfTI file")
     parser.add_argument("--bval", type=Path)
     parser.add_argument("--bvec", type=Path)
@@ -111,9 +103,7 @@ def main() -> None:
 
     began = time.perf_counter()
     solution = fit(b, directions, voxels)
-    print(
-        f"Fitted {len(voxels):,} voxels in {time.perf_counter() - began:.2f} s, with compilation\n{solution}"
-    )
+    print(f"Fitted {len(voxels):,} voxels in {time.perf_counter() - began:.2f} s, with compilation\n{solution}")
     draw(solution, signal.shape[:3], options.picture)
     print(f"Saved {options.picture}")
 

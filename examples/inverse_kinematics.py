@@ -64,16 +64,12 @@ def main(count: int) -> tuple[Tensor, Tensor, Tensor]:
     for _ in range(ATTEMPTS):
         missed = (~hit).nonzero()[:, 0]
         angles[missed], hit[missed] = reach(random_angles(len(missed)), targets[missed])
-    print(
-        f"After random restarts: {int(hit.sum()):,}, in {time.perf_counter() - began:.1f} s with the compile"
-    )
+    print(f"After random restarts: {int(hit.sum()):,}, in {time.perf_counter() - began:.1f} s with the compile")
 
     first, targets = angles[hit], targets[hit]
     final = relaxed(first, targets)
     before, after = ((posture - REST).norm(dim=1).mean() for posture in (first, final))
-    print(
-        f"Mean distance from the resting posture: {before:.2f} rad, and {after:.2f} after the nullspace steps"
-    )
+    print(f"Mean distance from the resting posture: {before:.2f} rad, and {after:.2f} after the nullspace steps")
     print(f"Largest pose error: {torch.vmap(miss)(final, targets).abs().max():.1e}")
     return first, final, targets
 

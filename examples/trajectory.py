@@ -50,9 +50,7 @@ def swing_up(duration: Tensor) -> torchnls.Solution:
         }
         for sign in (-1, 1)
     )
-    return torchnls.least_squares(
-        effort, start, duration, in_dims=(None, 0), equality=dynamics, bounds=(lower, upper)
-    )
+    return torchnls.least_squares(effort, start, duration, in_dims=(None, 0), equality=dynamics, bounds=(lower, upper))
 
 
 def main(picture: Path, deadlines: list[float]) -> torchnls.Solution:
@@ -65,9 +63,7 @@ def main(picture: Path, deadlines: list[float]) -> torchnls.Solution:
     for k, seconds in enumerate(duration.tolist()):
         line = f"Deadline {seconds:4.1f}: {torchnls.Status(int(solution.status[k])).name}"
         if solution.success[k]:
-            line += (
-                f", effort {solution.cost[k]:.3f}, which changes by {duration.grad[k]:+.3f} per unit of time"
-            )
+            line += f", effort {solution.cost[k]:.3f}, which changes by {duration.grad[k]:+.3f} per unit of time"
             times = torch.linspace(0, seconds, STEPS + 1)
             angles.plot(times, solution.x["angle"][k].detach(), label=f"deadline {seconds:g}")
             torques.stairs(solution.x["torque"][k].detach(), times, baseline=None)

@@ -63,14 +63,10 @@ def compiled_jacobian(fn, x, *args, in_dims=0):
             staged = ir.Buffer("staged", linear.dtype, len(entries))
             with program.over(group.variables, entries):
                 program.write_all(staged, entries)
-                places = [
-                    at * (n + 1) + j for at, row in zip(rows.positions, group.rows, strict=True) for j in row
-                ]
+                places = [at * (n + 1) + j for at, row in zip(rows.positions, group.rows, strict=True) for j in row]
                 for lane in program.range(0, width):
                     for k, place in enumerate(places):
-                        program.write(
-                            out, (block * width + lane) * m * (n + 1) + place, program.read(staged, k, lane)
-                        )
+                        program.write(out, (block * width + lane) * m * (n + 1) + place, program.read(staged, k, lane))
 
     result = torch.zeros(problem.count + width, m, n + 1, dtype=problem.dtype)
     x0 = problem.x0.contiguous()

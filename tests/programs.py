@@ -52,9 +52,7 @@ class RandomProgram:
         values = {"x": x, "y": y, "w": self.shared}
         unknown, lines = {"x"}, []
         while len(lines) < length:
-            family = rng.choice(
-                [UNARY, BINARY, BINARY, SHAPING, SHAPING, REDUCING, WRITES] + [KINKED] * (not smooth)
-            )
+            family = rng.choice([UNARY, BINARY, BINARY, SHAPING, SHAPING, REDUCING, WRITES] + [KINKED] * (not smooth))
             for _ in range(10):
                 name, names = f"v{len(lines)}", list(values)
                 a, b = (

@@ -19,9 +19,7 @@ def test_linear_problems_agree_with_bvls(engine, method, dtype):
     b, lower = 3 * torch.randn(40, 12, dtype=F64), -torch.rand(40, 6, dtype=F64)
     upper = tensor(0.1, 0.5, INF, INF, 0.2, 0)
     options = {"in_dims": (None, 0, 0), "bounds": (lower, upper), "engine": engine, "method": method}
-    solution = least_squares(
-        lambda x, a, b: a @ x - b, torch.ones(6, dtype=dtype), a.to(dtype), b.to(dtype), **options
-    )
+    solution = least_squares(lambda x, a, b: a @ x - b, torch.ones(6, dtype=dtype), a.to(dtype), b.to(dtype), **options)
     assert solution.success.all() and solution.iterations.max() < 25
     for k, x in enumerate(solution.x):
         expected = scipy.optimize.lsq_linear(a[k], b[k], (lower[k].numpy(), upper.numpy()), "bvls", tol=1e-14)
@@ -31,9 +29,7 @@ def test_linear_problems_agree_with_bvls(engine, method, dtype):
 
 
 def test_a_valley_that_runs_into_a_bound(engine, method):
-    solution = least_squares(
-        rosenbrock, tensor(-1.2, 1), bounds=(None, [0.5, INF]), engine=engine, method=method
-    )
+    solution = least_squares(rosenbrock, tensor(-1.2, 1), bounds=(None, [0.5, INF]), engine=engine, method=method)
     assert solution.success and solution.x[0] == 0.5
     close(solution.x[1], 0.25)
 
@@ -127,9 +123,7 @@ def test_gradients_reach_the_bounds(engine, backward):
         assert solution.x["rate"][0] == lower[0] and solution.x["height"][1] == upper[1]
         return converged(solution)
 
-    check_gradients(
-        fit, y, tensor(4, 0, 0), tensor(9, 0.5, 9), tensor(0.05)[0], second=backward == "implicit"
-    )
+    check_gradients(fit, y, tensor(4, 0, 0), tensor(9, 0.5, 9), tensor(0.05)[0], second=backward == "implicit")
 
 
 def test_an_ill_conditioned_problem_in_a_box(engine, method):

@@ -23,9 +23,7 @@ def test_column_scales_far_apart(engine, dtype):
     solution = linear_fit((a * units).to(dtype), b.to(dtype), weights=w, engine=engine)
     tolerance = 100 * torch.finfo(dtype).eps
     close(solution.covariance() * units * units[:, None], inverse, tolerance)
-    close(
-        solution.covariance(scaled=True) * units * units[:, None], inverse * 2 * solution.cost / 7, tolerance
-    )
+    close(solution.covariance(scaled=True) * units * units[:, None], inverse * 2 * solution.cost / 7, tolerance)
 
 
 def test_unidentifiable_unknowns_get_inf(engine, dtype):
@@ -51,9 +49,7 @@ def test_it_is_the_spread_of_a_simulated_fit(engine):
     t = torch.linspace(0, 3, 20, dtype=F64)
     sigma = 0.01 + 0.01 * t
     y = 2 * torch.exp(-t) + sigma * torch.randn(8000, 20, dtype=F64)
-    solution = least_squares(
-        decay, tensor(1, 1), t, y, in_dims=(None, None, 0), weights=sigma**-2, engine=engine
-    )
+    solution = least_squares(decay, tensor(1, 1), t, y, in_dims=(None, None, 0), weights=sigma**-2, engine=engine)
     for scaled in (False, True):
         close(solution.covariance(scaled).mean(0) / solution.x.T.cov(), 1, 0.04)
 
@@ -67,9 +63,7 @@ def test_it_is_differentiable(engine):
     p0, t, y = decays(2, points=6)
 
     def spread(t, y, w):
-        return least_squares(decay, p0, t, y, in_dims=(0, None, 0), weights=w, engine=engine).covariance(
-            scaled=True
-        )
+        return least_squares(decay, p0, t, y, in_dims=(0, None, 0), weights=w, engine=engine).covariance(scaled=True)
 
     check_gradients(spread, t, y, torch.rand(6, dtype=F64) + 0.1)
 
@@ -102,6 +96,4 @@ def test_nists_certified_values_and_deviations(public_data, name):
     assert solution.success and nist_problems.digits(solution.x, problem.certified) > 7
     # The residuals of Lanczos1 are at the rounding of its data, which leaves their sum three digits.
     wanted = 2.5 if name == "Lanczos1" else 6.5
-    assert (
-        nist_problems.digits(solution.covariance(scaled=True).diagonal().sqrt(), problem.deviations) > wanted
-    )
+    assert nist_problems.digits(solution.covariance(scaled=True).diagonal().sqrt(), problem.deviations) > wanted

@@ -83,6 +83,18 @@ def test_nan_policy(engine, sigma):
             curve_fit(model, X, y, nan_policy=policy)
 
 
+def test_inputs_as_people_pass_them():
+    y, expected = torch.tensor(Y[0, 0]), with_scipy(X, Y[0, 0])[0]
+    close(curve_fit(model, X, y, [y.max(), 1, 0], bounds=(0, None))[0], expected, 1e-6)
+    close(curve_fit(lambda x, *p: model(x - 1.7e9, *p), X + 1.7e9, Y[0, 0], torch.ones(3))[0], expected, 1e-5)
+    close(curve_fit(model, X.astype("f4"), y.float(), sigma=1e-22)[0], expected, 1e-3)
+    robust = {"loss": "soft_l1", "f_scale": 0.02, "method": "trf"}
+    close(curve_fit(model, X, y, **robust)[0], with_scipy(X, Y[0, 0], **robust)[0], 1e-5)
+    columns = np.stack([X, np.where(X > 3, np.nan, 0)], 1)
+    found = curve_fit(lambda x, a, b, c: model(x.sum(1), a, b, c), columns, y, nan_policy="omit")
+    agree(found, with_scipy(X[X <= 3], Y[0, 0, X <= 3]))
+
+
 def test_full_output_and_a_jacobian():
     def jac(x, a, b, c):
         return torch.stack([torch.exp(-b * x), -a * x * torch.exp(-b * x), torch.ones_like(x)], 1)
@@ -94,9 +106,7 @@ def test_full_output_and_a_jacobian():
 
 
 def test_the_results_are_differentiable():
-    check_gradients(
-        lambda x, y, sigma: curve_fit(model, x, y, sigma=sigma), *map(torch.tensor, (X, Y[0], SIGMA))
-    )
+    check_gradients(lambda x, y, sigma: curve_fit(model, x, y, sigma=sigma), *map(torch.tensor, (X, Y[0], SIGMA)))
 
 
 def test_failures_are_never_silent():

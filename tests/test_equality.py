@@ -37,17 +37,13 @@ def test_linear_constraints_give_the_kkt_solution(method, dtype):
     close(c @ solution.x.double()[..., None], h[..., None], 100 * torch.finfo(dtype).eps)
     close(solution.cost, 0.5 * (a @ expected[..., None] - b[..., None]).square().sum((1, 2)), tolerance)
     close(solution.covariance(), torch.linalg.inv(kkt)[:, :4, :4], tolerance)
-    close(
-        solution.covariance(scaled=True), solution.covariance() * solution.cost[:, None, None] / 3, tolerance
-    )
+    close(solution.covariance(scaled=True), solution.covariance() * solution.cost[:, None, None] / 3, tolerance)
 
 
 @pytest.mark.parametrize("start", [(0, 0, 0), (1e-3, 0, 0), (1, 0, 0), (30, -20, 5)])
 def test_the_nearest_point_of_a_sphere(dtype, start):
     targets = tensor([-5, 0, 0.1], [0.1, 0.2, -0.1], [30, 40, 0], [0.6, 0, 0.8], dtype=dtype)
-    solution = least_squares(
-        offset, tensor(*start, dtype=dtype), targets, in_dims=(None, 0), equality=on_sphere
-    )
+    solution = least_squares(offset, tensor(*start, dtype=dtype), targets, in_dims=(None, 0), equality=on_sphere)
     assert solution.success.all()
     close(solution.x, targets / targets.norm(dim=1, keepdim=True), 1e-8 if dtype == F64 else 2e-3)
 
@@ -74,9 +70,7 @@ def test_constraints_that_cannot_hold_are_infeasible_and_spare_their_neighbours(
     def equality(x, h):
         return x[0] + x[1] - h[0], 2 * (x[0] + x[1]) - h[1], x[2] ** 2 - h[2]
 
-    solution = least_squares(
-        lambda x, h: x - 3, torch.ones(3, dtype=dtype), h, in_dims=(None, 0), equality=equality
-    )
+    solution = least_squares(lambda x, h: x - 3, torch.ones(3, dtype=dtype), h, in_dims=(None, 0), equality=equality)
     assert solution.status.tolist() == [
         Status.CONVERGED,
         Status.INFEASIBLE,
@@ -119,9 +113,7 @@ def test_gradients_through_the_kkt_system_with_everything_else():
             )
 
         options = {"weights": w, "bounds": (None, upper), "loss": Huber(1.0)}
-        solution = least_squares(
-            offset, tensor(1, 1, 1, 0), target, in_dims=(None, 0), equality=equality, **options
-        )
+        solution = least_squares(offset, tensor(1, 1, 1, 0), target, in_dims=(None, 0), equality=equality, **options)
         assert (solution.x[:, 3] == upper[3]).all()
         return converged(solution)
 
@@ -129,9 +121,7 @@ def test_gradients_through_the_kkt_system_with_everything_else():
     check_gradients(fit, target, tensor(1.2), tensor(1, 2, 0.5, 1), tensor(9, 9, 9, 0.3), second=True)
 
 
-@pytest.mark.parametrize(
-    ("backward", "tolerance"), [("implicit", 1e-8), ("unroll", 1e-6), (Truncated(30), 1e-3)]
-)
+@pytest.mark.parametrize(("backward", "tolerance"), [("implicit", 1e-8), ("unroll", 1e-6), (Truncated(30), 1e-3)])
 def test_the_projections_derivative(backward, tolerance):
     target = tensor(3, 4, grad=True)
     x = least_squares(offset, tensor(1, 0), target, equality=on_sphere, backward=backward).x
@@ -172,6 +162,8 @@ def test_callbacks_budgets_and_a_users_jacobian():
 
 
 def test_wrong_constraints():
+    with pytest.raises(TypeError, match="not the comparison"):
+        least_squares(rosenbrock, tensor(0, 0), equality=lambda x: x.sum() == 1)
     with pytest.raises(TypeError, match="equality must be a function"):
         least_squares(rosenbrock, tensor(0, 0), equality=tensor(1))
     with pytest.raises(TypeError, match="equality must return a tensor"):

@@ -103,9 +103,7 @@ def test_a_python_branch_is_solved_with_one_warning_about_speed():
 
 def test_residuals_of_different_lengths():
     y = tensor([1, 2, math.nan], [1, 2, 6], grad=True)
-    solution = least_squares(
-        lambda x, y: x - y[y.isfinite()], tensor(0), y, in_dims=(None, 0), jacobian="loop"
-    )
+    solution = least_squares(lambda x, y: x - y[y.isfinite()], tensor(0), y, in_dims=(None, 0), jacobian="loop")
     close(solution.x, [[1.5], [3]])
     close(torch.autograd.grad(solution.x.sum(), y)[0], [[1 / 2, 1 / 2, 0], [1 / 3] * 3])
 
@@ -114,9 +112,7 @@ def test_float32_stays_float32(engine):
     a = torch.randn(7, 2)
     b = (a @ tensor(1, 2, dtype=F32)).requires_grad_()
     options = {"engine": engine, "jacobian": "forward"}
-    solution = least_squares(
-        lambda x: a @ torch.stack([0.5 * x[0], x[1] + 1.0]) - b, torch.zeros(2), **options
-    )
+    solution = least_squares(lambda x: a @ torch.stack([0.5 * x[0], x[1] + 1.0]) - b, torch.zeros(2), **options)
     assert solution.x.dtype == solution.cost.dtype == torch.autograd.grad(solution.x.sum(), b)[0].dtype == F32
     close(solution.x, [2, 1], 1e-5)
 
@@ -157,10 +153,7 @@ def test_a_stateful_module(engine, stateful):
     before, random_state = {k: v.clone() for k, v in module.state_dict().items()}, torch.get_rng_state()
 
     def residual(x):
-        return (
-            module(x.view(4, 1) if not isinstance(module, nn.InstanceNorm1d) else x.view(4, 1).expand(4, 2))
-            - 1
-        )
+        return module(x.view(4, 1) if not isinstance(module, nn.InstanceNorm1d) else x.view(4, 1).expand(4, 2)) - 1
 
     module.train()
     with pytest.raises(ValueError, match=r"\.eval\(\)"):

@@ -24,9 +24,7 @@ def test_gradcheck_far_from_zero_residual(engine, method):
         assert solution.success.all() and solution.cost.min() > 0.3
         return solution.x, solution.cost
 
-    assert torch.autograd.gradcheck(
-        fit, (t.requires_grad_(), y.requires_grad_(), weight), fast_mode=engine == "eager"
-    )
+    assert torch.autograd.gradcheck(fit, (t.requires_grad_(), y.requires_grad_(), weight), fast_mode=engine == "eager")
 
 
 def test_gradcheck_through_pytrees_and_other_batch_axes(engine):
@@ -37,9 +35,7 @@ def test_gradcheck_through_pytrees_and_other_batch_axes(engine):
             return p["height"] * torch.exp(-p["rate"][0] * data["t"]) - data["y"]
 
         start = {"height": tensor(1)[0], "rate": tensor(1)}
-        x = least_squares(
-            residual, start, {"t": t, "y": y}, in_dims=(None, {"t": None, "y": 1}), engine=engine
-        ).x
+        x = least_squares(residual, start, {"t": t, "y": y}, in_dims=(None, {"t": None, "y": 1}), engine=engine).x
         return x["height"], x["rate"]
 
     assert torch.autograd.gradcheck(fit, (t.requires_grad_(), y.T.clone().requires_grad_()))
@@ -51,29 +47,21 @@ def test_the_hessian_includes_the_residuals_curvature(engine, dtype, damping):
     options = {"engine": engine, "method": LevenbergMarquardt(damping)}
     tolerance = 1e-4 if dtype == F32 else 1e-10
     for backward, expected in (("implicit", 1 / 7), ("gauss_newton", 1 / 5)):
-        x = least_squares(
-            lambda x, p: (x - p, x**2), tensor(2, dtype=dtype), p, backward=backward, **options
-        ).x
+        x = least_squares(lambda x, p: (x - p, x**2), tensor(2, dtype=dtype), p, backward=backward, **options).x
         close(x, 1, tolerance)
         close(gradient(x, p)[0], expected, tolerance)
 
 
 def test_gauss_newton_is_exact_for_a_linear_problem(engine):
     def fit(a, b):
-        return least_squares(
-            lambda x: a @ x - b, torch.zeros(2, dtype=F64), backward="gauss_newton", engine=engine
-        ).x
+        return least_squares(lambda x: a @ x - b, torch.zeros(2, dtype=F64), backward="gauss_newton", engine=engine).x
 
-    assert torch.autograd.gradcheck(
-        fit, [torch.randn(shape, dtype=F64, requires_grad=True) for shape in ((4, 2), 4)]
-    )
+    assert torch.autograd.gradcheck(fit, [torch.randn(shape, dtype=F64, requires_grad=True) for shape in ((4, 2), 4)])
 
 
 def test_a_singular_hessian_gives_the_minimum_norm_gradient(engine, method, dtype):
     p = tensor(6, dtype=dtype, grad=True)
-    x = least_squares(
-        lambda x, p: x[0] * x[1] - p, tensor(1, 5, dtype=dtype), p, engine=engine, method=method
-    ).x
+    x = least_squares(lambda x, p: x[0] * x[1] - p, tensor(1, 5, dtype=dtype), p, engine=engine, method=method).x
     expected = x.detach().flip(0) / x.detach().square().sum()
     for j in range(2):
         close(gradient(x[j], p, retain_graph=True)[0], expected[j], 1e-5 if dtype == F32 else 1e-9)
@@ -177,9 +165,7 @@ def test_a_modules_parameters_get_their_gradient(engine):
     def fit(*values):
         return torch.func.functional_call(layer, dict(zip(names, values, strict=True)), (y, y)).x
 
-    assert torch.autograd.gradcheck(
-        fit, [value.detach().requires_grad_() for value in values], fast_mode=True
-    )
+    assert torch.autograd.gradcheck(fit, [value.detach().requires_grad_() for value in values], fast_mode=True)
     layer(y, y).x.sum().backward()
     assert all(value.grad.abs().sum() > 0 for value in values)
 
@@ -198,9 +184,7 @@ def test_the_graph_does_not_grow_with_the_iterations(engine):
     def saved_bytes(start):
         sizes = []
         with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.nbytes) or t, lambda t: t):
-            solution = least_squares(
-                lambda x, p: x.exp() - p, tensor(start), tensor(2, grad=True), engine=engine
-            )
+            solution = least_squares(lambda x, p: x.exp() - p, tensor(start), tensor(2, grad=True), engine=engine)
         return sum(sizes), solution.iterations
 
     (near, few), (far, many) = saved_bytes(1), saved_bytes(30)
@@ -209,22 +193,41 @@ def test_the_graph_does_not_grow_with_the_iterations(engine):
 
 def test_no_graph_without_a_reason(engine):
     p0, t, y = decays(2)
-    assert not least_squares(
-        decay, p0.requires_grad_(), t, y, in_dims=(0, None, 0), engine=engine
-    ).x.requires_grad
+    assert not least_squares(decay, p0.requires_grad_(), t, y, in_dims=(0, None, 0), engine=engine).x.requires_grad
     with torch.no_grad():
-        assert not least_squares(
-            decay, p0, t, y.requires_grad_(), in_dims=(0, None, 0), engine=engine
-        ).x.requires_grad
+        assert not least_squares(decay, p0, t, y.requires_grad_(), in_dims=(0, None, 0), engine=engine).x.requires_grad
 
 
-def test_a_nan_in_an_unused_branch_is_reported_and_contained():
+def test_a_nan_in_an_unused_branch_does_no_harm():
     y, w = tensor([-2], [2], grad=True), tensor(1, grad=True)
-    solution = least_squares(
-        lambda x, y: torch.where(x > 0, x.sqrt(), x) - w * y, y.detach() / 2, y, in_dims=0
-    )
-    with pytest.warns(UserWarning, match="torch.where"):
-        close(torch.cat([g.flatten() for g in gradient(solution.x, y, w)]), [0, 4, 8])
+    solution = least_squares(lambda x, y: torch.where(x > 0, x.sqrt(), x) - w * y, y.detach() / 2, y, in_dims=0)
+    close(torch.cat([g.flatten() for g in gradient(solution.x, y, w)]), [1, 4, 6])
+
+
+@pytest.mark.parametrize("backward", ["implicit", "unroll"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda p, t: p[0] * t ** p[1],
+        lambda p, t: (p[0] * t).sqrt() + p[1] * t,
+        lambda p, t: 3 / (1 + (t / p[0]) ** p[1]) - 3,
+    ],
+)
+def test_an_abscissa_of_zero_under_a_power(engine, model, backward):
+    t = tensor(0, 0.5, 1, 2, 3)
+    y = (model(tensor(2, 0.8), t) + 0.01 * torch.randn(5)).requires_grad_()
+    whole = least_squares(lambda p: model(p, t) - y, tensor(1.5, 1.5), engine=engine, backward=backward)
+    rest = least_squares(lambda p: model(p, t[1:]) - y[1:], tensor(1.5, 1.5))
+    assert whole.success
+    close(whole.x, rest.x)
+    close(gradient(whole.x, y)[0], gradient(rest.x, y)[0], 1e-6)
+
+
+def test_a_weak_curvature_at_an_answer_of_zero(engine):
+    p = tensor(0, 0.498, grad=True)
+    solution = least_squares(lambda x: (x - p[0], x * x - p[1]), tensor(0.1), engine=engine)
+    assert solution.success
+    close(gradient(solution.x, p)[0][0], 250, 1e-6)
 
 
 class Cube(torch.autograd.Function):
@@ -288,9 +291,7 @@ def test_trilateration_by_cdist(engine):
     anchors, distances = tensor([0, 0], [4, 0], [0, 3]), tensor([1.4, 3.2, 2.2], [3, 2, 3], grad=True)
 
     def fit(ranges):
-        solution = least_squares(
-            lambda x, d: ranges(x) - d, tensor(1, 2), distances, in_dims=(None, 0), engine=engine
-        )
+        solution = least_squares(lambda x, d: ranges(x) - d, tensor(1, 2), distances, in_dims=(None, 0), engine=engine)
         return solution.x, *gradient(solution.x, distances)
 
     torch.testing.assert_close(
@@ -308,9 +309,7 @@ def test_image_alignment_through_grid_sample():
 
     truth = tensor([0.1, -0.05], [-0.08, 0.12])
     targets = torch.vmap(shifted)(truth).requires_grad_()
-    solution = least_squares(
-        lambda shift, target: shifted(shift) - target, tensor(0, 0), targets, in_dims=(None, 0)
-    )
+    solution = least_squares(lambda shift, target: shifted(shift) - target, tensor(0, 0), targets, in_dims=(None, 0))
     assert solution.success.all() and "grid_sampler" in solution.engine_reason
     close(solution.x, truth)
     jacobian = torch.autograd.functional.jacobian(shifted, truth[0]).reshape(-1, 2)

@@ -72,9 +72,7 @@ def test_captured_float64_tensors_set_the_precision(engine):
 
 def test_numpy_and_integer_data(engine):
     counts = np.array([[1, 2, 6], [4, 4, 7]], dtype=">i2")[::-1]
-    close(
-        least_squares(lambda x, y: x - y, tensor(0), counts, in_dims=(None, 0), engine=engine).x, [[5], [3]]
-    )
+    close(least_squares(lambda x, y: x - y, tensor(0), counts, in_dims=(None, 0), engine=engine).x, [[5], [3]])
 
 
 def test_an_empty_batch(engine):
@@ -168,9 +166,7 @@ def test_the_solution_reads_well_and_raises_on_request():
     assert single.raise_for_status() is single
     mixed = least_squares(rosenbrock, tensor([1, 1], [math.nan, 0], [-1.2, 1]), in_dims=0, max_iter=2)
     assert "1 CONVERGED, 1 MAX_ITER, 1 NON_FINITE" in repr(mixed)
-    with pytest.raises(
-        RuntimeError, match=r"(?s)2 of 3.*MAX_ITER for 1 \(index 2\).*max_iter.*NON_FINITE.*index 1"
-    ):
+    with pytest.raises(RuntimeError, match=r"(?s)2 of 3.*MAX_ITER for 1 \(index 2\).*max_iter.*NON_FINITE.*index 1"):
         mixed.raise_for_status()
 
 
@@ -210,9 +206,7 @@ def test_the_callback_sees_every_iteration_and_changes_nothing(engine, method):
     seen = []
     watched = least_squares(rosenbrock, starts, callback=seen.append, **options)
     plain = least_squares(rosenbrock, starts, **options)
-    torch.testing.assert_close(
-        pytree.tree_leaves(watched), pytree.tree_leaves(plain), rtol=0, atol=0, equal_nan=True
-    )
+    torch.testing.assert_close(pytree.tree_leaves(watched), pytree.tree_leaves(plain), rtol=0, atol=0, equal_nan=True)
     assert watched.engine == engine
     assert [it.iteration for it in seen] == list(range(1, plain.iterations.max() + 1))
     for it in seen:
@@ -234,9 +228,7 @@ def test_the_callback_follows_problems_that_change_their_linear_solver(engine):
 
 def test_the_callback_can_stop(engine):
     starts = tensor([-1.2, 1], [1, 1])
-    solution = least_squares(
-        rosenbrock, starts, in_dims=0, engine=engine, callback=lambda it: it.iteration == 3
-    )
+    solution = least_squares(rosenbrock, starts, in_dims=0, engine=engine, callback=lambda it: it.iteration == 3)
     assert solution.status.tolist() == [
         Status.STOPPED,
         Status.CONVERGED,

@@ -72,9 +72,7 @@ def test_the_layer_survives_copies_and_moves():
 
 def test_options_given_with_a_call_replace_the_layers_own(engine):
     p0, t, y = decays(3)
-    layer = LeastSquaresLayer(
-        decay, in_dims=(0, None, 0), weights=torch.rand(12), bounds=(0, 1.5), engine=engine
-    )
+    layer = LeastSquaresLayer(decay, in_dims=(0, None, 0), weights=torch.rand(12), bounds=(0, 1.5), engine=engine)
     w = torch.rand(3, 12)
     expected = least_squares(decay, p0, t, y, in_dims=(0, None, 0), weights=w, bounds=(0, 1.5))
     close(layer(p0, t, y, weights=w).x, expected.x)
@@ -115,9 +113,7 @@ def test_vmap_points_to_in_dims(engine):
     with pytest.raises(ValueError, match="in_dims"):
         torch.vmap(lambda p: least_squares(lambda x: x - p, tensor(1), engine=engine).x)(tensor([1], [2]))
     with pytest.raises(ValueError, match="in_dims"):
-        torch.vmap(lambda w: least_squares(torch.sin, tensor(1), weights=w, engine=engine).x)(
-            tensor([1], [2])
-        )
+        torch.vmap(lambda w: least_squares(torch.sin, tensor(1), weights=w, engine=engine).x)(tensor([1], [2]))
 
 
 class Network(nn.Module):

@@ -50,27 +50,19 @@ def test_32_unknowns_of_a_nonlinear_model(engine, dtype):
         height, centre = p.view(2, 16)
         return (height * torch.exp(-((t - centre) ** 2))).sum(1)
 
-    truth = torch.cat([1 + torch.rand(3, 16), 1 + 2 * torch.arange(16) + 0.3 * torch.rand(3, 16)], 1).to(
-        dtype
-    )
-    solution = least_squares(
-        lambda p, y: peaks(p) - y, truth + 0.2, torch.vmap(peaks)(truth), in_dims=0, engine=engine
-    )
+    truth = torch.cat([1 + torch.rand(3, 16), 1 + 2 * torch.arange(16) + 0.3 * torch.rand(3, 16)], 1).to(dtype)
+    solution = least_squares(lambda p, y: peaks(p) - y, truth + 0.2, torch.vmap(peaks)(truth), in_dims=0, engine=engine)
     assert solution.success.all()
     close(solution.x, truth, ACCURACY[dtype])
 
 
 def test_gauss_newton_solves_a_linear_problem_in_one_step(engine):
     a, b = torch.randn(8, 3, dtype=F64), torch.randn(8, dtype=F64)
-    solution = least_squares(
-        lambda x: a @ x - b, torch.zeros(3, dtype=F64), method="gn", max_iter=1, engine=engine
-    )
+    solution = least_squares(lambda x: a @ x - b, torch.zeros(3, dtype=F64), method="gn", max_iter=1, engine=engine)
     close(solution.x, torch.linalg.pinv(a) @ b)
 
 
-@pytest.mark.parametrize(
-    ("rows", "rank"), [(2, 2), (9, 3), (4, 1)], ids=["wide", "tall deficient", "wide deficient"]
-)
+@pytest.mark.parametrize(("rows", "rank"), [(2, 2), (9, 3), (4, 1)], ids=["wide", "tall deficient", "wide deficient"])
 def test_gauss_newton_takes_the_pseudoinverse_step(engine, dtype, rows, rank):
     a = torch.randn(6, rows, rank, dtype=F64) @ torch.randn(6, rank, 5, dtype=F64) * tensor(1, 3, 0.2, 1, 10)
     b, start = torch.randn(6, rows, dtype=F64), torch.randn(6, 5, dtype=F64)
@@ -86,9 +78,7 @@ def test_problems_beyond_the_normal_equations(engine, method, kind, degree, accu
     powers = torch.linspace(0, 1, 60, dtype=F64)[:, None] ** torch.arange(degree + 1)
     assert torch.linalg.cond(powers) ** 2 > 10 / torch.finfo(kind).eps
     a, b = powers.to(kind), powers.sum(1).to(kind)
-    solution = least_squares(
-        lambda x: a @ x - b, torch.zeros(degree + 1, dtype=kind), engine=engine, method=method
-    )
+    solution = least_squares(lambda x: a @ x - b, torch.zeros(degree + 1, dtype=kind), engine=engine, method=method)
     assert solution.success
     close(solution.x, 1, accuracy)
 
@@ -184,17 +174,13 @@ def test_the_line_search_settings_are_used(engine):
             least_squares(torch.atan, tensor(10), max_iter=2, engine=engine, **options).x,
             10 + 0.1 * full_step,
         )
-    strict = least_squares(
-        torch.atan, tensor(10), method="gn", line_search=Armijo(0.9, 0.1), max_iter=2, engine=engine
-    )
+    strict = least_squares(torch.atan, tensor(10), method="gn", line_search=Armijo(0.9, 0.1), max_iter=2, engine=engine)
     close(strict.x, 10)
 
 
 def test_heavy_damping_is_not_taken_for_convergence(engine, dtype):
     p0, t, y = decays(5, dtype)
     options = {"in_dims": (0, None, 0), "engine": engine}
-    solution = least_squares(
-        decay, p0, t, y, method=LevenbergMarquardt(damping=1e9), ftol=1e-5, xtol=1e-5, **options
-    )
+    solution = least_squares(decay, p0, t, y, method=LevenbergMarquardt(damping=1e9), ftol=1e-5, xtol=1e-5, **options)
     assert solution.success.all()
     close(solution.x, least_squares(decay, p0, t, y, **options).x, 1e-3)

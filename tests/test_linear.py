@@ -48,6 +48,7 @@ def test_shapes_lists_and_several_right_sides():
     close(linear_least_squares(a[0, 0], b[0, :, :, 0]), b[0, :, :, 0] @ torch.linalg.pinv(a[0, 0]).T)
     close(linear_least_squares(a, b, torch.ones(1, 3)).sum(-2), 0)
     close(linear_least_squares([[1, 1]], np.array([2.0])), [1, 1])
+    close(linear_least_squares(torch.eye(3), torch.ones(3), torch.ones(1, 3), [0]), 0, 1e-6)
     assert linear_least_squares(a[:0], b).shape == (0, 4, 3, 5)
 
 
@@ -76,9 +77,10 @@ def test_a_nan_problem_spares_the_others():
 
 def test_the_projector():
     a = randn(3, 2, 5)[:, [0, 1, 0]]
-    for matrix, found in zip(a, nullspace_projector(a * tensor(1e-10, 1e10, 1)[:, None]), strict=True):
+    for matrix, found in zip(a, nullspace_projector(a * tensor(1e-6, 1e6, 1)[:, None]), strict=True):
         basis = scipy.linalg.null_space(matrix)
         close(found, basis @ basis.T)
+    close(nullspace_projector(tensor([1, 2, 3], [math.sin(math.pi), 0, 0])).trace(), 2)
     close(nullspace_projector(torch.zeros(2, 3)), torch.eye(3))
     solution = least_squares(
         lambda x, a: (a @ x, nullspace_projector(a) @ (x - 1)), torch.zeros(5), a, in_dims=(None, 0)

@@ -96,9 +96,7 @@ def test_the_groups_compile(group):
 
     at = tangents(group)
     other = torch.cat([at[:2], tangents(group, [1] * (len(at) - 2))])
-    for actual, expected in zip(
-        compiled_jacobian(chain, at, other), autograd_jacobian(chain, at, other), strict=True
-    ):
+    for actual, expected in zip(compiled_jacobian(chain, at, other), autograd_jacobian(chain, at, other), strict=True):
         close(actual, expected, 1e-10)
 
 
@@ -140,9 +138,7 @@ def test_a_noisy_rotation_is_kabschs_with_its_covariance(engine, method):
 @pytest.mark.parametrize("start", [(0, 0, 1), (0.1, 0, -2), (1, 1, -0.87)])
 def test_the_sphere_finds_the_smallest_singular_vector(engine, start):
     a = torch.randn(6, 8, 3, dtype=F64) * tensor(1, 0.3, 2)
-    solution = least_squares(
-        torch.inner, tensor(*start), a, in_dims=(None, 0), manifold=Sphere, engine=engine
-    )
+    solution = least_squares(torch.inner, tensor(*start), a, in_dims=(None, 0), manifold=Sphere, engine=engine)
     assert solution.success.all() and solution.covariance().shape == (6, 2, 2)
     close((solution.x * torch.linalg.svd(a).Vh[:, -1]).sum(1).abs(), 1, 1e-14)
 

@@ -22,9 +22,7 @@ def test_residual_and_jacobian(seed):
     program, dtype = RandomProgram(seed), F32 if seed % 4 == 0 else F64
     x, y = inputs_for(program, dtype)
     tolerance = 2e-3 if dtype == F32 else 1e-10
-    for actual, expected in zip(
-        compiled_jacobian(program, x, y), autograd_jacobian(program, x, y), strict=True
-    ):
+    for actual, expected in zip(compiled_jacobian(program, x, y), autograd_jacobian(program, x, y), strict=True):
         assert torch.allclose(actual, expected, rtol=tolerance, atol=tolerance), program
 
 

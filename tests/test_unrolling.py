@@ -21,9 +21,7 @@ def test_a_few_iterations_are_differentiated_exactly(engine, method):
         assert solution.engine == engine
         return solution.x, solution.cost
 
-    check_gradients(
-        fit, p0 + 2 * torch.rand_like(p0), t, y, torch.rand(6, dtype=F64) + 0.5, second=method == "gn"
-    )
+    check_gradients(fit, p0 + 2 * torch.rand_like(p0), t, y, torch.rand(6, dtype=F64) + 0.5, second=method == "gn")
 
 
 def test_through_rejected_steps_and_a_wide_jacobian(method):
@@ -47,9 +45,7 @@ def test_on_a_manifold_and_in_the_loop():
     check_gradients(fit, tensor(0.1, 0.2, 0, 2), points + torch.randn_like(points))
 
 
-@pytest.mark.parametrize(
-    ("backward", "tolerance"), [("unroll", 1e-7), (Truncated(8), 1e-5), (Truncated(2), 0.05)]
-)
+@pytest.mark.parametrize(("backward", "tolerance"), [("unroll", 1e-7), (Truncated(8), 1e-5), (Truncated(2), 0.05)])
 def test_at_convergence_they_approach_the_implicit_gradient(engine, dtype, backward, tolerance):
     p0, t, y = decays(6, dtype, noise=0.02)
     y[2, 0] = math.nan
@@ -75,9 +71,7 @@ def test_truncation_differentiates_the_last_steps_and_reaches_the_start(engine):
     start, p = tensor([30], [2.1], grad=True), tensor([4], [4], grad=True)
 
     def solve(start, **options):
-        return least_squares(
-            lambda x, p: x * x - p, start, p, in_dims=0, method="gn", engine=engine, **options
-        ).x
+        return least_squares(lambda x, p: x * x - p, start, p, in_dims=0, method="gn", engine=engine, **options).x
 
     x = solve(start[:1].expand(2, 1), max_iter=3).detach()
     x = x + start - start.detach()
@@ -89,9 +83,7 @@ def test_truncation_differentiates_the_last_steps_and_reaches_the_start(engine):
 
 def test_the_truncated_graph_does_not_grow_with_the_iterations():
     def nodes(start):
-        solution = least_squares(
-            lambda x, p: x.exp() - p, tensor(start), tensor(2, grad=True), backward=Truncated(2)
-        )
+        solution = least_squares(lambda x, p: x.exp() - p, tensor(start), tensor(2, grad=True), backward=Truncated(2))
         seen, pending = set(), [solution.x.grad_fn]
         while pending:
             if (node := pending.pop()) is not None and node not in seen:

@@ -77,9 +77,7 @@ def test_functions_of_one_argument(name, dtype):
 def test_functions_of_two_arguments(name, dtype):
     first, second = torch.cartesian_prod(special_values(dtype), special_values(dtype)).T
     a, b = samples(dtype), samples(dtype)
-    assert_within_4_ulp(
-        BINARY[name], torch.cat([first, a, a]), torch.cat([second, b, b[torch.randperm(len(b))]])
-    )
+    assert_within_4_ulp(BINARY[name], torch.cat([first, a, a]), torch.cat([second, b, b[torch.randperm(len(b))]]))
 
 
 def test_powers_whose_results_span_the_range(dtype):

@@ -118,9 +118,7 @@ def test_ragged_problems_equal_their_unpadded_selves(options, padding):
         first = gradient(x.square(), *inputs, create_graph=True)
         return [*first, *gradient(first[3].sum() + first[0].square().sum(), *inputs)]
 
-    together = least_squares(
-        residual, tensor(0, 0), t, y, in_dims=(None, 0, 0), mask=mask, weights=w, **options
-    )
+    together = least_squares(residual, tensor(0, 0), t, y, in_dims=(None, 0, 0), mask=mask, weights=w, **options)
     alone = [
         least_squares(residual, tensor(0, 0), t[k, :n], y[k, :n], weights=w[k, :n], engine="eager")
         for k, n in enumerate(lengths)
@@ -131,6 +129,12 @@ def test_ragged_problems_equal_their_unpadded_selves(options, padding):
     for found, wanted in zip(derivatives(together.x), derivatives(expected), strict=True):
         close(found, wanted, 1e-6)
         assert found.shape[:2] != mask.shape or (found[~mask] == 0).all()
+
+
+def test_gauss_newton_with_a_masked_nan_abscissa():
+    t, y = tensor(1, 2, math.nan), tensor(2, 4.3, 6, grad=True)
+    x = least_squares(lambda a: a * t - y, tensor(1), mask=t.isfinite(), backward="gauss_newton").x
+    close(gradient(x, y)[0], [0.2, 0.4, 0])
 
 
 def test_a_mask_hides_no_nan_that_arrives_in_the_gradient():
@@ -196,9 +200,7 @@ def test_each_loss_with_information_and_its_gradients(engine, loss, block):
 
     def cost(x):
         squares = ((x.sinh()[:, None] - points) @ root).square()
-        return 0.5 * (scale**2 * RHO[loss]((squares.sum(-1) if block else squares) / scale**2)).flatten(
-            1
-        ).sum(1)
+        return 0.5 * (scale**2 * RHO[loss]((squares.sum(-1) if block else squares) / scale**2)).flatten(1).sum(1)
 
     is_minimum_of(cost, fit(points, root, scale))
     check_gradients(lambda *inputs: converged(fit(*inputs)), points, root, scale, second=engine == "fused")
@@ -206,9 +208,7 @@ def test_each_loss_with_information_and_its_gradients(engine, loss, block):
 
 @pytest.mark.parametrize("block", [False, True])
 def test_tukey_with_only_outliers_is_stalled(engine, block):
-    solution = least_squares(
-        offsets, tensor(9, 9), torch.randn(5, 2, dtype=F64), loss=Tukey(1, block), engine=engine
-    )
+    solution = least_squares(offsets, tensor(9, 9), torch.randn(5, 2, dtype=F64), loss=Tukey(1, block), engine=engine)
     assert solution.status == Status.STALLED
 
 
@@ -279,9 +279,7 @@ def test_wrong_options_name_the_argument(options, message):
 def test_more_wrong_options():
     with pytest.raises(ValueError, match="scale of Tukey must be positive"):
         Tukey(0)
-    with pytest.raises(
-        ValueError, match=r"weights has the keys \['b'\] where the residual has the keys \['a'\]"
-    ):
+    with pytest.raises(ValueError, match=r"weights has the keys \['b'\] where the residual has the keys \['a'\]"):
         least_squares(lambda x: {"a": x}, tensor(1), weights={"b": 1})
     with pytest.raises(ValueError, match="Pad to one shape"):
         least_squares(

@@ -1,47 +1,72 @@
 """Batched, differentiable nonlinear least squares for PyTorch."""
 
 from .callbacks import Iterate
+from .entry_points import least_squares, minimize, root
 from .fitting import curve_fit
 from .gradients.unroll import Truncated
-from .layers import LeastSquaresLayer
+from .iterative import conjugate_gradient
+from .layers import LeastSquaresLayer, MinimizeLayer, RootLayer
 from .linear_problems import linear_least_squares, nullspace_projector
+from .methods.bfgs import BFGS
 from .methods.dogleg import Dogleg
+from .methods.first_order import BarzilaiBorwein, GradientDescent, NonlinearCG
 from .methods.gauss_newton import GaussNewton
+from .methods.lbfgs import LBFGS
 from .methods.levenberg_marquardt import LevenbergMarquardt
-from .methods.line_search import Armijo
+from .methods.line_search import Armijo, Exact, Fixed, HagerZhang, StrongWolfe
+from .methods.newton import Newton
+from .methods.newton_krylov import NewtonCG, NewtonKrylov
 from .methods.status import Status
+from .methods.trust_region import TrustNewton
 from .problem.groups import SE2, SE3, SO2, SO3
 from .problem.losses import Cauchy, Huber, SoftL1, Tukey
 from .problem.manifolds import Manifold, Sphere
 from .problem.poisson import poisson_deviance
 from .solution import Solution
-from .solve import least_squares
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BFGS",
+    "LBFGS",
     "SE2",
     "SE3",
     "SO2",
     "SO3",
     "Armijo",
+    "BarzilaiBorwein",
     "Cauchy",
     "Dogleg",
+    "Exact",
+    "Fixed",
     "GaussNewton",
+    "GradientDescent",
+    "HagerZhang",
     "Huber",
     "Iterate",
     "LeastSquaresLayer",
     "LevenbergMarquardt",
     "Manifold",
+    "MinimizeLayer",
+    "Newton",
+    "NewtonCG",
+    "NewtonKrylov",
+    "NonlinearCG",
+    "RootLayer",
     "SoftL1",
     "Solution",
     "Sphere",
     "Status",
+    "StrongWolfe",
     "Truncated",
+    "TrustNewton",
     "Tukey",
+    "conjugate_gradient",
     "curve_fit",
     "least_squares",
     "linear_least_squares",
+    "minimize",
     "nullspace_projector",
     "poisson_deviance",
+    "root",
 ]

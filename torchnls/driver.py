@@ -11,10 +11,10 @@ from torch import Tensor
 from .callbacks import Callback, Iterate
 from .eager.constraints import Multipliers
 from .eager.engine import EagerEngine
-from .eager.evaluator import Evaluator
-from .eager.plateau import on_plateau
+from .eager.goals import Goal
 from .methods.progress import Engine, Progress
-from .methods.status import AGAIN, MAYBE_FLAT, NEEDS_QR, RUNNING, Status
+from .methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, NEEDS_CARE, RUNNING, Status
+from .problem.environment import without_derivatives
 
 
 def at_start(x0: Tensor) -> Progress:
@@ -24,54 +24,57 @@ def at_start(x0: Tensor) -> Progress:
 
 
 class Driver:
-    """Passes the problems `rows`, or all, from cohort to cohort: to QR, or to the next multipliers."""
+    """Passes the problems `rows`, or all, from cohort to cohort: to a careful one, or to new multipliers."""
 
-    def __init__(
-        self, engine: Engine, evaluator: Evaluator, progress: Progress, rows: Tensor | None = None
-    ) -> None:
-        self._engine, self._evaluator, self.progress = engine, evaluator, progress
+    def __init__(self, engine: Engine, goal: Goal, progress: Progress, rows: Tensor | None = None) -> None:
+        self._engine, self._goal, self.progress = engine, goal, progress
         self._multipliers = None
-        if evaluator.problem.objective.formula.constraints:
-            self._multipliers = Multipliers(evaluator, progress, engine.limits.xtol)
+        if goal.problem.objective.formula.constraints:
+            self._multipliers = Multipliers(goal.problem, goal.models, progress, engine.limits.xtol)
             self._multipliers.begin(self._all_rows() if rows is None else rows)
             self._in_round = progress.status == RUNNING
-        self.cohorts = [self._for_round(first=True, exact=False).start(progress, rows, orthogonal=False)]
+        self.cohorts = [self._for_round(first=True, exact=False).start(progress, rows, careful=False)]
 
     def _for_round(self, first: bool, exact: bool) -> Engine:
         if self._multipliers is None:
             return self._engine
         assert isinstance(self._engine, EagerEngine)
-        return self._engine.varied(rough=not exact, resumed=not first)
+        return EagerEngine(self._engine.scheme.varied(rough=not exact, resumed=not first))
 
     def _all_rows(self) -> Tensor:
         return torch.arange(len(self.progress.x), device=self.progress.x.device)
 
     def advance(self, until: Any) -> None:
+        status = self.progress.status
         for cohort in self.cohorts:
             cohort.advance(until)
         while True:
-            self._hand_over(self._engine, self.progress.status == NEEDS_QR, until, orthogonal=True)
-            if self._multipliers is None or not self._end_rounds(self._multipliers):
+            if self._multipliers is not None:
+                self._next_rounds(self._multipliers, until)
+            elif status.min() >= RUNNING:
                 return
-            again = self.progress.status == AGAIN
-            for exact in (False, True):
-                self._hand_over(
-                    self._for_round(False, exact), again & (self._multipliers.exact == exact), until
-                )
+            if self._hand_over(self._engine, status == NEEDS_CARE, until, careful=True):
+                continue
+            if not len(rows := _where((status == DOUBTFUL) | (status == LAST_DOUBT))):
+                return
+            with without_derivatives():
+                status[rows] = self._goal.judge(self.progress.x[rows].detach(), rows, status[rows] == LAST_DOUBT)
 
-    def _hand_over(self, engine: Engine, which: Tensor, until: Any, orthogonal: bool = False) -> None:
+    def _hand_over(self, engine: Engine, which: Tensor, until: Any, careful: bool = False) -> bool:
         if len(rows := _where(which)):
-            self.cohorts.append(engine.start(self.progress, rows, orthogonal))
+            self.cohorts.append(engine.start(self.progress, rows, careful))
             self.cohorts[-1].advance(until)
+        return bool(len(rows))
 
-    def _end_rounds(self, multipliers: Multipliers) -> bool:
+    def _next_rounds(self, multipliers: Multipliers, until: Any) -> None:
         status = self.progress.status
-        ended = (status == Status.CONVERGED) | (status == Status.STALLED) | (status == MAYBE_FLAT)
-        if not len(rows := _where(ended & self._in_round)):
-            return False
-        multipliers.update(rows)
-        self._in_round[rows] = status[rows] == AGAIN
-        return True
+        ends = status.new_tensor([Status.CONVERGED, Status.STALLED, DOUBTFUL, LAST_DOUBT])
+        while len(rows := _where(torch.isin(status, ends) & self._in_round)):
+            multipliers.update(rows)
+            again = status == AGAIN
+            self._in_round[rows] = again[rows]
+            for exact in (False, True):
+                self._hand_over(self._for_round(False, exact), again & (multipliers.exact == exact), until)
 
     def run(self, callback: Callback | None) -> Progress:
         progress, status = self.progress, self.progress.status
@@ -85,22 +88,13 @@ class Driver:
                 if _asks_to_stop(callback, self._iterate(iteration)):
                     status[status == RUNNING] = Status.STOPPED
                     break
-
-        if len(rows := _where(status == MAYBE_FLAT)):
-            flat = on_plateau(self._evaluator, progress.x[rows], rows)
-            status[rows] = torch.where(flat, Status.STALLED, Status.CONVERGED)
         return progress._replace(cost=self._cost())
 
     def _cost(self) -> Tensor:
-        """Without the rows that the constraints add."""
-        if self._multipliers is None:
-            return self.progress.cost
-        rows, objective = self._all_rows(), self._evaluator.problem.objective
-        chunks = self._evaluator.raw_chunks(self.progress.x, rows)
-        return torch.cat([objective.cost(r, rows[part]) for part, r, _ in chunks])
+        return self.progress.cost if self._multipliers is None else self._goal.costs(self.progress.x, self._all_rows())
 
     def _iterate(self, iteration: int) -> Iterate:
-        problem, progress = self._evaluator.problem, self.progress
+        problem, progress = self._goal.problem, self.progress
         return Iterate(
             iteration=iteration,
             x=problem.unflatten(problem.present(progress.x.clone())),

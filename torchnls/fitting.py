@@ -11,16 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .entry_points import least_squares
 from .methods.settings import check_choice
 from .problem.broadcast import first_index
 from .problem.environment import outside_compile
 from .problem.errors import CallError, warn
 from .problem.leaves import Leaf, common_device, common_dtype, is_numeric_list, with_tensor
+from .problem.losses import Cauchy, Huber, SoftL1
 from .problem.probe import Probe
 from .solution import Solution
-from .solve import least_squares
 
 _METHODS = {"lm": "lm", "trf": "lm", "dogbox": "dogleg", "gn": "gn", "dogleg": "dogleg"}
+_LOSSES = {"linear": None, "huber": Huber, "soft_l1": SoftL1, "cauchy": Cauchy}
 _NOT_TORCH = (
     "The model computes outside torch ({how}), so it cannot be differentiated. Replace NumPy and math "
     "functions with torch's (np.exp → torch.exp, np.sin → torch.sin, np.where → torch.where), and make "
@@ -49,6 +51,7 @@ def curve_fit(
     xtol: float | None = None,
     gtol: float | None = None,
     loss: Any = None,
+    f_scale: float = 1.0,
     engine: str = "auto",
 ) -> tuple[Any, ...]:
     """Fit `model(xdata, *params)` to `ydata`, as `scipy.optimize.curve_fit` does. Returns `(popt, pcov)`.
@@ -71,12 +74,16 @@ def curve_fit(
         full_output: Also return `infodict` (`nfev`, `fvec` and the `solution`), `mesg` and `ier`.
         nan_policy: `"raise"`, or `"omit"` to leave out the points where `xdata` or `ydata` is NaN.
         maxfev: The most iterations, as is `max_nfev`.
-        ftol: As in `least_squares`, as are `xtol`, `gtol`, `loss` and `engine`.
+        ftol: As in `least_squares`, as are `xtol`, `gtol` and `engine`.
+        loss: As in `least_squares`; or SciPy's name for it, with `f_scale` as its scale.
     """
     if not callable(model):
         raise TypeError(f"The model must be a function of (x, *params); got {type(model).__name__}.")
     if nan_policy is not None:
         check_choice("nan_policy", nan_policy, ("raise", "omit"))
+    if isinstance(loss, str):
+        check_choice("loss", loss, _LOSSES)
+        loss = kind(f_scale) if (kind := _LOSSES[loss]) else None
     if hasattr(bounds, "lb"):
         bounds = (bounds.lb, bounds.ub)
     x, y, start, deviations = _tensors(xdata=xdata, ydata=ydata, p0=p0, sigma=sigma)
@@ -90,15 +97,24 @@ def curve_fit(
     weighting, whiten = _weighting(deviations, y, present, batch)
     n = start.shape[-1]
 
-    def residual(p: Tensor, x: Any, y: Tensor) -> Tensor:
-        return model(x, *p.unbind()) - y
+    deviations = weighting.pop("deviations", None)
+    shared = deviations is None or len(deviations) == 1
+
+    def residual(p: Tensor, x: Any, y: Tensor, sigma: Tensor | None) -> Tensor:
+        r = model(x, *p.unbind()) - y
+        return r if sigma is None else r / sigma
+
+    def jacobian(p: Tensor, x: Any, y: Tensor, sigma: Tensor | None) -> Tensor:
+        assert callable(jac)
+        return jac(x, *p.unbind()) / (1 if sigma is None else sigma[:, None])
 
     solution = least_squares(
         residual,
         batch.flat("p0", start, n),
         x.reshape(batch.size, *x.shape[len(batch.shape) :]) if own_x else x,
         batch.flat("ydata", y, y.shape[-1]),
-        in_dims=(0, 0 if own_x else None, 0),
+        deviations[0] if shared and deviations is not None else deviations,
+        in_dims=(0, 0 if own_x else None, 0, None if shared else 0),
         method=_METHODS.get(method, method) if isinstance(method, str) else method or "lm",
         max_iter=maxfev or max_nfev,
         ftol=ftol,
@@ -108,7 +124,7 @@ def curve_fit(
         bounds=(batch.flat("bounds[0]", lower, n), batch.flat("bounds[1]", upper, n))
         if lower.isfinite().any() or upper.isfinite().any() or (lower >= upper).any()
         else None,
-        jacobian=(lambda p, x, y: jac(x, *p.unbind())) if callable(jac) else "auto",
+        jacobian=jacobian if callable(jac) else "auto",
         engine=engine,
         **weighting,
     )
@@ -116,9 +132,7 @@ def curve_fit(
     if not full_output:
         return popt, pcov
     curves = zip(solution.x, x.flatten(0, len(batch.shape) - 1) if own_x else [x] * batch.size, strict=True)
-    fvec = whiten(
-        batch.restored(torch.stack([model(at, *p.unbind()).expand(y.shape[-1]) for p, at in curves])) - y
-    )
+    fvec = whiten(batch.restored(torch.stack([model(at, *p.unbind()).expand(y.shape[-1]) for p, at in curves])) - y)
     info = {"nfev": batch.restored(solution.iterations + 1), "fvec": fvec, "solution": solution}
     message = f"{int(solution.success.sum())} of {batch.size} fits converged."
     return popt, pcov, info, message, batch.restored(torch.where(solution.success, 1, 5))
@@ -147,36 +161,43 @@ class _Batch:
         return value.reshape(self.shape + value.shape[1:])
 
 
+def _as_leaf(name: str, value: Any) -> Leaf:
+    if isinstance(value, list | tuple) and value and not is_numeric_list(value):
+        rows = [_as_leaf(name, row) for row in value]
+        if all(isinstance(row.value, Tensor) for row in rows) and len({row.value.shape for row in rows}) == 1:
+            dtype = common_dtype(rows) or torch.float64
+            return Leaf(name, torch.stack([row.value.to(common_device(rows), dtype) for row in rows]))
+    elif np.ma.isMaskedArray(value):
+        value = np.ma.filled(value.astype(float), np.nan)
+    elif isinstance(value, range) or (hasattr(value, "__array__") and not isinstance(value, Tensor)):
+        value = np.asarray(value)
+    return with_tensor(Leaf(name, value), convert_numbers=True)
+
+
 def _tensors(**given: Any) -> list[Any]:
-    """In one floating dtype: that of the floating tensors, or else float64, as in SciPy."""
-    leaves = []
-    for name, value in given.items():
-        if isinstance(value, list | tuple) and value and not is_numeric_list(value):
-            if all(isinstance(row, Tensor | np.ndarray | list) for row in value):
-                rows = [with_tensor(Leaf(name, row), True).value for row in value]
-                value = torch.stack(rows) if len({row.shape for row in rows}) == 1 else value
-        elif isinstance(value, range) or (hasattr(value, "__array__") and not isinstance(value, Tensor)):
-            value = (
-                np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
-            )
-        leaves.append(with_tensor(Leaf(name, value), convert_numbers=True))
-    typed = [
-        leaf for leaf, value in zip(leaves, given.values(), strict=True) if not isinstance(value, np.ndarray)
-    ]
-    dtype, device = common_dtype(typed) or torch.float64, common_device(typed)
+    """In one floating dtype: float64, as in SciPy, unless `ydata` is a float32 tensor and nothing is wider."""
+    leaves = [_as_leaf(name, value) for name, value in given.items()]
+    y = given["ydata"]
+    narrow = isinstance(y, Tensor) and (y.is_floating_point() or y.is_complex())
+    dtype = (common_dtype(leaves) if narrow else None) or torch.float64
+    device = common_device([Leaf(name, value) for name, value in given.items()])
+    values = [leaf.value for leaf in leaves]
     return [
-        leaf.value.to(device, dtype.to_complex() if leaf.value.is_complex() else dtype)
-        if isinstance(leaf.value, Tensor)
-        else leaf.value
-        for leaf in leaves
+        v.to(device, dtype.to_complex() if v.is_complex() else dtype) if isinstance(v, Tensor) else v for v in values
     ]
 
 
 def _limits(bounds: Any, y: Tensor) -> tuple[Tensor, Tensor]:
+    bounds = (None, None) if bounds is None else bounds
     if not isinstance(bounds, tuple | list | Tensor | np.ndarray) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper); got {bounds!r}.")
-    lower, upper = (torch.as_tensor(side, dtype=y.real.dtype, device=y.device) for side in bounds)
-    return lower, upper
+    sides = [
+        _as_leaf("bounds", free if side is None else side).value
+        for side, free in zip(bounds, (-math.inf, math.inf), strict=True)
+    ]
+    if not all(isinstance(side, Tensor) for side in sides):
+        raise ValueError(f"bounds must hold numbers, with inf for no limit; got {bounds!r}.")
+    return sides[0].to(y.real), sides[1].to(y.real)
 
 
 def _default_start(model: Callable[..., Tensor], lower: Tensor, upper: Tensor) -> Tensor:
@@ -207,9 +228,7 @@ def _is_batched(model: Callable[..., Tensor], x: Any, y: Tensor, p: Tensor) -> b
     except (RuntimeError, IndexError) as error:
         if isinstance(error, CallError) or not axes:
             raise
-        raise CallError(
-            f"The model raised {error!r} for xdata {tuple(x.shape)}; ydata is {tuple(y.shape)}."
-        ) from error
+        raise CallError(f"The model raised {error!r} for xdata {tuple(x.shape)}; ydata is {tuple(y.shape)}.") from error
     if shape not in ((), (1,), y.shape[-1:]):
         raise ValueError(
             f"The model returns shape {tuple(shape)}, but each curve of ydata {tuple(y.shape)} has "
@@ -238,9 +257,7 @@ def _evaluated(model: Callable[..., Tensor], x: Any, p: Tensor) -> Tensor:
     return value
 
 
-def _present(
-    x: Any, y: Tensor, own_x: bool, nan_policy: str | None, check_finite: bool | None
-) -> Tensor | None:
+def _present(x: Any, y: Tensor, own_x: bool, nan_policy: str | None, check_finite: bool | None) -> Tensor | None:
     """The mask, if there is one."""
     check_finite = nan_policy is None if check_finite is None else check_finite
     for name, value in {"xdata": x, "ydata": y}.items():
@@ -251,16 +268,17 @@ def _present(
     if nan_policy != "omit":
         return None
     present = ~y.isnan()
-    if isinstance(x, Tensor) and x.shape[-1:] == y.shape[-1:]:
-        batch = x.shape[: y.ndim - 1] if own_x else ()
-        present = present & ~x.isnan().reshape(*batch, -1, y.shape[-1]).any(-2)
+    first = y.ndim - 1 if own_x else 0
+    if isinstance(x, Tensor) and y.shape[-1] in (*x.shape[-1:], *x.shape[first : first + 1]):
+        faulty = x.isnan() if x.shape[-1] == y.shape[-1] else x.isnan().movedim(first, -1)
+        present = present & ~faulty.reshape(*x.shape[:first], -1, y.shape[-1]).any(-2)
     return None if present.all() else present
 
 
 def _weighting(
     sigma: Tensor | None, y: Tensor, present: Tensor | None, batch: _Batch
 ) -> tuple[dict[str, Any], Callable[[Tensor], Tensor]]:
-    """The options for `least_squares`, and the function that weighs a residual as they do."""
+    """The options for `least_squares`, or `deviations` to divide by; and the function that weighs a residual as they do."""
     m = y.shape[-1]
     options = {} if present is None else {"mask": batch.flat("ydata", present, m)}
 
@@ -274,7 +292,7 @@ def _weighting(
         sigma = sigma if present is None else torch.where(present, sigma, 1.0)
         if (faulty := ~(sigma > 0)).any():
             raise ValueError(f"sigma{first_index(faulty)} must be positive.")
-        return options | {"weights": batch.option("sigma", sigma**-2, m)}, lambda r: masked(r) / sigma
+        return options | {"deviations": batch.option("sigma", sigma, m)}, lambda r: masked(r) / sigma
     if present is not None:
         eye = torch.eye(m, dtype=sigma.dtype, device=sigma.device)
         sigma = torch.where(present[..., None] & present[..., None, :], sigma, eye)

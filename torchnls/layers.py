@@ -11,12 +11,12 @@ from torch import nn
 from .callbacks import Callback
 from .eager.evaluator import JacobianOption
 from .gradients.unroll import Truncated
-from .methods.line_search import Armijo
+from .methods.line_search import LineSearch
 from .methods.rule import Method
 from .options import Options
 from .problem.environment import outside_compile
 from .solution import Solution
-from .solve import check_residual, solve
+from .solve import check_function, solve
 from .stored_options import store
 
 # With what stands in for each in the layer's `Options`.
@@ -26,7 +26,39 @@ _MAY_HOLD_TENSORS: dict[str, Any] = {
 }
 
 
-class LeastSquaresLayer(nn.Module):
+class _Layer(nn.Module):
+    def __init__(self, name: str, fn: Callable[..., Any], options: Options) -> None:
+        super().__init__()
+        check_function(fn, options)
+        self._function = name
+        setattr(self, name, fn)
+        found = {option: store(self, option, getattr(options, option)) for option in _MAY_HOLD_TENSORS}
+        self._stored = {option: stored for option, stored in found.items() if stored}
+        self._options = dataclasses.replace(options, **{option: _MAY_HOLD_TENSORS[option] for option in self._stored})
+
+    def _solve(self, x0: Any, args: tuple[Any, ...], **given: Any) -> Solution:
+        changes = {name: stored.value(self) for name, stored in self._stored.items()}
+        changes |= {name: value for name, value in given.items() if value is not None}
+        options = dataclasses.replace(self._options, **changes) if changes else self._options
+        return solve(getattr(self, self._function), x0, args, options)
+
+    def extra_repr(self) -> str:
+        fn = getattr(self, self._function)
+        shown = {} if isinstance(fn, nn.Module) else {self._function: _name(fn)}
+        for field in dataclasses.fields(self._options)[1:]:
+            value = getattr(self._options, field.name)
+            if field.name in self._stored:
+                shown[field.name] = "..."
+            elif value is not None and not (isinstance(value, str) and value == "auto"):
+                shown[field.name] = _name(value)
+        return ", ".join(f"{name}={value}" for name, value in shown.items())
+
+
+def _name(value: Any) -> str:
+    return getattr(value, "__name__", None) or repr(value)
+
+
+class LeastSquaresLayer(_Layer):
     """`least_squares` as a layer: `layer(x0, *args)` returns the `Solution`.
 
     The options are those of `least_squares`, except that every input is batched on axis 0 by default.
@@ -40,7 +72,7 @@ class LeastSquaresLayer(nn.Module):
         *,
         in_dims: Any = 0,
         method: str | Method = "lm",
-        line_search: str | Armijo | None = None,
+        line_search: str | LineSearch | None = None,
         max_iter: int | None = None,
         ftol: float | None = None,
         xtol: float | None = None,
@@ -57,15 +89,7 @@ class LeastSquaresLayer(nn.Module):
         engine: str = "auto",
         callback: Callback | None = None,
     ) -> None:
-        super().__init__()
-        check_residual(residual)
-        self.residual = residual
-        options = Options.among(locals())
-        found = {name: store(self, name, getattr(options, name)) for name in _MAY_HOLD_TENSORS}
-        self._stored = {name: stored for name, stored in found.items() if stored}
-        self._options = dataclasses.replace(
-            options, **{name: _MAY_HOLD_TENSORS[name] for name in self._stored}
-        )
+        super().__init__("residual", residual, Options.among("least_squares", locals()))
 
     @outside_compile
     def forward(
@@ -79,22 +103,63 @@ class LeastSquaresLayer(nn.Module):
         bounds: tuple[Any, Any] | None = None,
     ) -> Solution:
         """The options given here replace the layer's own for this call."""
-        given = {"weights": weights, "mask": mask, "information": information, "loss": loss, "bounds": bounds}
-        changes = {name: stored.value(self) for name, stored in self._stored.items()}
-        changes |= {name: value for name, value in given.items() if value is not None}
-        options = dataclasses.replace(self._options, **changes) if changes else self._options
-        return solve(self.residual, x0, args, options)
-
-    def extra_repr(self) -> str:
-        shown = {} if isinstance(self.residual, nn.Module) else {"residual": _name(self.residual)}
-        for field in dataclasses.fields(self._options):
-            value = getattr(self._options, field.name)
-            if field.name in self._stored:
-                shown[field.name] = "..."
-            elif value is not None and not (isinstance(value, str) and value == "auto"):
-                shown[field.name] = _name(value)
-        return ", ".join(f"{name}={value}" for name, value in shown.items())
+        return self._solve(x0, args, weights=weights, mask=mask, information=information, loss=loss, bounds=bounds)
 
 
-def _name(value: Any) -> str:
-    return getattr(value, "__name__", None) or repr(value)
+class MinimizeLayer(_Layer):
+    """`minimize` as a layer, in the way of `LeastSquaresLayer`. If `f` is a Module it is the submodule `f`."""
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        *,
+        in_dims: Any = 0,
+        method: str | Method = "auto",
+        line_search: str | LineSearch | None = None,
+        max_iter: int | None = None,
+        ftol: float | None = None,
+        xtol: float | None = None,
+        gtol: float | None = None,
+        bounds: tuple[Any, Any] | None = None,
+        equality: Callable[..., Any] | None = None,
+        manifold: Any = None,
+        jacobian: JacobianOption = "auto",
+        backward: str | Truncated = "implicit",
+        engine: str = "auto",
+        callback: Callback | None = None,
+    ) -> None:
+        super().__init__("f", f, Options.among("minimize", locals()))
+
+    @outside_compile
+    def forward(self, x0: Any, *args: Any, bounds: tuple[Any, Any] | None = None) -> Solution:
+        """`bounds` replaces the layer's own for this call."""
+        return self._solve(x0, args, bounds=bounds)
+
+
+class RootLayer(_Layer):
+    """`root` as a layer, in the way of `LeastSquaresLayer`. If `f` is a Module it is the submodule `f`."""
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        *,
+        in_dims: Any = 0,
+        method: str | Method = "auto",
+        line_search: str | LineSearch | None = None,
+        max_iter: int | None = None,
+        ftol: float | None = None,
+        xtol: float | None = None,
+        gtol: float | None = None,
+        bounds: tuple[Any, Any] | None = None,
+        manifold: Any = None,
+        jacobian: JacobianOption = "auto",
+        backward: str | Truncated = "implicit",
+        engine: str = "auto",
+        callback: Callback | None = None,
+    ) -> None:
+        super().__init__("f", f, Options.among("root", locals()))
+
+    @outside_compile
+    def forward(self, x0: Any, *args: Any, bounds: tuple[Any, Any] | None = None) -> Solution:
+        """`bounds` replaces the layer's own for this call."""
+        return self._solve(x0, args, bounds=bounds)

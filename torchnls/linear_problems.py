@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .eager.minimum_norm import constrained_solution, null_projector, shortest_solution
+from .eager.minimum_norm import constrained_solution, null_projector, row_sizes, shortest_solution
 from .problem.broadcast import first_index
 from .problem.environment import solver_environment
 from .problem.leaves import Leaf, common_device, common_dtype, with_tensor
@@ -28,15 +28,13 @@ def linear_least_squares(A: Any, b: Any, C: Any = None, h: Any = None) -> Tensor
     if C is None and h is not None:
         raise ValueError("h was given without C. The constraints are Cx = h.")
     with solver_environment():
-        given = as_floats(
-            **{name: v for name, v in {"A": A, "b": b, "C": C, "h": h}.items() if v is not None}
-        )
+        given = as_floats(**{name: v for name, v in {"A": A, "b": b, "C": C, "h": h}.items() if v is not None})
         several = _has_columns(given["A"], given["b"])
         operands = _matrices(given, several)
         try:
             batch = torch.broadcast_shapes(*(value.shape[:-2] for value in operands))
         except RuntimeError:
-            raise ValueError(f"The leading axes do not broadcast: {_shapes(given)}.") from None
+            raise ValueError(f"The leading axes do not broadcast: {shapes_of(given)}.") from None
         x = _solved(operands, batch)
         return x if several else x[..., 0]
 
@@ -62,7 +60,7 @@ def as_floats(**values: Any) -> dict[str, Tensor]:
     return {leaf.name: leaf.value.to(device, dtype) for leaf in leaves}
 
 
-def _shapes(given: dict[str, Tensor]) -> str:
+def shapes_of(given: dict[str, Tensor]) -> str:
     return ", ".join(f"{name} {tuple(value.shape)}" for name, value in given.items())
 
 
@@ -73,18 +71,14 @@ def _has_columns(a: Tensor, b: Tensor) -> bool:
 def _matrices(given: dict[str, Tensor], several: bool) -> list[Tensor]:
     a, b = given["A"], given["b"] if several else given["b"][..., None]
     if a.ndim < 2 or b.shape[-2:-1] != a.shape[-2:-1]:
-        raise ValueError(f"A must be (..., m, n) and b (..., m) or (..., m, k); got {_shapes(given)}.")
+        raise ValueError(f"A must be (..., m, n) and b (..., m) or (..., m, k); got {shapes_of(given)}.")
     if "C" not in given:
         return [a, b]
     c = given["C"]
     h = given.get("h", c.new_zeros(c.shape[-2:-1]))
     h = h if several and h.ndim > 1 else h[..., None]
-    if (
-        c.ndim < 2
-        or c.shape[-1] != a.shape[-1]
-        or h.shape[-2:] not in ((c.shape[-2], 1), (c.shape[-2], b.shape[-1]))
-    ):
-        raise ValueError(f"C must be (..., p, n) and h (..., p), for A (..., m, n); got {_shapes(given)}.")
+    if c.ndim < 2 or c.shape[-1] != a.shape[-1] or h.shape[-2:] not in ((c.shape[-2], 1), (c.shape[-2], b.shape[-1])):
+        raise ValueError(f"C must be (..., p, n) and h (..., p), for A (..., m, n); got {shapes_of(given)}.")
     return [a, b, c, h.expand(*h.shape[:-1], b.shape[-1])] if c.shape[-2] else [a, b]
 
 
@@ -95,22 +89,21 @@ def _solved(operands: list[Tensor], batch: torch.Size) -> Tensor:
     if m == 0:
         operands[:2] = (torch.nn.functional.pad(value, (0, 0, 0, 1)) for value in operands[:2])
     flat = [value.expand(*batch, *value.shape[-2:]).reshape(-1, *value.shape[-2:]) for value in operands]
-    finite = functools.reduce(
-        torch.logical_and, (value.isfinite().all((1, 2), keepdim=True) for value in flat)
-    )
+    finite = functools.reduce(torch.logical_and, (value.isfinite().all((1, 2), keepdim=True) for value in flat))
     a, b, *constraints = (torch.where(finite, value, 0.0) for value in flat)
     if constraints:
         x = constrained_solution(a, b, *constraints)
-        _check_feasible(constraints[0].detach(), constraints[1].detach(), x.detach(), batch)
+        _check_feasible(constraints[0].detach(), constraints[1].detach(), batch)
     else:
         x = shortest_solution(a, b)
     return torch.where(finite, x, torch.nan).reshape(*batch, n, k)
 
 
-def _check_feasible(c: Tensor, h: Tensor, x: Tensor, batch: torch.Size) -> None:
-    size = h.abs() + c.abs() @ x.abs()
-    tolerance = torch.finfo(x.dtype).eps ** 0.5
-    size = size + tolerance * c.abs().sum(2, keepdim=True) * x.abs().amax(1, keepdim=True)
-    if (broken := ((c @ x - h).abs() > tolerance * size).any((1, 2))).any():
+def _check_feasible(c: Tensor, h: Tensor, batch: torch.Size) -> None:
+    sizes = row_sizes(c)
+    c, h = c / sizes, h / sizes
+    x = shortest_solution(c, h)
+    terms = (h.abs() + c.abs() @ x.abs()).amax(1)
+    if (broken := ((c @ x - h).abs().amax(1) > torch.finfo(x.dtype).eps ** 0.5 * terms).any(1)).any():
         which = f" for problem {first_index(broken.reshape(batch))}" if batch else ""
         raise ValueError(f"Cx = h has no solution{which}: the constraints contradict one another.")

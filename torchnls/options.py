@@ -1,34 +1,54 @@
-"""The options of a least-squares solve, checked up front."""
+"""The options of a solve, checked up front."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, Literal
 
 from .callbacks import Callback
 from .eager.evaluator import JacobianOption
+from .eager.surface import DENSE
 from .gradients.unroll import Truncated
+from .methods.bfgs import BFGS
 from .methods.dogleg import Dogleg
+from .methods.first_order import BarzilaiBorwein, GradientDescent, NonlinearCG
 from .methods.gauss_newton import GaussNewton
+from .methods.lbfgs import LBFGS
 from .methods.levenberg_marquardt import LevenbergMarquardt
-from .methods.line_search import Armijo
-from .methods.rule import Method
-from .methods.settings import check_choice, check_number
+from .methods.line_search import LINE_SEARCHES, LineSearch
+from .methods.newton import Newton
+from .methods.newton_krylov import NewtonCG, NewtonKrylov
+from .methods.rule import Method, Minimiser
+from .methods.settings import check_choice, check_number, named
+from .methods.trust_region import TrustNewton
 from .problem.batching import check_in_dims
 from .problem.bounds import check_pair
 from .problem.chart import check_manifold
 from .problem.losses import check_loss
 
-_METHODS = {"lm": LevenbergMarquardt, "gn": GaussNewton, "dogleg": Dogleg}
-_LINE_SEARCHES = {"armijo": Armijo}
+Kind = Literal["least_squares", "minimize", "root"]
+
+_MINIMISERS = (Newton, TrustNewton, NewtonCG, BFGS, LBFGS, NonlinearCG, GradientDescent, BarzilaiBorwein)
+_METHODS: dict[Kind, dict[str, Any]] = {
+    "least_squares": {"lm": LevenbergMarquardt, "gn": GaussNewton, "dogleg": Dogleg},
+    "minimize": {method._name: method for method in _MINIMISERS},
+    "root": {
+        "newton": GaussNewton,
+        "lm": LevenbergMarquardt,
+        "dogleg": Dogleg,
+        "newton-krylov": NewtonKrylov,
+    },
+}
+_MOST_FOR_NEWTON = 100  # unknowns, under method="auto"
 
 
 @dataclass(frozen=True)
 class Options:
+    kind: Kind
     in_dims: Any
     method: str | Method
-    line_search: str | Armijo | None
+    line_search: str | LineSearch | None
     max_iter: int | None
     ftol: float | None
     xtol: float | None
@@ -46,56 +66,75 @@ class Options:
     callback: Callback | None
 
     @classmethod
-    def among(cls, arguments: dict[str, Any]) -> Options:
-        """From the `locals()` of a function that has every option as a parameter."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+    def among(cls, kind: Kind, arguments: dict[str, Any]) -> Options:
+        """From the `locals()` of a function that has its options as parameters."""
+        given: dict[str, Any] = {field.name: arguments.get(field.name) for field in fields(cls)}
+        given["kind"] = kind
+        return cls(**given)
 
     def __post_init__(self) -> None:
         check_in_dims(self.in_dims)
-        self.chosen_method()
+        self.chosen_method(unknowns=1)
         if self.max_iter is not None:
-            check_number(
-                "max_iter", self.max_iter, "a whole number, 0 or more", lambda v: v >= 0 and v % 1 == 0
-            )
+            check_number("max_iter", self.max_iter, "a whole number, 0 or more", lambda v: v >= 0 and v % 1 == 0)
         for name in ("ftol", "xtol", "gtol"):
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name), "a number, 0 or more", lambda v: v >= 0)
         if not callable(self.jacobian):
             check_choice("jacobian", self.jacobian, ("auto", "reverse", "forward", "loop"), "a function")
+        elif self.kind == "minimize" and self.equality is not None:
+            raise ValueError("minimize cannot take both a function as jacobian and equality constraints.")
         if not isinstance(self.backward, Truncated):
-            check_choice(
-                "backward", self.backward, ("implicit", "gauss_newton", "unroll"), "Truncated(steps)"
-            )
+            modes = ("implicit", "unroll") if self.kind == "minimize" else ("implicit", "gauss_newton", "unroll")
+            check_choice("backward", self.backward, modes, "Truncated(steps)")
         check_loss(self.loss)
         check_manifold(self.manifold)
         if self.bounds is not None:
             check_pair(self.bounds)
         if self.equality is not None and not callable(self.equality):
-            raise TypeError(
-                f"equality must be a function of (x, *args), like the residual; got {self.equality!r}."
-            )
+            raise TypeError(f"equality must be a function of (x, *args); got {self.equality!r}.")
         check_choice("engine", self.engine, ("auto", "eager", "fused"))
         if self.callback is not None and not callable(self.callback):
-            raise TypeError(
-                f"callback must be a function of one argument, the iterate; got {self.callback!r}."
-            )
+            raise TypeError(f"callback must be a function of one argument, the iterate; got {self.callback!r}.")
 
-    def chosen_method(self) -> Method:
-        method = _named("method", self.method, _METHODS)
-        if self.line_search is None:
-            return method
-        search = _named("line_search", self.line_search, _LINE_SEARCHES)
-        if not isinstance(method, GaussNewton):
-            raise ValueError(
-                f"line_search={self.line_search!r} was given, but {type(method).__name__} has no line "
-                'search. Leave it out, or use method="gn".'
-            )
-        return replace(method, line_search=search)
+    @property
+    def automatic(self) -> bool:
+        return self.kind != "least_squares" and isinstance(self.method, str) and self.method == "auto"
 
+    def chosen_method(self, unknowns: int, hessian: bool = True) -> Method:
+        """`hessian` says whether the function has second derivatives."""
+        methods = _METHODS[self.kind]
+        method = named("method", self._automatic(unknowns, hessian) if self.automatic else self.method, methods)
+        if self.line_search is not None:
+            search = named("line_search", self.line_search, LINE_SEARCHES)
+            if not hasattr(method, "line_search"):
+                searching = " or ".join(
+                    f'method="{name}"' for name, other in methods.items() if hasattr(other(), "line_search")
+                )
+                raise ValueError(
+                    f"line_search={self.line_search!r} was given, but {type(method).__name__} has no line "
+                    f"search. Leave it out, or use {searching}."
+                )
+            method = replace(method, line_search=search)
+        if not self._honours(method):
+            able = ", ".join(repr(name) for name, other in methods.items() if self._honours(other()))
+            missing = " and ".join(name for name in self._restrictions() if name not in method._honours)
+            raise ValueError(f"method={self.name_of(method)!r} cannot honour {missing}. Use one of {able}.")
+        return method
 
-def _named(name: str, value: Any, classes: dict[str, Any]) -> Any:
-    """The object that a name stands for, or the object itself."""
-    if isinstance(value, tuple(classes.values())):
-        return value
-    check_choice(name, value, classes, "an instance of " + " or ".join(c.__name__ for c in classes.values()))
-    return classes[value]()
+    def name_of(self, method: Method) -> str:
+        return next(name for name, kind in _METHODS[self.kind].items() if isinstance(method, kind))
+
+    def _restrictions(self) -> list[str]:
+        return [name for name in ("bounds", "equality", "manifold") if getattr(self, name) is not None]
+
+    def _honours(self, method: Method) -> bool:
+        return not isinstance(method, Minimiser) or set(self._restrictions()) <= set(method._honours)
+
+    def _automatic(self, unknowns: int, hessian: bool) -> str:
+        if self.kind == "root":
+            dense = unknowns <= DENSE or self._restrictions() or callable(self.jacobian) or not hessian
+            return "newton" if dense else "newton-krylov"
+        if not hessian or (unknowns > _MOST_FOR_NEWTON and self.equality is None):
+            return "lbfgs"
+        return "trust-newton" if self.line_search is None else "newton"

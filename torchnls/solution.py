@@ -40,11 +40,12 @@ class Solution:
 
     Attributes:
         x: The unknowns, structured like `x0`. Differentiable.
-        cost: ½ Σ r² at `x`, with the weights and the loss. Differentiable.
+        cost: At `x`: f for `minimize`, else ½ Σ r² with the weights and the loss. Differentiable.
         status: An integer tensor of `Status` values.
-        iterations: The number of steps tried, accepted or not.
+        iterations: The number of steps tried, accepted or not. A line search of `minimize` is one.
         engine: `"fused"` or `"eager"`.
         engine_reason: Why the fused engine was not used; None if it was.
+        method: The name of the method that ran.
     """
 
     x: Any
@@ -53,6 +54,7 @@ class Solution:
     iterations: Tensor
     engine: str
     engine_reason: str | None = None
+    method: str | None = None
     _origin: Origin = Origin()  # noqa: RUF009
 
     @property
@@ -78,16 +80,12 @@ class Solution:
         for status in Status:
             rows = (self.status.reshape(-1) == status).nonzero()[:, 0].tolist()
             if rows and status is not Status.CONVERGED:
-                named = ", ".join(map(str, rows[:_PROBLEMS_NAMED])) + (
-                    ", ..." if rows[_PROBLEMS_NAMED:] else ""
-                )
+                named = ", ".join(map(str, rows[:_PROBLEMS_NAMED])) + (", ..." if rows[_PROBLEMS_NAMED:] else "")
                 which = f" for {len(rows)} (index {named})" if self.status.ndim else ""
                 lines.append(f"{status.name}{which}: {ADVICE[status]}.")
         if lines:
             failed = f"{int((~self.success).sum())} of {self.status.numel()} problems"
-            raise RuntimeError(
-                "\n".join([f"{failed if self.status.ndim else 'The solve'} did not converge.", *lines])
-            )
+            raise RuntimeError("\n".join([f"{failed if self.status.ndim else 'The solve'} did not converge.", *lines]))
         return self
 
     def __repr__(self) -> str:
@@ -110,6 +108,7 @@ class Solution:
                 "cost": _spread(cost),
                 "iterations": _spread(self.iterations),
             }
+        fields["method"] = self.method
         fields["engine"] = self.engine + (f" ({self.engine_reason})" if self.engine_reason else "")
         return "Solution(\n" + "".join(f"  {name}: {value}\n" for name, value in fields.items()) + ")"
 
@@ -126,15 +125,14 @@ def _flatten(solution: Solution) -> tuple[list[Any], tuple[Any, ...]]:
     return [getattr(solution, name) for name in _CHILDREN], (
         solution.engine,
         solution.engine_reason,
+        solution.method,
         solution._origin,
     )
 
 
 def _flatten_with_keys(solution: Solution) -> tuple[list[tuple[pytree.KeyEntry, Any]], Any]:
     children, context = _flatten(solution)
-    return [
-        (pytree.GetAttrKey(name), child) for name, child in zip(_CHILDREN, children, strict=True)
-    ], context
+    return [(pytree.GetAttrKey(name), child) for name, child in zip(_CHILDREN, children, strict=True)], context
 
 
 pytree.register_pytree_node(

@@ -7,20 +7,24 @@ multipliers do the work, so κ stays moderate unless the constraints resist.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..methods.descent import curvature_units
+from ..methods.linear_model import Point
 from ..methods.ops import nonzero
 from ..methods.progress import Progress
 from ..methods.status import AGAIN, Status
 from ..problem.objective import CONSTRAINTS
-from .curvature import curvature_rows
+from ..problem.problem import Problem
+from .curvature import constraint_curvature, curvature_rows
 from .evaluator import Evaluator
 from .minimum_norm import column_norms, constrained_solution, shared_units, shortest_solution
-from .ops import TensorOps, moved_within_bounds, wiggle
+from .ops import TensorOps, box_of, moved_within_bounds, wiggle
+from .shims import residual_of
 
 _FIRST_LEVEL = 3.0  # κ, in units that give a row of C the size of a column of J
 _MOST_LEVERAGE = 30.0
@@ -29,47 +33,106 @@ _LAST_LEVEL = 1e8  # the cost no longer counts
 _MOST_ROUNDS = 60
 
 
+class Model(NamedTuple):
+    """Some problems, linearised. The cost is about ½‖r + Jδ‖² + ½‖Pδ‖²."""
+
+    rows: Tensor
+    r: Tensor
+    jacobian: Tensor
+    curvature: Tensor | None  # P, from the constraints
+    c: Tensor
+    slopes: Tensor  # C
+    held: Tensor
+
+
+def squares_models(evaluator: Evaluator, x: Tensor, rows: Tensor, curved: bool) -> Iterator[Model]:
+    count = evaluator.problem.objective.formula.constraints
+    for part, output, derivative in evaluator.raw_chunks(x, rows):
+        own = rows[part]
+        r, jacobian = evaluator.weighed(output, derivative, own)
+        curvature = evaluator.curvature(x[part], r, own) if curved else None
+        positive = None if curvature is None else curvature_rows(curvature, jacobian[:, :-count])[0]
+        held = evaluator.held(x[part], r, jacobian, own)
+        yield Model(
+            own,
+            r[:, :-count],
+            jacobian[:, :-count],
+            positive,
+            output[:, -count:],
+            derivative[:, -count:],
+            held,
+        )
+
+
+def minimum_models(evaluator: Evaluator, x: Tensor, rows: Tensor, curved: bool) -> Iterator[Model]:
+    """Here r and J only give sizes, and P holds all the curvature."""
+    problem, ops = evaluator.problem, TensorOps(x.dtype)
+    function = residual_of(problem, evaluator.traits)
+    for part, output, derivative in evaluator.raw_chunks(x, rows):
+        own, c, gradient = rows[part], output[:, 1:], derivative[:, 0]
+        penalty, shift = (problem.objective.tensors[CONSTRAINTS, name][own] for name in ("penalty", "shift"))
+        weights = torch.nn.functional.pad(penalty * (penalty * (c + shift)), (1, 0), value=1.0)
+        at, data = problem.chart.places(x[part]), [value[own] for value in problem.data]
+
+        plain, whole = (
+            constraint_curvature(function, problem.chart, w, x[part], data)
+            for w in (torch.nn.functional.pad(0 * c.detach(), (1, 0), value=1.0), weights)
+        )
+        plain = gradient.new_zeros(*gradient.shape, gradient.shape[1]) if plain is None else plain
+        terms = (plain.abs() * at.abs()[:, None]).sum(2)
+        units = curvature_units(ops, plain.diagonal(dim1=1, dim2=2).T, terms.T, gradient.T, at.T).T
+        jacobian = torch.diag_embed(units)
+        curvature = torch.cat(curvature_rows(whole, jacobian)[:2], 1) if curved and whole is not None else None
+        held, total = torch.zeros_like(at, dtype=torch.bool), (weights[..., None] * derivative).sum(1).T
+        if box := box_of(problem, own):
+            held = box.holds(at.T, Point(None, total.abs(), total)).T
+        yield Model(own, gradient / nonzero(ops, units), jacobian, curvature, c, derivative[:, 1:], held)
+
+
 class _Local(NamedTuple):
-    """Some problems, linearised. The columns of unknowns that bounds hold are zero."""
+    """A model, with P among the rows of J. The columns of unknowns that bounds hold are zero."""
 
     at: Tensor
     r: Tensor
     jacobian: Tensor
     c: Tensor
-    slopes: Tensor  # C
+    slopes: Tensor
     sizes: Tensor  # how much each constraint changes for a unit change of the residual
     all_slopes: Tensor
     units: Tensor  # of the unknowns
+    extent: Tensor  # the size of the problem, in units of the residual
 
 
 class Multipliers:
-    def __init__(self, evaluator: Evaluator, progress: Progress, xtol: float) -> None:
-        self._evaluator, self._progress, self._problem = evaluator, progress, evaluator.problem
-        tensors = self._problem.objective.tensors
-        self._penalty, self._shift = tensors[CONSTRAINTS, "penalty"], tensors[CONSTRAINTS, "shift"]
+    def __init__(
+        self, problem: Problem, models: Callable[..., Iterator[Model]], progress: Progress, xtol: float
+    ) -> None:
+        self._problem, self._models, self._progress = problem, models, progress
+        self._penalty, self._shift, self._wall = (
+            problem.objective.tensors[CONSTRAINTS, name] for name in ("penalty", "shift", "wall")
+        )
         self._ops = TensorOps(progress.x.dtype)
         self._tolerance = 10 * min(max(xtol, 4 * self._ops.finfo.eps), 1e-6)
         self._level = torch.full_like(progress.cost, _FIRST_LEVEL)
         self._rounds = torch.zeros_like(progress.iterations)
         self._violation = torch.full_like(self._shift, torch.inf)
-        self.exact = torch.zeros_like(
-            self._rounds, dtype=torch.bool
-        )  # whether a round has the user's tolerances
-        self._reach = self._problem.chart.places(progress.x.detach()).abs()
+        # Whether a round has the user's tolerances.
+        self.exact = torch.full_like(self._rounds, problem.scalar, dtype=torch.bool)
+        self._reach = problem.chart.places(progress.x.detach()).abs()
 
     def begin(self, rows: Tensor) -> None:
         self._penalty[rows], self._shift[rows] = 1.0, 0.0
         for own, local in self._linearised(rows, curved=False):
             # Along a chain of constraints, a small violation of each can buy a large change of the cost.
-            eye = torch.diag_embed(local.sizes)
-            steps = constrained_solution(
-                local.jacobian, local.r[..., None] * 0 * local.c[:, None], local.slopes, eye
-            )
-            leverage = torch.linalg.matrix_norm(
-                (local.jacobian @ steps).detach().nan_to_num(0.0, 0.0, 0.0), 2
-            )
+            no_residual = local.r[..., None] * 0 * local.c[:, None]
+            steps = constrained_solution(local.jacobian, no_residual, local.slopes, torch.diag_embed(local.sizes))
+            leverage = torch.linalg.matrix_norm((local.jacobian @ steps).detach().nan_to_num(0.0, 0.0, 0.0), 2)
             self._level[own] = _FIRST_LEVEL * leverage.clamp(1, _MOST_LEVERAGE)
-            self._penalty[own] = self._level[own, None] / local.sizes
+            self._set_penalty(own, local, self._level[own, None] / local.sizes)
+
+    def _set_penalty(self, rows: Tensor, local: _Local, penalty: Tensor) -> None:
+        self._penalty[rows] = penalty
+        self._wall[rows] = (1.5 * _length(penalty * local.c) + self._level[rows] * local.extent.detach())[:, None]
 
     def update(self, rows: Tensor) -> None:
         """For problems whose round has ended, set the status: the final one, or `AGAIN`."""
@@ -77,34 +140,30 @@ class Multipliers:
             self._update(own, local)
 
     def _linearised(self, rows: Tensor, curved: bool) -> Iterator[tuple[Tensor, _Local]]:
-        ops, count = self._ops, self._shift.shape[1]
-        for part, output, derivative in self._evaluator.raw_chunks(self._progress.x[rows], rows):
-            own = rows[part]
-            at = self._problem.chart.places(self._progress.x[own])
-            r, jacobian = self._evaluator.weighed(output, derivative, own)
-            held = self._evaluator.held(self._progress.x[own], r, jacobian, own)
-            curvature = self._evaluator.curvature(self._progress.x[own], r, own) if curved else None
-            parts = r[:, :-count], jacobian[:, :-count], output[:, -count:], derivative[:, -count:]
-            r, jacobian, c, slopes = (part.nan_to_num(0.0, 0.0, 0.0) for part in parts)
-
+        ops = self._ops
+        for model in self._models(self._progress.x[rows], rows, curved):
+            at = self._problem.chart.places(self._progress.x[model.rows])
+            r, jacobian, c, slopes = (
+                v.nan_to_num(0.0, 0.0, 0.0) for v in (model.r, model.jacobian, model.c, model.slopes)
+            )
             units = shared_units(jacobian, slopes)
             extent = nonzero(ops, column_norms(torch.cat([units * at, r], 1)[..., None]))
             # The second term is for a point at which a constraint has next to no slope.
             sizes = nonzero(ops, torch.maximum(column_norms((slopes / units[:, None]).mT), c.abs() / extent))
-            if curvature is not None:
-                positive = curvature_rows(curvature, jacobian)[0]
-                jacobian, r = torch.cat([jacobian, positive], 1), torch.cat([r, 0 * at], 1)
-            free = ~held[:, None]
-            yield own, _Local(at, r, jacobian * free, c, slopes * free, sizes, slopes, units)
+            if model.curvature is not None:
+                jacobian = torch.cat([jacobian * (1e-3 if self._problem.scalar else 1.0), model.curvature], 1)
+                r = torch.nn.functional.pad(r, (0, model.curvature.shape[1]))
+            free = ~model.held[:, None]
+            yield (
+                model.rows,
+                _Local(at, r, jacobian * free, c, slopes * free, sizes, slopes, units, extent[:, 0]),
+            )
 
-    def _kkt_step(
-        self, local: _Local, penalty: Tensor, shift: Tensor, exact: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _kkt_step(self, local: _Local, penalty: Tensor, shift: Tensor, exact: Tensor) -> tuple[Tensor, Tensor]:
         """The step and the multipliers. An `exact` round leaves no gradient, so that only c drives them."""
         jacobian, units = local.jacobian, local.units[..., None]
         r, estimate = (
-            torch.where(exact[:, None], 0.0, v)[..., None]
-            for v in (local.r, penalty * (penalty * (local.c + shift)))
+            torch.where(exact[:, None], 0.0, v)[..., None] for v in (local.r, penalty * (penalty * (local.c + shift)))
         )
         step = constrained_solution(jacobian, -r, local.slopes, -local.c[..., None])
         force = -(jacobian.mT @ (r + jacobian @ step) + local.slopes.mT @ estimate)
@@ -138,7 +197,7 @@ class Multipliers:
         status = torch.where(stuck & dominant & (level >= _LAST_LEVEL), Status.INFEASIBLE, status)
         status = torch.where(done, progress.status[rows], status)
 
-        growth = torch.where(violation > 0.1 * before, torch.where(stuck & dominant, 30.0, 5.0), 1.5)
+        growth = torch.where(violation > 0.1 * before, torch.where(stuck & dominant, 30.0, 5.0), 1.5).to(level)
         level = (level * growth).clamp_max(_LAST_LEVEL)
         penalty = torch.where(done[:, None], penalty, level[:, None] / local.sizes)
         # A nudge, in case x is a saddle of the violation, as is the centre of a sphere.
@@ -146,14 +205,11 @@ class Multipliers:
         step = torch.where(done[:, None], step * small[:, None], 1e-3 * sign[:, None] * wiggle(reach))
         progress.x[rows] = moved_within_bounds(self._problem, rows, progress.x[rows], step)[0]
         progress.status[rows] = status
-        self._penalty[rows], self._shift[rows] = penalty, multipliers / penalty / penalty
+        self._shift[rows] = multipliers / penalty / penalty
         self._level[rows], self._rounds[rows], self._violation[rows] = level, rounds, local.c.detach()
         self._reach[rows] = reach
-        self.exact[rows] = (
-            exact
-            | stuck
-            | (violation * level <= _ROUGH * _length(torch.cat([local.r, local.units * local.at], 1)))
-        )
+        self._set_penalty(rows, local, penalty)
+        self.exact[rows] = exact | stuck | (violation * level <= _ROUGH * local.extent)
 
 
 def _length(vectors: Tensor) -> Tensor:

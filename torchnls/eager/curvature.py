@@ -46,9 +46,7 @@ def curvature_rows(curvature: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor,
     values = torch.where(
         values.abs() > 16 * torch.finfo(values.dtype).eps * values.abs().amax(1, keepdim=True), values, 0.0
     )
-    positive, negative = (
-        (sign * values).clamp_min(0).sqrt()[..., None] * vectors.mT * units for sign in (1, -1)
-    )
+    positive, negative = ((sign * values).clamp_min(0).sqrt()[..., None] * vectors.mT * units for sign in (1, -1))
     return positive, negative, units
 
 

@@ -2,50 +2,55 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from ..methods.box import Box
-from ..methods.iteration import Adopt, Solver, State
-from ..methods.linear_model import LinearModel, Point
 from ..methods.progress import Progress
-from ..methods.rule import Method
+from ..methods.secant import ProblemsFirst
 from ..methods.status import RUNNING
 from ..methods.stopping import Limits
-from .evaluator import Evaluator
-from .linear import NormalModel, OrthogonalModel
-from .ops import TensorOps, box_of, space_of
 
-_MATRIX_ELEMENTS_AT_ONCE = 2**21
-_ROUGH_FTOL = 1e-2
+_ELEMENTS_AT_ONCE = 2**21  # of the solver's state
+_MOST_PROBLEMS = 2**16
+
+
+class Work(NamedTuple):
+    """Every tensor has the problems on its last axis, unless it is marked. `()` stands for none."""
+
+    rows: Tensor
+    state: Any
+    box: Any
+    matrix: Any = ()
+    units: Any = ()
+
+
+class Scheme(Protocol):
+    """One kind of iteration, on tensors."""
+
+    limits: Limits
+    state_size: int  # roughly, for each problem
+
+    def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work: ...
+
+    def step(self, work: Work, careful: bool, again: bool) -> Work:
+        """Evaluate the trial and iterate; or, `again`, evaluate x and derive the same trial from that."""
+
+    def varied(self, rough: bool, resumed: bool) -> Scheme:
+        """For one of several rounds: it may stop early if `rough`, and trust its model if `resumed`."""
 
 
 class EagerEngine:
-    def __init__(
-        self, evaluator: Evaluator, method: Method, limits: Limits, orthogonal_model: Any = OrthogonalModel
-    ) -> None:
-        self.evaluator, self.orthogonal_model = evaluator, orthogonal_model
-        rule, settings = method._rule()
-        self.rule, self.limits, self.resumed = rule(*settings), limits, False
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme, self.limits = scheme, scheme.limits
 
-    def varied(self, rough: bool, resumed: bool) -> EagerEngine:
-        """For one of several rounds: stop early if `rough`, and start with little damping if `resumed`."""
-        twin = copy.copy(self)
-        twin.resumed = resumed
-        if rough:
-            twin.limits = self.limits._replace(ftol=max(self.limits.ftol, _ROUGH_FTOL))
-        return twin
-
-    def start(self, progress: Progress, rows: Tensor | None, orthogonal: bool) -> EagerCohort:
+    def start(self, progress: Progress, rows: Tensor | None, careful: bool) -> EagerCohort:
         if rows is None:
             rows = torch.arange(len(progress.x), device=progress.x.device)
-        size = max(1, _MATRIX_ELEMENTS_AT_ONCE // progress.x.shape[1] ** 2)
-        return EagerCohort([_Block(self, progress, part, orthogonal) for part in rows.split(size)])
+        size = max(1, min(_ELEMENTS_AT_ONCE // self.scheme.state_size, _MOST_PROBLEMS))
+        return EagerCohort([_Block(self.scheme, progress, part, careful) for part in rows.split(size) if len(part)])
 
 
 class EagerCohort:
@@ -63,89 +68,74 @@ class EagerCohort:
             block.reconnect()
 
 
-class _Work(NamedTuple):
-    """Every tensor has the problems on its last axis."""
-
-    rows: Tensor
-    state: State
-    matrix: Any  # a tensor, or () before the first evaluation
-    box: Any  # a Box, or ()
-
-
 class _Block:
     """As many problems as share one set of tensors."""
 
-    def __init__(self, engine: EagerEngine, progress: Progress, rows: Tensor, orthogonal: bool) -> None:
-        self._evaluator, self._progress, self._rows = engine.evaluator, progress, rows
-        self._ops = ops = TensorOps(progress.x.dtype)
-        self._solver = Solver(ops, engine.rule, engine.limits, orthogonal, space_of(self._evaluator.problem))
-        self._model = engine.orthogonal_model if orthogonal else NormalModel
-        self._resumed = engine.resumed
-        self._paused: list[_Work] | None = None
+    def __init__(self, scheme: Scheme, progress: Progress, rows: Tensor, careful: bool) -> None:
+        self._scheme, self._progress, self._rows, self._careful = scheme, progress, rows, careful
+        self._started = False
+        self._paused: list[Work] = []
 
     def advance(self, until: int | Tensor | None) -> None:
-        if self._paused is None:
-            rows = self._rows
-            x, iterations = self._progress.x[rows], self._progress.iterations[rows]
-            state = self._solver.begin(x.T.contiguous(), iterations.to(x.dtype), self._resumed)
-            box = box_of(self._evaluator.problem, rows) or ()
-            work = self._step(_Work(rows, state, (), box), Solver.iterate, state.trial) if len(rows) else None
+        if self._started:
+            work = joined(self._paused)
         else:
-            work = _joined(self._paused)
-        self._paused = []
+            x, iterations = self._progress.x[self._rows], self._progress.iterations[self._rows]
+            work = self._scheme.begin(x.T.contiguous(), iterations.to(x.dtype), self._rows, self._careful)
+            work = self._scheme.step(work, self._careful, again=False)
+        self._started, self._paused = True, []
         while work := work and self._sift(work, until):
-            work = self._step(work, Solver.iterate, work.state.trial)
+            work = self._scheme.step(work, self._careful, again=False)
 
     def reconnect(self) -> None:
-        if work := _joined(self._paused or []):
-            state = work.state._replace(x=self._progress.x[work.rows].T)
-            self._paused = [self._step(work._replace(state=state, matrix=()), Solver.reconsider, state.x)]
+        if work := joined(self._paused):
+            work = work._replace(state=work.state._replace(x=self._progress.x[work.rows].T), matrix=())
+            self._paused = [self._scheme.step(work, self._careful, again=True)]
 
-    def _sift(self, work: _Work, until: int | Tensor | None) -> _Work | None:
+    def _sift(self, work: Work, until: int | Tensor | None) -> Work | None:
         """Report the problems that go no further now, and return the others."""
         running = going = work.state.status == RUNNING
         if until is not None:
-            going = running & (
-                work.state.iterations < (until if isinstance(until, int) else until[work.rows])
-            )
+            going = running & (work.state.iterations < (until if isinstance(until, int) else until[work.rows]))
         keep = going.nonzero()[:, 0]
         if len(keep) == len(going):
             return work
         self._report(work.rows, work.state)
         if until is not None and len(waiting := (running & ~going).nonzero()[:, 0]):
-            assert self._paused is not None
-            self._paused.append(_select(work, waiting))
+            self._paused.append(work if len(waiting) == len(going) else _select(work, waiting))
         return _select(work, keep) if len(keep) else None
 
-    def _step(self, work: _Work, act: Callable[[Solver, State, Point, Adopt], State], x: Tensor) -> _Work:
-        parts = [
-            self._model.summarise(self._ops, r, jacobian)
-            for r, jacobian in self._evaluator.chunks(x.T.contiguous(), work.rows)
-        ]
-        found, matrix = _joined(parts)
-
-        def adopt(taken: Tensor, point: Point, held: Tensor | None) -> LinearModel:
-            nonlocal matrix
-            matrix = matrix if held is None else self._model.without(matrix, held)
-            matrix = torch.where(taken, matrix, work.matrix) if isinstance(work.matrix, Tensor) else matrix
-            return self._model(self._ops, matrix, point, self._evaluator.size)
-
-        box: Box | None = work.box or None
-        state = act(self._solver._replace(box=box), work.state, found, adopt)
-        return work._replace(state=state, matrix=matrix)
-
-    def _report(self, rows: Tensor, state: State) -> None:
+    def _report(self, rows: Tensor, state: Any) -> None:
         self._progress.x[rows] = state.x.T
-        self._progress.cost[rows] = 0.5 * state.point.norm.detach().square()
+        self._progress.cost[rows] = state.cost.detach()
         self._progress.status[rows] = state.status.long()
         self._progress.iterations[rows] = state.iterations.long()
 
 
+def _by_problem(act: Any, *trees: Any) -> Any:
+    """`act(axis, *tensors)` on every tensor, where `axis` runs over the problems."""
+
+    def visit(*parts: Any) -> Any:
+        if isinstance(parts[0], ProblemsFirst):
+            return pytree.tree_map(lambda *tensors: act(0, *tensors), *parts)
+        return act(-1, *parts)
+
+    return pytree.tree_map(visit, *trees, is_leaf=lambda part: isinstance(part, ProblemsFirst))
+
+
 def _select(tree: Any, problems: Tensor) -> Any:
-    return pytree.tree_map(lambda value: value.index_select(-1, problems), tree)
+    return _by_problem(lambda axis, value: value.index_select(axis, problems), tree)
 
 
-def _joined(trees: list[Any]) -> Any:
+def _concatenated(axis: int, *tensors: Tensor) -> Tensor:
+    # A history that grows as it fills may be shorter for some problems.
+    if axis == 0 and tensors[0].ndim > 1 and len({tensor.shape[1] for tensor in tensors}) > 1:
+        longest = max(tensor.shape[1] for tensor in tensors)
+        tensors = tuple(torch.nn.functional.pad(t, (0, 0) * (t.ndim - 2) + (0, longest - t.shape[1])) for t in tensors)
+    return torch.cat(tensors, axis)
+
+
+def joined(trees: list[Any]) -> Any:
     if len(trees) < 2:
         return trees[0] if trees else None
-    return pytree.tree_map(lambda *pieces: torch.cat(pieces, dim=-1), *trees)
+    return _by_problem(_concatenated, *trees)

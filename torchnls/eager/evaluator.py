@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -41,6 +40,7 @@ class Evaluator:
     def __init__(self, problem: Problem, traits: Traits, jacobian: JacobianOption) -> None:
         self.problem, self.traits, self.jacobian = problem, traits, jacobian
         self.size = traits.size
+        self._inspects = True
 
     @property
     def looped(self) -> bool:
@@ -58,32 +58,17 @@ class Evaluator:
 
         rows_at_once = max(1, _TANGENTS_AT_ONCE // m)
         forward = _Way(jacobians.forward(residual_of(problem, traits, forward_mode=True)), False, n)
-        reverse = _Way(
-            jacobians.reverse(residual, rows_at_once if rows_at_once < m else None), False, m, True
-        )
+        reverse = _Way(jacobians.reverse(residual, rows_at_once if rows_at_once < m else None), False, m, True)
         loop = _Way(jacobians.plain_autograd(residual), True, n)
         if option != "auto":
             return {"forward": [forward], "reverse": [reverse, loop], "loop": [loop]}[option]
         # Forward mode sees through no_grad, so it would differentiate another function.
-        usable = m >= n and not traits.hidden_derivative and not self._is_spoiled_by_fixed_unknowns(forward)
+        usable = m >= n and not traits.hidden_derivative
         ways = [forward] if usable else []
         if m > 8 * n and usable:
             ways.append(_Way(jacobians.reverse_twice(residual), False, n, True))
         # Reverse mode takes m passes, and the loop n: for a very tall J the loop is faster.
         return [*ways, loop, reverse] if m > max(1500, 20 * n) else [*ways, reverse, loop]
-
-    def _is_spoiled_by_fixed_unknowns(self, way: _Way) -> bool:
-        """An infinite derivative by one, as of √x at 0, makes every column NaN in forward mode."""
-        problem = self.problem
-        if problem.bounds is None:
-            return False
-        rows = (problem.bounds.lower >= problem.bounds.upper).any(1).nonzero()[:, 0][:64]
-        if not len(rows):
-            return False
-        with contextlib.suppress(RuntimeError), torch.no_grad():
-            r, jacobian = vectorised(way.fn, problem.x0[rows], [value[rows] for value in problem.data])
-            return bool((jacobian.isnan() & r.isfinite()[..., None]).any())
-        return False
 
     def chunks(self, x: Tensor, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The objective's rows `(k, m)` and their Jacobian `(k, m, n)`, a bounded number at a time."""
@@ -91,9 +76,7 @@ class Evaluator:
             r, jacobian = self.weighed(r, jacobian, rows[part])
             curvature = self.curvature(x[part], r, rows[part])
             if curvature is not None:
-                r, jacobian = with_curvature(
-                    r, jacobian, curvature, ~self.held(x[part], r, jacobian, rows[part])
-                )
+                r, jacobian = with_curvature(r, jacobian, curvature, ~self.held(x[part], r, jacobian, rows[part]))
             yield r, jacobian
 
     def held(self, x: Tensor, r: Tensor, jacobian: Tensor, rows: Tensor) -> Tensor:
@@ -109,13 +92,9 @@ class Evaluator:
             return None
         multipliers = problem.objective.tensors[CONSTRAINTS, "penalty"][rows] * r[:, -count:]
         constraints = transformable(problem, self.traits, problem.constraints)
-        return constraint_curvature(
-            constraints, problem.chart, multipliers, x, [value[rows] for value in problem.data]
-        )
+        return constraint_curvature(constraints, problem.chart, multipliers, x, [value[rows] for value in problem.data])
 
-    def weighed(
-        self, r: Tensor, jacobian: Tensor, rows: Tensor, radial: bool = True
-    ) -> tuple[Tensor, Tensor]:
+    def weighed(self, r: Tensor, jacobian: Tensor, rows: Tensor, radial: bool = True) -> tuple[Tensor, Tensor]:
         if self.problem.bounds is not None:
             # The derivative by a fixed unknown may be infinite, and is of no use.
             lower, upper = self.problem.bounds.of(rows)
@@ -144,11 +123,7 @@ class Evaluator:
         """A singular matrix inside the residual makes that problem NaN, and spares its neighbours."""
         way = self._ways[0]
         try:
-            fn = (
-                with_strong_zeros(way.fn)
-                if self.problem.has_dead_values and torch.is_grad_enabled()
-                else way.fn
-            )
+            fn = with_strong_zeros(way.fn) if self.problem.has_dead_values and torch.is_grad_enabled() else way.fn
             r, jacobian = (one_by_one if way.looped else vectorised)(fn, x, data)
         except torch.linalg.LinAlgError:
             if len(x) == 1:
@@ -167,21 +142,45 @@ class Evaluator:
             ):
                 raise RuntimeError("its batched Jacobian is not that of plain autograd")
             self._ways[0] = way._replace(unverified=False)
-        return r, jacobian.to(r.dtype)
+        return r, self._repaired(x, data, r, jacobian.to(r.dtype))
+
+    def _repaired(self, x: Tensor, data: Sequence[Tensor], r: Tensor, jacobian: Tensor) -> Tensor:
+        """Mend the NaN that 0 · inf leaves where r is fine, as in the derivative of √(a·t) by a at t = 0."""
+        # Looking makes the host wait for a device, so there it is done only while it finds something.
+        if callable(self.jacobian) or not (self._inspects or x.is_cpu):
+            return jacobian
+        spoiled = jacobian.isnan() if jacobian.detach().sum().isnan() else None
+        self._inspects = spoiled is not None
+        if spoiled is None or not (spoiled := spoiled & r.isfinite()[..., None]).any():
+            return jacobian
+        rows = spoiled.any((1, 2)).nonzero()[:, 0]
+        residual = with_strong_zeros(residual_of(self.problem, self.traits), always=True)
+        tall = r.shape[1] > 8 * x.shape[1]
+        vectorisable = jacobians.reverse_twice(residual) if tall else jacobians.reverse(residual, None)
+        inputs = x[rows], [value[rows] for value in data]
+        try:
+            mended = vectorised(vectorisable, *inputs)[1]
+        except RuntimeError:
+            mended = one_by_one(jacobians.plain_autograd(residual), *inputs)[1]
+        if mended.shape[1:] != jacobian.shape[1:]:
+            return jacobian
+        return torch.where(spoiled, jacobian.index_copy(0, rows, mended.to(jacobian)), jacobian)
 
     def _give_up_way(self, error: RuntimeError) -> None:
         if len(self._ways) == 1:
             if self.jacobian == "forward":
                 raise ResidualError(
-                    f'jacobian="forward" cannot differentiate this residual: {first_line(error)} '
-                    'Use jacobian="auto".'
+                    f'jacobian="forward" cannot differentiate this residual: {first_line(error)} Use jacobian="auto".'
                 ) from error
             raise error
         del self._ways[0]
         if self._ways[0].looped and self.problem.count > 1:
-            cause = self.traits.python_read or first_line(error)
-            warn(
-                f"torch.vmap cannot batch the residual ({cause}), so the problems are evaluated one by "
-                "one in a Python loop, which is slow. Write it with tensor operations only, such as "
-                'torch.where for a branch; or pass jacobian="loop" to accept the speed.'
-            )
+            warn_of_loop(self.traits, error)
+
+
+def warn_of_loop(traits: Traits, error: RuntimeError) -> None:
+    warn(
+        f"torch.vmap cannot batch the function ({traits.python_read or first_line(error)}), so the problems "
+        "are evaluated one by one in a Python loop, which is slow. Write it with tensor operations only, "
+        'such as torch.where for a branch; or pass jacobian="loop" to accept the speed.'
+    )

@@ -102,9 +102,7 @@ def _by_columns(r: Tensor, x: Tensor) -> Tensor | None:
     return jacobian if _is_product(pulled, w, jacobian) else None
 
 
-def given(
-    problem: Problem, residual: Residual, jacobian: Callable[..., Any], constraints: Residual
-) -> PerProblem:
+def given(problem: Problem, residual: Residual, jacobian: Callable[..., Any], constraints: Residual) -> PerProblem:
     """The user's Jacobian: an `(m, n)` matrix, or the pytree of blocks that `jacrev` would return."""
     sizes = [math.prod(shape) for shape in problem.x_shapes]
     count = problem.objective.formula.constraints
@@ -114,9 +112,7 @@ def given(
         blocks = pytree.tree_leaves(jacobian(x, *data))
         matrix = _assemble(blocks, problem.x_shapes, sizes)
         if matrix is None or matrix.shape[0] != r.numel() - count:
-            found = ", ".join(
-                str(tuple(b.shape)) if isinstance(b, Tensor) else type(b).__name__ for b in blocks
-            )
+            found = ", ".join(str(tuple(b.shape)) if isinstance(b, Tensor) else type(b).__name__ for b in blocks)
             raise ResidualError(
                 f"jacobian must return a tensor of shape {(r.numel() - count, problem.n)}, residuals by "
                 f"unknowns of one problem, or the blocks that torch.func.jacrev would; got {found}."

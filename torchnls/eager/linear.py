@@ -6,6 +6,7 @@ A model is built from one matrix for each problem, kept problems-last like all t
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -80,6 +81,29 @@ class NormalModel:
         half = torch.linalg.solve_triangular(factor, target, upper=False)
         z = torch.linalg.solve_triangular(factor.mT, half, upper=True)
         return Step(z[..., 0].T, half.square().sum((1, 2)), failed == 0), factor
+
+
+class HessianModel(NormalModel):
+    """Holds the scaled Hessian."""
+
+    def spectrum(self) -> _Spectrum:
+        matrix = self._matrix.nan_to_num(0.0, 0.0, 0.0)
+        if matrix.requires_grad:  # autograd cannot follow equal eigenvalues
+            apart = torch.arange(matrix.shape[-1], device=matrix.device) / matrix.shape[-1]
+            matrix = matrix + torch.diag(apart.to(matrix.dtype) * self._ops.finfo.eps**0.5)
+        values, vectors = torch.linalg.eigh(matrix)
+        return _Spectrum(values.T, vectors)
+
+
+class _Spectrum(NamedTuple):
+    values: Tensor
+    vectors: Tensor
+
+    def into(self, vector: Tensor) -> Tensor:
+        return (self.vectors * vector.T[..., None]).sum(1).T
+
+    def out_of(self, vector: Tensor) -> Tensor:
+        return (self.vectors * vector.T[:, None]).sum(2).T
 
 
 class TallModel:

@@ -23,8 +23,7 @@ def check_derivative(evaluator: Evaluator) -> None:
     if traits.lost_derivative and _disagrees_with_differences(evaluator):
         warn(
             f"The residual computes with a value of x that it reads into Python ({traits.lost_derivative}). "
-            "Autograd takes that for a constant, so the Jacobian and the answer are probably wrong. "
-            + _REMEDY
+            "Autograd takes that for a constant, so the Jacobian and the answer are probably wrong. " + _REMEDY
         )
 
 
@@ -48,6 +47,4 @@ def _disagrees_with_differences(evaluator: Evaluator) -> bool:
         found, expected = [*found, found[0] - found[1]], [*expected, expected[0] - expected[1]]
     # At a kink, any one of the three differences may be the derivative that autograd chose.
     noise = 100 * eps * r.nan_to_num(0.0).norm()
-    return bool(found) and all(
-        (a - b).norm() > 0.05 * b.norm() + noise for a, b in zip(found, expected, strict=True)
-    )
+    return bool(found) and all((a - b).norm() > 0.05 * b.norm() + noise for a, b in zip(found, expected, strict=True))

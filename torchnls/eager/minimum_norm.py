@@ -37,7 +37,10 @@ def _cutoff(matrix: Tensor) -> float:
 
 def null_projector(matrix: Tensor) -> Tensor:
     """I − A⁺A. Any leading axes are a batch."""
-    matrix = matrix / row_sizes(matrix)
+    sizes = column_norms(matrix.detach().mT)[..., None]
+    # A row that is all rounding, beside the largest, is not scaled up.
+    largest = torch.nn.functional.pad(sizes, (0, 0, 0, 1)).amax(-2, keepdim=True)
+    matrix = matrix / _nonzero(torch.where(sizes > _cutoff(matrix) * largest, sizes, largest))
     eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     return eye - torch.linalg.pinv(matrix, rtol=_cutoff(matrix)) @ matrix
 

@@ -47,6 +47,18 @@ class TensorOps:
     def all(self, vector: Tensor) -> Tensor:
         return vector.all(0)
 
+    def size(self, vector: Tensor) -> int:
+        return len(vector)
+
+    def is_even(self, count: Tensor) -> Tensor:
+        return count % 2 == 0
+
+    def scalar(self, values: Tensor) -> Tensor:
+        return values
+
+    def may_hold(self, condition: Tensor) -> bool:
+        return not condition.is_cpu or bool(condition.any())
+
     def steady(self, condition: Tensor, a: Tensor) -> Tensor:
         return torch.where(condition, a.detach(), a) if torch.is_grad_enabled() else a
 
@@ -82,6 +94,4 @@ def moved_within_bounds(problem: Problem, rows: Tensor, x: Tensor, step: Tensor)
 
 def wiggle(at: Tensor) -> Tensor:
     """A step as large as `at`, problems first, in a direction that no symmetry favours."""
-    return torch.arange(1, at.shape[1] + 1, device=at.device).to(at.dtype).sin() * torch.where(
-        at == 0, 1.0, at.abs()
-    )
+    return torch.arange(1, at.shape[1] + 1, device=at.device).to(at.dtype).sin() * torch.where(at == 0, 1.0, at.abs())

@@ -14,11 +14,11 @@ from torch import Tensor
 from ..methods.stopping import has_no_influence
 from .evaluator import Evaluator
 from .linear import summary
-from .ops import TensorOps, box_of, space_of
+from .ops import TensorOps, box_of, space_of, wiggle
 
 
 def on_plateau(evaluator: Evaluator, x: Tensor, rows: Tensor) -> Tensor:
-    """For each of the problems `rows`, whether `x` is on a plateau."""
+    """For each of the problems `rows`, whether `x` is on a plateau or a summit."""
     ops, space, box = TensorOps(x.dtype), space_of(evaluator.problem), box_of(evaluator.problem, rows)
     eps, at = ops.finfo.eps, space.coordinates(x.T)
     point = summary(evaluator.chunks(x, rows))
@@ -58,4 +58,11 @@ def on_plateau(evaluator: Evaluator, x: Tensor, rows: Tensor) -> Tensor:
             flat |= absent & (measure(absent, at * torch.nan)[0] != 0)
     except (ValueError, ArithmeticError, AssertionError, IndexError):
         flat |= absent  # the residual checks the unknown's value, so it does use it
-    return flat.any(0)
+    # A symmetric start can be stationary without being a minimum.
+    step, lowest = eps**0.25 * wiggle(at.T).T, norm
+    for sign in (1, -1):
+        lowest = torch.fmin(lowest, measure(~held, within(sign * step))[1])
+    near_a_root = norm <= eps**0.25 * (columns * at).abs().amax(0)
+    return flat.any(0) | (
+        (lowest < norm * (1 - 16 * eps)) & (point.cosines.abs() * ~held <= eps**0.75).all(0) & ~near_a_root
+    )

@@ -26,9 +26,7 @@ def _cdist(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None) -> 
 
 
 class _Shims(TorchFunctionMode):
-    def __init__(
-        self, anchor: Tensor | None, narrow_tangents: bool, traits: Traits, dtype: torch.dtype
-    ) -> None:
+    def __init__(self, anchor: Tensor | None, narrow_tangents: bool, traits: Traits, dtype: torch.dtype) -> None:
         super().__init__()
         self._anchor = anchor
         self._narrow_tangents = narrow_tangents
@@ -65,11 +63,7 @@ def transformable(
     narrow_tangents = forward_mode and problem.dtype == torch.float32
 
     needed = (
-        narrow_tangents
-        or traits.fills_in_place
-        or traits.inference_tensors
-        or traits.uses_cdist
-        or traits.half_tensors
+        narrow_tangents or traits.fills_in_place or traits.inference_tensors or traits.uses_cdist or traits.half_tensors
     )
 
     def shimmed(x: Tensor, *data: Tensor) -> Any:

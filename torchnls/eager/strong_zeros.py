@@ -84,7 +84,7 @@ class _DropNaN(TorchDispatchMode):
         return False
 
     def before(self, gradients: tuple[Tensor | None, ...]) -> None:
-        self._incoming = [unwrapped(gradient) for gradient in tensors_in(gradients)]
+        self._incoming = [plain for plain in map(unwrapped, tensors_in(gradients)) if not plain._is_zerotensor()]
         self._sound: Tensor | None = None
         self._since = torch.autograd._get_sequence_nr()
         torch._C._push_on_torch_dispatch_stack(self)
@@ -115,11 +115,7 @@ class _DropNaN(TorchDispatchMode):
         if signature.is_view or signature.shape_only or not self._incoming or op._opname == "_to_copy":
             return result
         if signature.written:
-            return (
-                result.copy_(self._zeroed(result, self._policy.faulty))
-                if isinstance(result, Tensor)
-                else result
-            )
+            return result.copy_(self._zeroed(result, self._policy.faulty)) if isinstance(result, Tensor) else result
         if not tensors_in(args):
             return result
         return pytree.tree_map_only(Tensor, lambda t: self._zeroed(t, self._policy.faulty), result)

@@ -74,6 +74,8 @@ PARTIALS: dict[str, tuple[Callable[..., Node], ...]] = {
     "atanh": (lambda y, a: 1 / ir.fma(-a, a, 1),),
     "sigmoid": (lambda y, a: y * (1 - y),),
 }
+# Finite where their slope is not. √(a·t) does not depend on a at t = 0, so there 0 · inf must be 0.
+_STEEP = ("sqrt", "pow", "asin", "acos", "acosh")
 _PIECEWISE_CONSTANT = ("floor", "ceil", "trunc", "round", "hold")
 
 
@@ -112,9 +114,10 @@ def _chain(node: Node, operands: list[Gradient]) -> Gradient:
     terms: dict[int, list[Node]] = {}
     for partial, operand in zip(PARTIALS[node.op], operands, strict=True):
         if operand:
-            factor = partial(node, *node.args)
+            factor, steep = partial(node, *node.args), node.op in _STEEP and operand is operands[0]
             for j, d in operand.items():
-                terms.setdefault(j, []).append(_times(factor, d))
+                term = _times(factor, d)
+                terms.setdefault(j, []).append(where(ir.equal(d, 0), 0, term) if steep and d.op != "const" else term)
     return {j: ir.fold("sum", parts, node.dtype) for j, parts in terms.items()}
 
 

@@ -50,6 +50,7 @@ class Blueprint(NamedTuple):
     weighting: tuple[Option, ...]
     bounds: tuple[Option, ...]
     curvature: Curvature | None
+    scalar: bool
 
 
 def _record(fn: Callable[..., Tensor], *examples: Tensor) -> Recording:
@@ -105,15 +106,14 @@ class Inputs:
             terms: Any = problem.objective.formula.terms
             size = recording.tape.output.shape[0]
             objective = self._stage("objective", _objective(terms, size, problem.dtype, kinds))
-        options = [
-            self._option(k, value) for k, value in enumerate([*weighting.values(), *(problem.bounds or ())])
-        ]
+        options = [self._option(k, value) for k, value in enumerate([*weighting.values(), *(problem.bounds or ())])]
         self.blueprint = Blueprint(
             recording.tape,
             objective,
             tuple(options[: len(weighting)]),
             tuple(options[len(weighting) :]),
             None if problem.chart.flat else self._curvature(problem),
+            problem.scalar,
         )
 
     def _hold(self, name: str, tensor: Tensor) -> None:
@@ -145,9 +145,7 @@ class Inputs:
     def _curvature(self, problem: Problem) -> Curvature:
         chart = problem.chart
         retract, coordinates = (
-            _chart(chart, problem.x0[0].detach())
-            if chart.custom
-            else _built_in_chart(chart, problem.n, problem.dtype)
+            _chart(chart, problem.x0[0].detach()) if chart.custom else _built_in_chart(chart, problem.n, problem.dtype)
         )
         return Curvature(
             self._stage("retract", retract),

@@ -5,8 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .blueprint import Blueprint
 from .errors import Unsupported
@@ -33,14 +32,14 @@ class Compiled:
     def __init__(self, blueprint: Blueprint) -> None:
         self.problem = linearise(blueprint)
         self.lanes = lanes_for(self.problem.dtype)
-        self._kernels: dict[tuple[Any, bool], Kernel] = {}
+        self._kernels: dict[lanes.Recipe, Kernel] = {}
 
-    def kernel(self, rule: Callable[..., Any], settings: int, orthogonal: bool) -> Kernel:
+    def kernel(self, recipe: lanes.Recipe) -> Kernel:
         with _lock:
-            if (rule, orthogonal) not in self._kernels:
-                program = lanes.build(self.problem, rule, settings, orthogonal, self.lanes)
-                self._kernels[rule, orthogonal] = Kernel(Native(program.body, self.lanes), program.saved_size)
-            return self._kernels[rule, orthogonal]
+            if recipe not in self._kernels:
+                program = lanes.build(self.problem, recipe, self.lanes)
+                self._kernels[recipe] = Kernel(Native(program.body, self.lanes), program.saved_size)
+            return self._kernels[recipe]
 
 
 _compiled: OrderedDict[Blueprint, Compiled | str] = OrderedDict()

@@ -15,7 +15,7 @@ from .cache import compiled
 from .errors import Unsupported
 from .record import Recording
 from .solver.jacobian import MOST_UNKNOWNS
-from .solver.lanes import Job
+from .solver.lanes import Job, Recipe
 from .threads import spread
 
 _TYPICAL_ITERATIONS = 8
@@ -25,23 +25,26 @@ _NEVER = 2**60
 class FusedEngine:
     """Raises `Unsupported` if it cannot serve."""
 
-    def __init__(self, problem: Problem, recording: Recording, method: Method, limits: Limits) -> None:
+    def __init__(
+        self, problem: Problem, recording: Recording, method: Method, limits: Limits, equations: int | None
+    ) -> None:
         if problem.n > MOST_UNKNOWNS:
             raise Unsupported(f"there are {problem.n} unknowns, and at most {MOST_UNKNOWNS} are compiled")
         self.inputs, self.limits = Inputs(problem, recording), limits
         self.compiled = compiled(self.inputs.blueprint)
-        self.rule, self.rule_settings = method._rule()
-        self.settings = np.array([*limits, *self.rule_settings], dtype=np.float64)
+        rule, settings = method._rule()
+        self.recipe = Recipe(rule, len(settings), equations)
+        self.settings = np.array([*limits, *settings], dtype=np.float64)
 
-    def start(self, progress: Progress, rows: Tensor | None, orthogonal: bool) -> _Cohort:
+    def start(self, progress: Progress, rows: Tensor | None, careful: bool) -> _Cohort:
         positions = torch.arange(len(progress.x), device="cpu") if rows is None else rows.contiguous()
-        return _Cohort(self, progress, positions, orthogonal)
+        return _Cohort(self, progress, positions, careful)
 
 
 class _Cohort:
-    def __init__(self, engine: FusedEngine, progress: Progress, rows: Tensor, orthogonal: bool) -> None:
+    def __init__(self, engine: FusedEngine, progress: Progress, rows: Tensor, careful: bool) -> None:
         self._engine, self._progress, self._rows = engine, progress, rows
-        self._kernel = engine.compiled.kernel(engine.rule, len(engine.rule_settings), orthogonal)
+        self._kernel = engine.compiled.kernel(engine.recipe._replace(careful=careful))
         self._saved: np.ndarray | None = None
 
     def advance(self, until: int | None) -> None:

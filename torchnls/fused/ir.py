@@ -133,9 +133,7 @@ def opaque(dtype: str, varies: bool) -> Node:
 
 def const(value: float, dtype: str) -> Node:
     if dtype == F32 and math.isfinite(value):
-        value = (
-            struct.unpack("f", struct.pack("f", value))[0] if abs(value) < 3.4028235e38 else value * math.inf
-        )
+        value = struct.unpack("f", struct.pack("f", value))[0] if abs(value) < 3.4028235e38 else value * math.inf
     return make("const", dtype, attr=float(value) if dtype in FLOATS else int(value))
 
 

@@ -203,9 +203,7 @@ class Program:
         self._scopes[-1].values.add(node)
 
     @contextmanager
-    def _block(
-        self, statement: Callable[[list[Statement]], Statement], var: Node | None = None
-    ) -> Iterator[None]:
+    def _block(self, statement: Callable[[list[Statement]], Statement], var: Node | None = None) -> Iterator[None]:
         outer = self._scopes[-1]
         self._scopes.append(_Scope(open=outer.open if var is None else outer.open | {var}))
         yield
@@ -244,9 +242,7 @@ class Program:
                 self.compute(nodes)
                 for node, table in zip(nodes, tables, strict=True):
                     self.write(table, ir.flat_index(inner), node)
-            self._scopes[-1].tables.update(
-                {node: (table, inner) for node, table in zip(nodes, tables, strict=True)}
-            )
+            self._scopes[-1].tables.update({node: (table, inner) for node, table in zip(nodes, tables, strict=True)})
 
     def _effort(self, root: Node) -> int:
         nodes = self._missing([root])

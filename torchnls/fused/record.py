@@ -200,9 +200,7 @@ def _whole_storage(tensor: Tensor) -> Tensor:
 def _numeric_arguments(op: OpOverload) -> frozenset[str]:
     """The arguments whose numbers are values to compute with, unlike axes and sizes."""
     kinds = {"Tensor", "number", "float"}
-    return frozenset(
-        a.name for a in op._schema.arguments if str(a.type).removeprefix("Optional[").rstrip("]") in kinds
-    )
+    return frozenset(a.name for a in op._schema.arguments if str(a.type).removeprefix("Optional[").rstrip("]") in kinds)
 
 
 def _is_structural(name: str, value: Any) -> bool:
@@ -214,9 +212,7 @@ def _is_structural(name: str, value: Any) -> bool:
     return name in ("ord", "p") and value in (0, 1, 2, float("inf"), float("-inf"))
 
 
-def _with_shared_masks_resolved(
-    arguments: dict[str, Any], source: Callable[[Tensor], Source]
-) -> dict[str, Any]:
+def _with_shared_masks_resolved(arguments: dict[str, Any], source: Callable[[Tensor], Source]) -> dict[str, Any]:
     """Turn `r[mask]` into `r[positions]` where all problems have the same mask."""
     indices = arguments.get("indices")
     if not isinstance(indices, list | tuple) or ("values" in arguments and arguments["values"].numel() == 1):

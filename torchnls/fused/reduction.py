@@ -74,9 +74,7 @@ def _terms(program: Program, node: Node) -> list[tuple[Node, ...]]:
 def _accumulated(node: Node, total: Node, terms: Sequence[Sequence[Node]]) -> Node:
     for factors in terms:
         total = (
-            ir.fma(factors[0], factors[1], total)
-            if len(factors) == 2
-            else ir.combine(node.attr[0], total, factors[0])
+            ir.fma(factors[0], factors[1], total) if len(factors) == 2 else ir.combine(node.attr[0], total, factors[0])
         )
     return total
 
@@ -88,13 +86,9 @@ def _reduce_range(program: Program, nodes: list[Node], totals: list[Place], star
     terms = [_terms(program, node) for node in nodes]
     # A product that is a factor of another term is computed anyway, so it need not be taken apart.
     used = {factor for parts in terms for term in parts for factor in term}
-    terms = [
-        [(node.args[0],)] if node.args[0] in used else parts for node, parts in zip(nodes, terms, strict=True)
-    ]
+    terms = [[(node.args[0],)] if node.args[0] in used else parts for node, parts in zip(nodes, terms, strict=True)]
     factors = list(
-        dict.fromkeys(
-            f for parts in terms for term in parts for f in term if not program.has(f) or f.op == "var"
-        )
+        dict.fromkeys(f for parts in terms for term in parts for f in term if not program.has(f) or f.op == "var")
     )
     _clear(program, nodes, totals)
 
@@ -141,8 +135,7 @@ def _looked_up(program: Program, terms: Terms, tables: dict[Node, Buffer], trip:
 
 def _add(program: Program, nodes: list[Node], totals: list[Place], terms: Terms) -> None:
     updated = [
-        _accumulated(node, program.read(*total), parts)
-        for node, total, parts in zip(nodes, totals, terms, strict=True)
+        _accumulated(node, program.read(*total), parts) for node, total, parts in zip(nodes, totals, terms, strict=True)
     ]
     program.compute(updated)
     for total, value in zip(totals, updated, strict=True):

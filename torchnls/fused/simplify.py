@@ -12,10 +12,7 @@ from .ir import Node
 _BINARY = ("add", "sub", "mul", "div", "lt", "le", "eq", "and", "or", "xor", "shl", "shr", "quotient")
 _FOLDS: dict[str, Callable[..., float]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "lt", "le", "eq")},
-    **{
-        name: getattr(math, name)
-        for name in ("sqrt", "exp", "expm1", "sin", "cos", "tan", "sinh", "cosh", "tanh")
-    },
+    **{name: getattr(math, name) for name in ("sqrt", "exp", "expm1", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
     "div": operator.truediv,
     "round": round,
 }

@@ -7,10 +7,9 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..eager.evaluator import Evaluator
+from ..eager.goals import Goal
 from ..methods.progress import Progress
-from ..methods.rule import Method
 from ..methods.status import Status
-from ..methods.stopping import Limits
 from ..problem.wrappers import in_transform
 from . import implicit, unroll
 from .lagrangian import Lagrangian
@@ -26,11 +25,9 @@ def linked(progress: Progress, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
     return progress.x + link, progress.cost + link
 
 
-def differentiable(
-    evaluator: Evaluator, progress: Progress, backward: str | Truncated, method: Method, limits: Limits
-) -> tuple[Tensor, Tensor]:
+def differentiable(goal: Goal, progress: Progress, backward: str | Truncated) -> tuple[Tensor, Tensor]:
     """`progress.x` and `progress.cost`, with their derivatives."""
-    problem = evaluator.problem
+    evaluator, problem = goal.evaluator, goal.problem
     unrolled = backward == "unroll" or isinstance(backward, Truncated)
     options = [*problem.objective.tensors.values(), *(problem.bounds or ())]
     inputs = [*problem.arguments, *evaluator.traits.captured, *options, *[problem.x0] * unrolled]
@@ -42,8 +39,8 @@ def differentiable(
         return x, cost
     if unrolled:
         steps = int(backward.steps) if isinstance(backward, Truncated) else None
-        return unroll.attach(evaluator, progress, x, cost, method, limits, steps)
-    return implicit.attach(evaluator, progress, x, cost, exact=backward == "implicit")
+        return unroll.attach(goal, progress, x, cost, steps)
+    return implicit.attach(goal, progress, x, cost, exact=backward == "implicit")
 
 
 def _hides_inputs(evaluator: Evaluator, progress: Progress, finite: Tensor) -> bool:

@@ -32,16 +32,12 @@ class CostDerivatives:
                 self._looped = True
         return one_by_one(by_autograd, x, data)
 
-    def each(
-        self, fn: Callable[..., tuple[Tensor, ...]], x: Tensor, data: Sequence[Tensor]
-    ) -> tuple[Tensor, ...]:
+    def each(self, fn: Callable[..., tuple[Tensor, ...]], x: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, ...]:
         return self._map(fn, fn, x, data)
 
     def gradient_and_cost(self, x: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, ...]:
         def by_autograd(x: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
-            gradient, cost = _with_graph(
-                lambda at: self.cost(at, *data), x if x.requires_grad else as_variable(x)
-            )
+            gradient, cost = _with_graph(lambda at: self.cost(at, *data), x if x.requires_grad else as_variable(x))
             return gradient, cost[None]
 
         gradient, cost = self._map(torch.func.grad_and_value(self.cost), by_autograd, x, data)
@@ -61,7 +57,7 @@ class CostDerivatives:
                 u = as_variable(u)
                 return (by_rows(_with_graph(lambda at: along(at, *inputs), u)[0], u),)
 
-        return self._map(by_func, by_autograd, torch.zeros_like(x), [steps, x, *data])[0]
+        return self._map(by_func, by_autograd, x.new_zeros(len(x), steps.shape[2]), [steps, x, *data])[0]
 
 
 def _with_graph(cost_at: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:

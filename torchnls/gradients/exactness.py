@@ -24,8 +24,10 @@ def second_derivative_fault(
     if callable(evaluator.jacobian) and (traits.lost_derivative or not traits.uses_unknowns):
         return "the residual leaves torch, so autograd cannot differentiate it"
     x, size, data = lagrangian.start(row), lagrangian.sizes(row), lagrangian.inputs(row)
+    direction = torch.arange(1, x.shape[1] + 1, device=x.device).to(x.dtype).sin()
+    steps = torch.stack([size * direction, size * direction.flip(0).cos()], 2)
     try:
-        hessian = derivatives.hessian_along(torch.diag_embed(size), x, data)[0]
+        hessian = derivatives.hessian_along(steps, x, data)[0]
     except RuntimeError as error:
         return first_line(error)
     names = _custom_functions(derivatives, x, data) if traits.hidden_derivative else []
@@ -34,11 +36,10 @@ def second_derivative_fault(
 
     # A custom backward that is not differentiable itself drops terms without a word.
     eps = torch.finfo(x.dtype).eps
-    direction = torch.arange(1, x.shape[1] + 1, device=x.device).to(x.dtype).sin()
     step = eps ** (1 / 3)
     ahead, behind = (derivatives.gradient_and_cost(x + s * size * direction, data)[0] for s in (step, -step))
-    measured = ((ahead - behind) * size / (2 * step))[0]
-    if (measured - hessian @ direction).norm() > eps**0.2 * torch.maximum(measured.norm(), hessian.norm()):
+    measured = (ahead - behind)[0] @ steps[0] / (2 * step)
+    if (measured - hessian[0]).norm() > eps**0.2 * torch.maximum(measured.norm(), hessian.norm()):
         return f"the backward of {', '.join(names)} cannot be differentiated again"
     return None
 

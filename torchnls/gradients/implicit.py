@@ -10,38 +10,44 @@ globals and closure may have changed.
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..eager.evaluator import Evaluator
+from ..eager.goals import Goal
+from ..eager.surface import DENSE, pulled
 from ..methods.progress import Progress
 from ..methods.status import Status
 from ..problem.environment import without_derivatives
 from ..problem.errors import warn
+from ..problem.wrappers import as_variable
 from .derivatives import CostDerivatives
 from .exactness import second_derivative_fault
 from .gates import change_of, failing, for_second_order, gate
 from .inverse import Inverse, pseudoinverse
 from .lagrangian import Lagrangian
+from .products import IterativeInverse
 
 
-def attach(
-    evaluator: Evaluator, progress: Progress, x: Tensor, cost: Tensor, exact: bool
-) -> tuple[Tensor, Tensor]:
+def attach(goal: Goal, progress: Progress, x: Tensor, cost: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
     """Add the derivatives of the solution `progress` to `x` and `cost`."""
     finite = progress.status != Status.NON_FINITE
-    implicit = _Implicit(evaluator, progress.x, finite.nonzero()[:, 0])
+    implicit = _Implicit(goal, progress.x, finite.nonzero()[:, 0])
     change, cost_change = implicit.changes(exact)
+    if len(implicit.rows) < finite.sum() and not goal.problem.has_dead_values:
+        # As from tᵖ at t = 0, or from the unused branch of a torch.where. Guarding against it takes time.
+        goal.problem.has_dead_values = True
+        implicit = _Implicit(goal, progress.x, finite.nonzero()[:, 0])
+        change, cost_change = implicit.changes(exact)
     x, cost = x.index_add(0, implicit.rows, change), cost.index_add(0, implicit.rows, cost_change)
 
     doubtful, undefined = (
         finite & (progress.status != Status.CONVERGED),
         finite.index_fill(0, implicit.rows, False),
     )
-    x, cost = (
-        _warning(_warning(value, doubtful, _UNCONVERGED), undefined, _UNDEFINED) for value in (x, cost)
-    )
+    x, cost = (_warning(_warning(value, doubtful, _UNCONVERGED), undefined, _UNDEFINED) for value in (x, cost))
     return x, cost
 
 
@@ -50,9 +56,8 @@ _UNCONVERGED = (
     "approximate. See Solution.status; leave them out of the loss with Solution.success."
 )
 _UNDEFINED = (
-    "At the solution of some problems autograd's derivatives of the cost are NaN or inf, so those problems "
-    "contribute no gradient. A common cause is a torch.where whose unused branch is NaN: make that branch's "
-    "input safe too."
+    "At the solution of some problems the derivatives of the cost are NaN or inf, so those problems "
+    "contribute no gradient."
 )
 
 
@@ -70,56 +75,88 @@ def _warning(value: Tensor, affected: Tensor, message: str) -> Tensor:
     return gate(value, check) if affected.any() else value
 
 
-def without_second_derivatives(cost: Tensor, n: int, fault: str) -> Tensor:
+def without_second_derivatives(cost: Tensor, n: int, fault: str, scalar: bool) -> Tensor:
     """A change of x that raises in the backward pass. `cost` connects it to the inputs."""
-    message = (
-        f"The exact backward needs second derivatives of the residual, but {fault.rstrip('.')}. "
-        'Pass backward="gauss_newton", which needs only first derivatives.'
-    )
+    message = f"The exact backward needs second derivatives of the function, but {fault.rstrip('.')}."
+    message += "" if scalar else ' Pass backward="gauss_newton", which needs only first derivatives.'
     return failing(change_of(cost)[:, None].expand(-1, n), message)
+
+
+def refined(inverse: Any, first: Tensor, condition: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+    """Zeros that carry the first derivative of w, and the first two. `first` is `condition(0)`, which is g.
+
+    Each Newton step with the same H makes one more order of derivative exact.
+    """
+    change = for_second_order(-inverse.apply(change_of(first)))
+    return change, change - inverse.apply(change_of(condition(change)))
 
 
 class _Implicit:
     """Only the problems `rows` are ever evaluated, so no NaN of another can reach a shared gradient."""
 
-    def __init__(self, evaluator: Evaluator, x: Tensor, rows: Tensor) -> None:
-        self._evaluator, self._x, self.rows = evaluator, x, rows
-        self._lagrangian = lagrangian = Lagrangian(evaluator, x)
-        self._exact = CostDerivatives(lagrangian.exact, evaluator.looped)
+    def __init__(self, goal: Goal, x: Tensor, rows: Tensor) -> None:
+        self._goal, self._evaluator, self._x, self.rows = goal, goal.evaluator, x, rows
+        self._lagrangian = lagrangian = Lagrangian(goal.evaluator, x)
+        self._exact = CostDerivatives(lagrangian.exact, goal.evaluator.looped)
         self._linear = CostDerivatives(lagrangian.linear, looped=False)
 
     def changes(self, exact: bool) -> tuple[Tensor, Tensor]:
         """Zeros that carry the derivatives of x and of the cost."""
-        lagrangian = self._lagrangian
+        lagrangian, problem = self._lagrangian, self._goal.problem
+        large = problem.chart.n > DENSE and problem.equality is None
         with without_derivatives():
             fault = second_derivative_fault(self._evaluator, lagrangian, self._exact, self.rows[:1])
-            inverse, jacobian = self._inverse(exact and not fault, keep_jacobian=bool(fault))
+        if fault and exact and self._goal.equations is None:  # at a root, JᵀJ is the whole Hessian
+            cost = self._goal.costs(self._x[self.rows], self.rows)
+            return without_second_derivatives(cost, self._x.shape[1], fault, problem.scalar), change_of(cost)
+        if large and self._goal.equations and not fault and problem.bounds is None:
+            return self._of_a_large_root()
+        with without_derivatives():
+            inverse, jacobian = (
+                (self._iterative_inverse(), self.rows)
+                if large and problem.scalar
+                else self._inverse(exact and not fault, keep_jacobian=bool(fault))
+            )
         rows = self.rows
         if not len(rows):
             return self._x[:0], self._x[:0, 0]
         w = lagrangian.start(rows)
-        if fault:
-            # Hold J constant in g.
-            data = [value[rows] for value in self._evaluator.problem.data]
-            (output,) = self._exact.each(lambda *one: (lagrangian.residual(*one),), self._x[rows], data)
-            gradient, cost = self._linear.gradient_and_cost(
-                w, lagrangian.linear_inputs(rows, output, jacobian)
-            )
-            if exact:
-                return without_second_derivatives(cost, self._x.shape[1], fault), change_of(cost)
+        if fault:  # hold J constant in g
+            inputs = lagrangian.linear_inputs(rows, self._goal.surface.outputs(self._x[rows], rows), jacobian)
+            gradient, cost = self._linear.gradient_and_cost(w, inputs)
         else:
             inputs = lagrangian.inputs(rows)
             gradient, cost = self._exact.gradient_and_cost(w, inputs)
-        change = -inverse.apply(change_of(gradient))
-        if not exact:
-            return lagrangian.x_change(rows, change), change_of(cost)
-        # Each Newton step with the same H makes one more order of derivative exact.
-        change = for_second_order(change)
-        again, cost = self._exact.gradient_and_cost(w + change, inputs)
-        return (
-            lagrangian.x_change(rows, change - inverse.apply(change_of(again))),
-            change_of(cost) - (gradient.detach() * change).sum(1),
+        if fault or not exact:
+            return lagrangian.x_change(rows, -inverse.apply(change_of(gradient))), change_of(cost)
+
+        def condition(change: Tensor) -> Tensor:
+            nonlocal cost
+            again, cost = self._exact.gradient_and_cost(w + change, inputs)
+            return again
+
+        first, change = refined(inverse, gradient, condition)
+        return lagrangian.x_change(rows, change), change_of(cost) - (gradient.detach() * first).sum(1)
+
+    def _of_a_large_root(self) -> tuple[Tensor, Tensor]:
+        """The condition is the function itself."""
+        rows, x, surface, chart = self.rows, self._x[self.rows], self._goal.surface, self._goal.problem.chart
+        with without_derivatives():
+            _, product, transposed = surface.jacobian(x, rows)
+        output = surface.outputs(x, rows)
+        inverse = IterativeInverse(product, transposed, output.shape[1], chart.n)
+        _, change = refined(
+            inverse, output, lambda step: surface.outputs(chart.over_batch(chart.retract, x, step), rows)
         )
+        return self._lagrangian.x_change(rows, change), change_of(0.5 * output.square().sum(1))
+
+    def _iterative_inverse(self) -> IterativeInverse:
+        lagrangian = self._lagrangian
+        lagrangian.hold(self.rows)
+        with torch.enable_grad():
+            w = as_variable(lagrangian.start(self.rows))
+            gradient, _ = self._exact.gradient_and_cost(w, lagrangian.inputs(self.rows))
+        return IterativeInverse(lambda vector: pulled(gradient, w, vector, False), None, w.shape[1], w.shape[1])
 
     def _inverse(self, exact: bool, keep_jacobian: bool) -> tuple[Inverse, Tensor]:
         """H⁺, and J if asked for. Drops the problems whose derivatives are not finite from `rows`."""
@@ -127,11 +164,7 @@ class _Implicit:
         for local in lagrangian.linearise(self.rows):
             rows = local.rows
             derivatives = self._exact if exact else self._linear
-            inputs = (
-                lagrangian.inputs(rows)
-                if exact
-                else lagrangian.linear_inputs(rows, local.output, local.jacobian)
-            )
+            inputs = lagrangian.inputs(rows) if exact else lagrangian.linear_inputs(rows, local.output, local.jacobian)
             hessian = derivatives.hessian_along(local.whitening.steps, lagrangian.start(rows), inputs)
             inverse = pseudoinverse(local.whitening, hessian.nan_to_num(0.0, 0.0, 0.0))
             finite = local.finite & hessian.isfinite().all((1, 2))

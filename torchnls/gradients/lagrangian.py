@@ -16,9 +16,11 @@ from ..eager.evaluator import Evaluator
 from ..eager.linear import summary
 from ..eager.ops import box_of
 from ..eager.shims import residual_of
+from ..eager.surface import Surface
+from ..methods.linear_model import Point
 from ..problem.objective import CONSTRAINTS
 from .gates import change_of
-from .inverse import Whitening, whiten, with_multipliers
+from .inverse import Whitening, scale, whiten, with_multipliers
 
 
 class Local(NamedTuple):
@@ -47,20 +49,34 @@ class Lagrangian:
         for part, output, derivative in self._evaluator.raw_chunks(self._x[rows], rows):
             own = rows[part]
             at = self._problem.chart.places(self._x[own])
-            r, jacobian = self._problem.objective.linearised(output, derivative, own)
-            held = None
-            if self._side is not None and (box := box_of(self._problem, own)):
-                point = summary([(r, jacobian)])
-                held = box.holds(at.T, point).T
-                upward = torch.where(box.fixed(), point.cosines < 0, box.upper <= at.T).T
-                self._side[own] = torch.where(upward, 1.0, -1.0).to(at.dtype) * held
-                derivative = torch.where(held[:, None] & ~derivative.isfinite(), 0.0, derivative)
-                jacobian = torch.where(held[:, None], 0.0, jacobian)
-            whitening = whiten(at, r, jacobian, held)
+            if self._problem.scalar:
+                sample = Surface(self._evaluator).sample(self._x[own], own, hessian=True)[0]
+                whitening, finite = scale(at, sample, self.hold(own)), sample.units.isfinite().all(0)
+            else:
+                r, jacobian = self._objective.linearised(output, derivative, own)
+                held = self.hold(own, summary([(r, jacobian)])) if self._side is not None else None
+                jacobian = jacobian if held is None else torch.where(held[:, None], 0.0, jacobian)
+                whitening, finite = whiten(at, r, jacobian, held), jacobian.isfinite().all((1, 2))
+            # What is left that is not finite belongs to a masked row or a held unknown.
+            output, derivative = (value.nan_to_num(0.0, 0.0, 0.0) for value in (output, derivative))
             if self._constraints:
                 penalty = self._objective.tensors[CONSTRAINTS, "penalty"][own]
-                whitening = with_multipliers(whitening, jacobian[:, -self._constraints :], penalty)
-            yield Local(own, output, derivative, whitening, jacobian.isfinite().all((1, 2)))
+                slopes = penalty[..., None] * derivative[:, -self._constraints :]
+                slopes = slopes if self._side is None else slopes * (self._side[own] == 0)[:, None]
+                whitening = with_multipliers(whitening, slopes, penalty)
+            yield Local(own, output, derivative, whitening, finite)
+
+    def hold(self, rows: Tensor, point: Point | None = None) -> Tensor | None:
+        """Find and note the unknowns that bounds hold, by `point` or else by the cost's gradient."""
+        if self._side is None or not (box := box_of(self._problem, rows)):
+            return None
+        if point is None:
+            gradient = Surface(self._evaluator).sample(self._x[rows], rows, hessian=False)[0].gradient
+            point = Point(None, gradient.abs(), gradient)
+        at = self._problem.chart.places(self._x[rows]).T
+        held, upward = box.holds(at, point), torch.where(box.fixed(), point.cosines < 0, at >= box.upper)
+        self._side[rows] = (torch.where(upward, 1.0, -1.0).to(at.dtype) * held).T
+        return held.T
 
     def start(self, rows: Tensor) -> Tensor:
         """w at the solution."""
@@ -101,11 +117,7 @@ class Lagrangian:
         output = output_at(step, *rest)
         if self._constraints:
             extra.append((w[self._n :] * output[-self._constraints :]).sum())
-        cost = (
-            self._objective.formula.cost(output, values)
-            if self._objective.tensors
-            else 0.5 * output.square().sum()
-        )
+        cost = self._objective.cost_with(output, values)
         return sum(extra, cost)
 
     def exact(self, w: Tensor, *inputs: Tensor) -> Tensor:

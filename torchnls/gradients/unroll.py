@@ -12,15 +12,12 @@ import torch
 from torch import Tensor
 
 from ..driver import Driver, at_start
-from ..eager.engine import EagerCohort, EagerEngine
-from ..eager.evaluator import Evaluator
-from ..eager.linear import TallModel
+from ..eager.engine import EagerCohort
+from ..eager.goals import Goal
 from ..eager.strong_zeros import with_strong_zeros
 from ..methods.progress import Progress
-from ..methods.rule import Method
-from ..methods.settings import check_number
+from ..methods.settings import check_count
 from ..methods.status import Status
-from ..methods.stopping import Limits
 from ..problem.environment import without_derivatives
 from .derivatives import CostDerivatives
 from .exactness import second_derivative_fault
@@ -44,51 +41,39 @@ class Truncated:
     steps: int
 
     def __post_init__(self) -> None:
-        check_number("steps", self.steps, "a whole number, 1 or more", lambda v: v >= 1 and v % 1 == 0)
+        check_count("steps", 0 if self.steps is None else self.steps)
 
 
-def attach(
-    evaluator: Evaluator,
-    solved: Progress,
-    x: Tensor,
-    cost: Tensor,
-    method: Method,
-    limits: Limits,
-    steps: int | None,
-) -> tuple[Tensor, Tensor]:
+def attach(goal: Goal, solved: Progress, x: Tensor, cost: Tensor, steps: int | None) -> tuple[Tensor, Tensor]:
     """Add the derivatives of the last `steps` steps that led to `solved`, or of all, to `x` and `cost`."""
     rows = (solved.status != Status.NON_FINITE).nonzero()[:, 0]
+    evaluator = goal.evaluator
     lagrangian = Lagrangian(evaluator, solved.x)
     with without_derivatives():
         derivatives = CostDerivatives(lagrangian.exact, evaluator.looped)
         fault = second_derivative_fault(evaluator, lagrangian, derivatives, rows[:1])
 
-    def cost_at(points: Tensor) -> Tensor:
-        data = [value[rows] for value in evaluator.problem.data]
-        (output,) = derivatives.each(lambda *one: (lagrangian.residual(*one),), points, data)
-        return evaluator.problem.objective.cost(output, rows)
-
     if fault:
-        tied = cost_at(solved.x[rows] + change_of(evaluator.problem.x0[rows]))
-        change = without_second_derivatives(tied, x.shape[1], fault)
+        tied = goal.costs(solved.x[rows] + change_of(goal.problem.x0[rows]), rows)
+        change = without_second_derivatives(tied, x.shape[1], fault, goal.problem.scalar)
     else:
         # Trials that were rejected, and branches that the rules did not take, are full of NaN.
-        change = change_of(with_strong_zeros(_Replay(evaluator, solved, method, limits).run)(rows, steps))
-    cost_change = change_of(cost_at(solved.x[rows] + change))
+        change = change_of(with_strong_zeros(_Replay(goal, solved).run)(rows, steps))
+    cost_change = change_of(goal.costs(solved.x[rows] + change, rows))
     return x.index_add(0, rows, change), cost.index_add(0, rows, cost_change)
 
 
 class _Replay:
-    def __init__(self, evaluator: Evaluator, solved: Progress, method: Method, limits: Limits) -> None:
-        evaluator = copy.copy(evaluator)
+    def __init__(self, goal: Goal, solved: Progress) -> None:
+        evaluator = copy.copy(goal.evaluator)
         evaluator.problem = evaluator.problem.with_own_multipliers()
-        self._evaluator, self._x0 = evaluator, evaluator.problem.x0
-        self._engine = EagerEngine(evaluator, method, limits, TallModel)
+        self._goal, self._x0 = type(goal)(evaluator, goal.method, goal.limits), evaluator.problem.x0
+        self._engine = self._goal.eager_engine(differentiable=True)
         self._iterations = solved.iterations
         self._end = torch.where(solved.status == Status.STOPPED, solved.iterations, _NEVER)
 
     def _driver(self, x0: Tensor, rows: Tensor) -> Driver:
-        return Driver(self._engine, self._evaluator, at_start(x0), rows)
+        return Driver(self._engine, self._goal, at_start(x0), rows)
 
     def run(self, rows: Tensor, steps: int | None) -> Tensor:
         pause = torch.full_like(self._iterations, -1)

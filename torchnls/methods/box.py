@@ -34,6 +34,15 @@ class Box(NamedTuple):
     def clip(self, ops: Ops, at: Value) -> Value:
         return ops.where(at < self.lower, self.lower, ops.where(at > self.upper, self.upper, at))
 
+    def snap(self, ops: Ops, at: Value, landing: Value) -> Value:
+        """`clip`, for a step from `at` that may have been meant for a bound and missed it by rounding."""
+        slack = 4 * ops.finfo.eps * abs(landing - at)
+        return ops.where(
+            landing - slack <= self.lower,
+            self.lower,
+            ops.where(landing + slack >= self.upper, self.upper, landing),
+        )
+
     def confine(
         self, ops: Ops, at: Value, point: Point, model: LinearModel, proposal: Proposal
     ) -> tuple[Proposal, Value]:
@@ -46,9 +55,7 @@ class Box(NamedTuple):
         proposal = choose(ops, crosses, bent, proposal)
         z = proposal.z
         inside = self.clip(ops, at + unit * z)
-        return proposal, ops.where(
-            z <= room.lower, self.lower, ops.where(z >= room.upper, self.upper, inside)
-        )
+        return proposal, ops.where(z <= room.lower, self.lower, ops.where(z >= room.upper, self.upper, inside))
 
     def _bent(self, ops: Ops, point: Point, model: LinearModel, proposal: Proposal) -> Proposal:
         """The best of a few steps within this box, which is in the units of z."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .linear_model import LinearModel, Point, Step
 from .ops import Ops, Value, length, nonzero
-from .rule import Method, Proposal, Trial
+from .rule import Evidence, Method, Proposal, Trial
 from .settings import check_number
 from .trust import first_bound, gains_enough, shrinkage
 
@@ -21,6 +21,7 @@ class Dogleg(Method):
     """
 
     radius: float = 1.0
+    _name = "dogleg"
 
     def __post_init__(self) -> None:
         check_number("radius", self.radius, "a positive number", lambda v: v > 0)
@@ -40,8 +41,8 @@ class _Rule(NamedTuple):
     def begin(self, ops: Ops, at: Value, resumed: bool) -> _Memory:
         return _Memory(ops.full_like(ops.sum(at), 0.0), ops.full_like(at, 0.0))
 
-    def accepts(self, decrease: Value, slope: Value, predicted: Value) -> Value:
-        return gains_enough(decrease, predicted)
+    def judge(self, ops: Ops, memory: _Memory, found: Evidence) -> tuple[Value, _Memory]:
+        return gains_enough(found.decrease, found.predicted), memory
 
     def learn(self, ops: Ops, memory: _Memory, trial: Trial, at: Value, point: Point) -> _Memory:
         taken = ops.minimum(point.norm * length(ops, memory.scale * trial.moved / point.norm), memory.radius)

@@ -1,63 +1,64 @@
-"""Gauss–Newton with a backtracking search."""
+"""Gauss–Newton with a line search. For as many equations as unknowns it is Newton–Raphson."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .line_search import Armijo, sufficient_decrease
+from .line_search import Armijo, Bracket, LineSearch, Probe, Search, first_step, open_bracket
 from .linear_model import LinearModel, Point, Step
-from .ops import Ops, Value
-from .rule import Method, Proposal, Trial
+from .ops import Ops, Value, choose
+from .rule import Evidence, Method, Proposal, Trial, searching
 
 
 @dataclass(frozen=True)
 class GaussNewton(Method):
-    """`method="gn"`: the pseudoinverse step −J⁺r, shortened until the cost falls.
+    """`method="gn"`: along the pseudoinverse step −J⁺r.
 
     Args:
-        line_search: The settings of the backtracking. Each trial length counts as an iteration.
+        line_search: A name or an object. Each trial length counts as an iteration.
     """
 
-    line_search: Armijo = field(default_factory=Armijo)
+    line_search: str | LineSearch = field(default_factory=Armijo)
+    _name = "gn"
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.line_search, Armijo):
-            raise TypeError(f"line_search must be a torchnls.Armijo; got {self.line_search!r}.")
-
-    def _rule(self) -> tuple[type, tuple[float, ...]]:
-        return _Rule, (self.line_search.c, self.line_search.shrink)
-
-
-class _Memory(NamedTuple):
-    share: Value  # of the full step
+    def _rule(self) -> tuple[Any, tuple[float, ...]]:
+        return searching(_Rule, self.line_search, 0.9)
 
 
 class _Rule(NamedTuple):
-    c: Value
-    shrink: Value
+    search: Search
 
-    def begin(self, ops: Ops, at: Value, resumed: bool) -> _Memory:
-        return _Memory(ops.full_like(ops.sum(at), 1.0))
+    def begin(self, ops: Ops, at: Value, resumed: bool) -> Bracket:
+        one = ops.full_like(ops.sum(at), 1.0)
+        return open_bracket(ops, first_step(self.search, one, one), -one, float("inf"), 0.0)
 
-    def accepts(self, decrease: Value, slope: Value, predicted: Value) -> Value:
-        return sufficient_decrease(self.c, decrease, 2 * slope)
+    def judge(self, ops: Ops, memory: Bracket, found: Evidence) -> tuple[Value, Bracket]:
+        # The cost is measured in units that give the line the slope −1 at its start.
+        unit = memory.step / (2 * found.slope)
+        probe = Probe(memory.step, -found.decrease * unit, found.end_slope * unit / memory.step)
+        outcome = self.search.update(ops, memory, -1.0, probe)
+        # After a failure only a step of zero is left, which ends the solve.
+        bracket = outcome.bracket._replace(step=ops.where(outcome.failed, 0.0, outcome.bracket.step))
+        return outcome.accepted & (found.slope > 0), bracket._replace(
+            step=ops.where(found.slope > 0, bracket.step, 0.5 * memory.step)
+        )
 
-    def learn(self, ops: Ops, memory: _Memory, trial: Trial, at: Value, point: Point) -> _Memory:
-        return _Memory(ops.where(trial.first | trial.accepted, 1.0, memory.share * self.shrink))
+    def learn(self, ops: Ops, memory: Bracket, trial: Trial, at: Value, point: Point) -> Bracket:
+        return choose(ops, trial.first | trial.accepted, self.begin(ops, at, resumed=False), memory)
 
-    def is_undamped(self, ops: Ops, memory: _Memory) -> Value:
-        return memory.share >= 0
+    def is_undamped(self, ops: Ops, memory: Bracket) -> Value:
+        return memory.tries >= 0
 
     def propose(
         self,
         ops: Ops,
-        memory: _Memory,
+        memory: Bracket,
         at: Value,
         point: Point,
         model: LinearModel,
         newton: Step,
         first: Value,
     ) -> Proposal:
-        slope = memory.share * newton.slope
-        return Proposal(memory.share * newton.z, slope, (2 - memory.share) * slope, ops.full_like(at, 0.0))
+        slope = memory.step * newton.slope
+        return Proposal(memory.step * newton.z, slope, abs(2 - memory.step) * slope, ops.full_like(at, 0.0))

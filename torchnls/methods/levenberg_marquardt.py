@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 from .linear_model import LinearModel, Point, Step, smallest_eigenvalue
 from .ops import Ops, Value, length, nonzero
-from .rule import Method, Proposal, Trial
+from .rule import Evidence, Method, Proposal, Trial
 from .settings import check_choice, check_number
-from .trust import first_bound, gains_enough, shrinkage
+from .trust import SURPLUS, first_bound, gains_enough, shrinkage
+
+_LONGEST_LEAP = 0.05  # as a share of the residual
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class LevenbergMarquardt(Method):
 
     damping: float = 1e-3
     scaling: str = "jacobian"
+    _name = "lm"
 
     def __post_init__(self) -> None:
         check_number("damping", self.damping, "a positive number", lambda v: v > 0)
@@ -37,6 +40,7 @@ class _Memory(NamedTuple):
     damping: Value
     growth: Value  # what the next failure multiplies the damping by
     scale: Value  # the largest norm that each column has had
+    leap: Value  # what the next step is multiplied by
 
 
 class _Rule(NamedTuple):
@@ -47,21 +51,31 @@ class _Rule(NamedTuple):
         scalar = ops.sum(at)
         # Ordinary damping would hide the weak directions that the normal equations could not resolve.
         damping = ops.finfo.eps if resumed else self.first_damping
-        return _Memory(ops.full_like(scalar, damping), ops.full_like(scalar, 2.0), ops.full_like(at, 0.0))
+        return _Memory(
+            ops.full_like(scalar, damping),
+            ops.full_like(scalar, 2.0),
+            ops.full_like(at, 0.0),
+            ops.full_like(scalar, 1.0),
+        )
 
-    def accepts(self, decrease: Value, slope: Value, predicted: Value) -> Value:
-        return gains_enough(decrease, predicted)
+    def judge(self, ops: Ops, memory: _Memory, found: Evidence) -> tuple[Value, _Memory]:
+        return gains_enough(found.decrease, found.predicted), memory
 
     def learn(self, ops: Ops, memory: _Memory, trial: Trial, at: Value, point: Point) -> _Memory:
-        swing = 2 * trial.decrease / trial.predicted - 1
+        gain, leapt = trial.decrease / trial.predicted, memory.leap > 1
+        swing = 2 * gain - 1
         eased = ops.minimum(ops.maximum(1 - swing * swing * swing, 1 / 3), 2.0)
-        factor = ops.where(trial.first, 1.0, ops.where(trial.accepted, eased, memory.growth))
+        factor = ops.where(trial.first | leapt, 1.0, ops.where(trial.accepted, eased, memory.growth))
+        # Near a minimum whose curvature JᵀJ overstates, every other step goes as far as the last one should have.
+        leap = ops.minimum(1 / ops.maximum(2 - gain, 1e-3), _LONGEST_LEAP / ops.sqrt(trial.predicted))
+        leap = ops.where(trial.accepted & ~leapt & (gain > SURPLUS) & (leap > 1), leap, 1.0)
         damping = ops.maximum(memory.damping * factor, ops.finfo.eps**4)
         limit = ops.finfo.max * ops.finfo.eps**2 / 16
         return _Memory(
             ops.minimum(damping, limit),
-            ops.where(trial.first | trial.accepted, 2.0, 2 * memory.growth),
+            ops.where(trial.first | trial.accepted | leapt, 2.0, 2 * memory.growth),
             ops.maximum(ops.maximum(memory.scale, point.columns), self.uniform * ops.max(point.columns)),
+            leap,
         )
 
     def is_undamped(self, ops: Ops, memory: _Memory) -> Value:
@@ -86,4 +100,5 @@ class _Rule(NamedTuple):
         bound = first_bound(ops, at, point)
         share = ops.where(first, ops.minimum(bound / nonzero(ops, length(ops, z)), 1.0), 1.0)
         z = share * z
-        return Proposal(z, share * slope, share * (2 - share) * slope + ops.sum(weights * z * z), weights)
+        predicted = share * (2 - share) * slope + ops.sum(weights * z * z)
+        return Proposal(memory.leap * z, memory.leap * share * slope, memory.leap * predicted, weights)

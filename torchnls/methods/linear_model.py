@@ -42,6 +42,22 @@ class LinearModel(Protocol):
         """The Gauss–Newton step; where it is not unique, the one with the shortest δ."""
 
 
+class Spectrum(Protocol):
+    """The eigenvalues of A, and the change to the basis of its eigenvectors."""
+
+    values: Value
+
+    def into(self, vector: Value) -> Value: ...
+
+    def out_of(self, vector: Value) -> Value: ...
+
+
+class CurvedModel(LinearModel, Protocol):
+    """For minimisation, where A is the scaled Hessian. `undamped` is reliable if that is positive definite."""
+
+    def spectrum(self) -> Spectrum: ...
+
+
 def smallest_square(finfo: torch.finfo) -> float:
     """A sum of squares below this has lost digits to underflow."""
     return finfo.tiny / finfo.eps

@@ -36,6 +36,16 @@ class Ops(Protocol):
 
     def all(self, vector: Value) -> Value: ...
 
+    def size(self, vector: Value) -> int: ...
+
+    def is_even(self, count: Value) -> Value: ...
+
+    def scalar(self, values: torch.Tensor) -> Value:
+        """From a tensor with an entry for each problem. Not on IR nodes."""
+
+    def may_hold(self, condition: Value) -> bool:
+        """False only if it is known at no cost that the condition holds for no problem."""
+
     def steady(self, condition: Value, a: Value) -> Value:
         """`a`, but a constant to autograd where `condition` holds."""
 
@@ -57,5 +67,7 @@ def nonzero(ops: Ops, size: Value) -> Value:
 
 
 def choose(ops: Ops, condition: Value, a: Any, b: Any) -> Any:
-    """`where` over the fields of two named tuples."""
-    return type(a)(*(ops.where(condition, u, v) for u, v in zip(a, b, strict=True)))
+    """`where` over the fields of two named tuples, nested or not."""
+    if not isinstance(a, tuple):
+        return ops.where(condition, a, b)
+    return type(a)(*(choose(ops, condition, u, v) for u, v in zip(a, b, strict=True)))

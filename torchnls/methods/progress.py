@@ -28,5 +28,8 @@ class Cohort(Protocol):
 class Engine(Protocol):
     limits: Limits
 
-    def start(self, progress: Progress, rows: Tensor | None, orthogonal: bool) -> Cohort:
-        """Take on the problems `rows`, or all of them, from where `progress` has them."""
+    def start(self, progress: Progress, rows: Tensor | None, careful: bool) -> Cohort:
+        """Take on the problems `rows`, or all of them, from where `progress` has them.
+
+        `careful` asks for the slower way that `NEEDS_CARE` stands for.
+        """

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 
@@ -14,6 +14,24 @@ def check_number(name: str, value: Any, wanted: str, valid: Callable[[Any], bool
         raise TypeError(f"{name} must be {wanted}; got {value!r}.")
     if not (math.isfinite(value) and valid(value)):
         raise ValueError(f"{name} must be {wanted}; got {value!r}.")
+
+
+def check_count(name: str, value: Any) -> None:
+    if value is not None:
+        check_number(name, value, "a whole number, 1 or more", lambda v: v >= 1 and v % 1 == 0)
+
+
+def named(name: str, value: Any, classes: Mapping[str, Any]) -> Any:
+    """The object that a name stands for, or the object itself."""
+    if isinstance(value, tuple(classes.values())):
+        return value
+    check_choice(
+        name,
+        value,
+        classes,
+        "an instance of " + ", ".join(dict.fromkeys(c.__name__ for c in classes.values())),
+    )
+    return classes[value]()
 
 
 def check_choice(name: str, value: Any, choices: Collection[str], other: str | None = None) -> None:

@@ -30,8 +30,7 @@ class Status(IntEnum):
 
 ADVICE = {
     Status.MAX_ITER: "the iterations ran out; raise max_iter or start closer",
-    Status.STALLED: "no step helps, yet this is no minimum (a plateau, a kink or a wrong Jacobian); "
-    "start elsewhere",
+    Status.STALLED: "no step helps, yet this is no minimum (a plateau, a kink or a wrong Jacobian); start elsewhere",
     Status.NON_FINITE: "x0, or the residual or Jacobian there, holds NaN or inf; check x0 and the data",
     Status.INFEASIBLE: "the constraints cannot all hold",
     Status.STOPPED: "the callback asked to stop",
@@ -39,6 +38,12 @@ ADVICE = {
 
 # Codes that only the engines and the driver see.
 RUNNING = -1
-NEEDS_QR = -2  # the normal equations cannot be trusted: go on with an orthogonal factorisation
-MAYBE_FLAT = -3  # converged, unless an unknown without influence sits on a plateau
+NEEDS_CARE = -2  # go on the careful way: with QR for the normal equations, or with scaled unknowns
+DOUBTFUL = -3  # ended, but it takes a closer look to tell whether that is success
 AGAIN = -4  # go on with new multipliers for the constraints
+LAST_DOUBT = -5  # as DOUBTFUL, with no careful way left to try
+
+
+def has_code(status: Any, code: int) -> Any:
+    """For the rules, whose values have no `==`."""
+    return abs(status - float(code)) <= 0

@@ -13,6 +13,7 @@ import torch
 from .linear_model import Point, Step, step_in_x
 from .ops import Ops, Value, length, nonzero
 from .rule import Trial
+from .trust import SURPLUS
 
 _PATIENCE = 12  # iterations without a new lowest cost or gradient
 
@@ -22,15 +23,16 @@ class Limits(NamedTuple):
     ftol: Value
     xtol: Value
     gtol: Value
+    root_ftol: Value = 0.0  # a residual this much smaller than the first counts as zero
 
 
-def limits_for(
-    dtype: torch.dtype, max_iter: int | None, ftol: float | None, xtol: float | None, gtol: float | None
-) -> Limits:
-    """The user's limits, with the dtype's defaults for the rest."""
-    default = Limits(1000, 1e-6, 1e-6, 1e-6) if dtype == torch.float32 else Limits(1000, 0.0, 1e-11, 1e-11)
-    given = (max_iter, ftol, xtol, gtol)
-    limits = Limits(*(float(d if v is None else v) for v, d in zip(given, default, strict=True)))
+def limits_for(dtype: torch.dtype, max_iter: int, ftol: float | None, xtol: float | None, gtol: float | None) -> Limits:
+    """The user's limits, with the dtype's defaults for least squares for the rest."""
+    defaults = (1e-6, 1e-6, 1e-6) if dtype == torch.float32 else (0.0, 1e-11, 1e-11)
+    limits = Limits(
+        float(max_iter),
+        *(float(d if v is None else v) for v, d in zip((ftol, xtol, gtol), defaults, strict=True)),
+    )
     eps = torch.finfo(dtype).eps
     return limits._replace(
         max_iter=min(limits.max_iter, 1 / eps),  # iterations are counted in the solve's dtype
@@ -72,7 +74,7 @@ class Signs(NamedTuple):
         return self.flat | self.settled | self.still | self.idle | self.exhausted
 
 
-def _is_small(ops: Ops, now: Situation, step: Value, xtol: Value, floor: Value) -> Value:
+def is_small(ops: Ops, now: Situation, step: Value, xtol: Value, floor: Value) -> Value:
     # The second term ends a solve whose answer is zero, where no step is small relative to x.
     return ops.all(abs(step) <= xtol * abs(now.at) + floor * now.reach)
 
@@ -83,8 +85,10 @@ def signs(ops: Ops, limits: Limits, now: Situation) -> Signs:
     unresolvable = trial.predicted <= cost_noise(ops, now.resolution)
     return Signs(
         flat=ops.max(abs(now.point.cosines)) <= limits.gtol,
-        settled=trial.accepted & (abs(trial.decrease) <= limits.ftol) & (trial.predicted <= limits.ftol),
-        still=trial.accepted & _is_small(ops, now, trial.moved, limits.xtol, ops.finfo.eps),
+        settled=trial.accepted
+        & (trial.decrease <= ops.minimum(SURPLUS * trial.predicted, limits.ftol))
+        & (trial.predicted <= limits.ftol),
+        still=trial.accepted & is_small(ops, now, trial.moved, limits.xtol, ops.finfo.eps),
         idle=(now.idle > 0) & (unresolvable | (now.resolution > 0.01)),
         exhausted=(rejected & ops.all(abs(trial.moved) <= 0)) | ((now.idle >= _PATIENCE) & unresolvable),
     )
@@ -97,11 +101,14 @@ def has_converged(ops: Ops, limits: Limits, now: Situation, seen: Signs, newton:
     noise = now.resolution
     in_noise = newton.slope <= noise * noise
     floor = ops.where(in_noise, ops.finfo.eps, ops.finfo.eps**1.5)
+    # A large part of the cost that no step can remove makes any gradient and any decrease look small.
+    extent = now.point.columns * now.reach / nonzero(ops, now.point.norm)
+    share = ops.sum(newton.z * newton.z) / nonzero(ops, ops.sum(extent * extent))
     by_tolerance = (
-        (seen.flat & (newton.slope <= limits.gtol))
+        (seen.flat & (newton.slope <= limits.gtol) & (share <= limits.gtol))
         # Under linear convergence many small decreases add up, so the next must be far smaller.
-        | (seen.settled & (newton.slope <= limits.ftol / 100))
-        | (seen.still & _is_small(ops, now, remaining, limits.xtol, floor))
+        | (seen.settled & (newton.slope <= limits.ftol / 100) & (share <= limits.ftol))
+        | (seen.still & is_small(ops, now, remaining, limits.xtol, floor))
     )
     # `noise` is pooled over the unknowns, and a large one can swamp a small one. So it ends a solve
     # early only if each unknown is also known to half its digits.

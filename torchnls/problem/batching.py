@@ -15,9 +15,7 @@ from .leaves import Leaf, flatten, with_tensor
 def check_in_dims(in_dims: Any) -> None:
     for dim in pytree.tree_leaves(in_dims):
         if dim is not None and (not isinstance(dim, int) or isinstance(dim, bool)):
-            raise TypeError(
-                f"in_dims must be None, an int, or a tuple of them over (x0, *args); got {in_dims!r}."
-            )
+            raise TypeError(f"in_dims must be None, an int, or a tuple of them over (x0, *args); got {in_dims!r}.")
 
 
 def flatten_inputs(x0: Any, args: Sequence[Any], in_dims: Any) -> list[tuple[list[Leaf], pytree.TreeSpec]]:
@@ -27,9 +25,7 @@ def flatten_inputs(x0: Any, args: Sequence[Any], in_dims: Any) -> list[tuple[lis
     explicit = isinstance(in_dims, tuple | list)
     if isinstance(in_dims, dict) or (explicit and len(in_dims) != len(trees)):
         found = ", ".join(
-            leaf.describe()
-            for name, tree in zip(names, trees, strict=True)
-            for leaf in flatten(name, tree, True)[0]
+            leaf.describe() for name, tree in zip(names, trees, strict=True) for leaf in flatten(name, tree, True)[0]
         )
         raise ValueError(
             f"in_dims={in_dims!r} must have one entry for x0 and one for each argument, "
@@ -37,8 +33,7 @@ def flatten_inputs(x0: Any, args: Sequence[Any], in_dims: Any) -> list[tuple[lis
         )
     entries = in_dims if explicit else [in_dims] * len(trees)
     return [
-        _flatten_input(name, tree, entry, explicit)
-        for name, tree, entry in zip(names, trees, entries, strict=True)
+        _flatten_input(name, tree, entry, explicit) for name, tree, entry in zip(names, trees, entries, strict=True)
     ]
 
 
@@ -54,8 +49,7 @@ def _flatten_input(name: str, tree: Any, entry: Any, explicit: bool) -> tuple[li
             "or a pytree of the same structure."
         )
     converted = [
-        with_tensor(leaf, unknown or (explicit and dim is not None))
-        for leaf, dim in zip(leaves, dims, strict=True)
+        with_tensor(leaf, unknown or (explicit and dim is not None)) for leaf, dim in zip(leaves, dims, strict=True)
     ]
     return [_with_dim(leaf, dim, explicit) for leaf, dim in zip(converted, dims, strict=True)], spec
 

@@ -73,9 +73,7 @@ def confine(
 def _side(option: Leaf, free: float, name: str, shape: Sequence[int], batch: Batch) -> Tensor:
     value = batch.tensor(Leaf(option.name, free) if option.value is None else option).to(batch.dtype)
     if (faulty := value.isnan() | (value == -free)).any():
-        raise ValueError(
-            f"{option.name}{first_index(faulty)} is NaN or {-free}. Use {free}, or None, for no limit."
-        )
+        raise ValueError(f"{option.name}{first_index(faulty)} is NaN or {-free}. Use {free}, or None, for no limit.")
     value = batch.aligned(option.name, value, shape, name)
     return value.expand(len(value), *shape)
 

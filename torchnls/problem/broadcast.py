@@ -52,7 +52,8 @@ class Batch(NamedTuple):
         value = leaf.value
         if not isinstance(value, Tensor) or value.is_complex():
             found = "a complex tensor" if isinstance(value, Tensor) else type(value).__name__
-            raise TypeError(f"{leaf.name} must be a real tensor, an array or a number; got {found}.")
+            hint = " A list may hold only numbers: write inf, and not None." if isinstance(value, list | tuple) else ""
+            raise TypeError(f"{leaf.name} must be a real tensor, an array or a number; got {found}.{hint}")
         reject_vmap(leaf.name, value)
         if value is option.value and value.ndim and value.device != self.device:
             raise ValueError(f"{leaf.name} is on {value.device}, and the inputs on {self.device}. Use .to().")

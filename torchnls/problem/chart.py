@@ -83,9 +83,7 @@ class Chart(NamedTuple):
 
     def _for_entries(self, flags: list[bool]) -> list[bool]:
         return [
-            flag
-            for flag, piece in zip(flags, self.pieces, strict=True)
-            for _ in range(math.prod(piece.tangent_shape))
+            flag for flag, piece in zip(flags, self.pieces, strict=True) for _ in range(math.prod(piece.tangent_shape))
         ]
 
     def custom_entries(self) -> list[bool]:

@@ -86,6 +86,8 @@ def _turned(cosine: Tensor, sine: Tensor, points: Tensor) -> Tensor:
 
 
 def _cross(a: Tensor, b: Tensor) -> Tensor:
+    if a.dtype != b.dtype:
+        a, b = (value.to(torch.promote_types(a.dtype, b.dtype)) for value in (a, b))
     return torch.linalg.cross(*(torch.broadcast_tensors(a, b) if a.shape != b.shape else (a, b)))
 
 

@@ -68,9 +68,7 @@ def common_dtype(leaves: Sequence[Leaf]) -> torch.dtype | None:
     found = {
         leaf.value.dtype
         for leaf in leaves
-        if leaf.typed
-        and isinstance(leaf.value, Tensor)
-        and (leaf.value.is_floating_point() or leaf.value.is_complex())
+        if leaf.typed and isinstance(leaf.value, Tensor) and (leaf.value.is_floating_point() or leaf.value.is_complex())
     }
     if not found:
         return None

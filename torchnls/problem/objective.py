@@ -125,26 +125,25 @@ class Formula(NamedTuple):
     def cost(self, r: Tensor, values: Values) -> Tensor:
         parts = self._split(r)
         squares = [
-            term.squares(parts[k], _own(values, k)).flatten(r.ndim - 1).sum(-1)
-            for k, term in enumerate(self.terms)
+            term.squares(parts[k], _own(values, k)).flatten(r.ndim - 1).sum(-1) for k, term in enumerate(self.terms)
         ]
         return 0.5 * sum(squares[1:], squares[0])
 
 
 class Objective:
-    """`tensors` are aligned options. The solver writes to the constraints' penalty and shift."""
+    """`tensors` are aligned options. The solver writes to the constraints' penalty, shift and wall."""
 
-    def __init__(self, layout: Layout, batch: Batch, options: Sequence[Leaf]) -> None:
+    def __init__(self, layout: Layout, batch: Batch, scalar: bool, options: Sequence[Leaf]) -> None:
         """`options` are the mask, the weights, the information and the loss."""
         self.tensors: dict[tuple[int, str], Tensor] = {}
-        terms = []
+        self.scalar, terms = scalar, []
         spreads = [spread(option, layout.spec, "the residual") for option in options]
         for k, (part, *own) in enumerate(zip(layout.parts, *spreads, strict=True)):
             for name, value in checked_tensors(part, batch, *own).items():
                 self.tensors[k, name] = value[..., None] if part.is_complex or not part.shape else value
             terms.append(_term(part, own[-1].value))
         self.formula = Formula(tuple(terms), layout.constraints)
-        for name in ("penalty", "shift") if layout.constraints else ():
+        for name in ("penalty", "shift", "wall") if layout.constraints else ():
             self.tensors[CONSTRAINTS, name] = torch.zeros(
                 batch.size or 1, layout.constraints, dtype=batch.dtype, device=batch.device
             )
@@ -159,9 +158,7 @@ class Objective:
     def for_cost(self, rows: Tensor) -> dict[tuple[int, str], Tensor]:
         return {key: rows_of(value, rows) for key, value in self.tensors.items() if key[0] != CONSTRAINTS}
 
-    def linearised(
-        self, r: Tensor, jacobian: Tensor, rows: Tensor, radial: bool = True
-    ) -> tuple[Tensor, Tensor]:
+    def linearised(self, r: Tensor, jacobian: Tensor, rows: Tensor, radial: bool = True) -> tuple[Tensor, Tensor]:
         """The rows and their Jacobian for the problems `rows`, from the output and its Jacobian."""
         if not self.tensors:
             return r, jacobian
@@ -173,7 +170,12 @@ class Objective:
         return r, columns.permute(1, 2, 0)
 
     def cost(self, r: Tensor, rows: Tensor) -> Tensor:
-        return self.formula.cost(r, self.for_cost(rows)) if self.tensors else 0.5 * r.square().sum(-1)
+        return self.cost_with(r, self.for_cost(rows))
+
+    def cost_with(self, r: Tensor, values: Values) -> Tensor:
+        if self.scalar:
+            return r[..., 0]
+        return self.formula.cost(r, values) if self.tensors else 0.5 * r.square().sum(-1)
 
     def observations(self, rows: Tensor) -> Tensor:
         """For each problem, how many residuals count."""

@@ -89,9 +89,7 @@ def signature_of(op: OpOverload) -> Signature:
         written=() if reshapes else written,
         is_view=op.is_view or name == "_unsafe_view" or reshapes,
         is_random=torch.Tag.nondeterministic_seeded in op.tags,
-        has_side_effects=bool(written)
-        or torch.Tag.nondeterministic_seeded in op.tags
-        or "batch_norm" in name,
+        has_side_effects=bool(written) or torch.Tag.nondeterministic_seeded in op.tags or "batch_norm" in name,
         reads_value=torch.Tag.data_dependent_output in op.tags or name == "is_nonzero",
         shape_only=name.endswith("_like") or name.startswith("new_"),
     )
@@ -215,9 +213,7 @@ class Probe(TorchDispatchMode):
                 "Otherwise draw them outside, and pass them in args."
             )
         updates_statistics = (
-            "batch_norm" in op._opname
-            and arguments.get("training")
-            and arguments.get("running_mean") is not None
+            "batch_norm" in op._opname and arguments.get("training") and arguments.get("running_mean") is not None
         )
         if updates_statistics or any(storage_of(tensor) not in self._own for tensor in written):
             raise ResidualError(
@@ -273,9 +269,7 @@ class _PythonCalls(TorchFunctionMode):
         if name != "__get__" and any(map(Tensor.is_inference, tensors_in((*args, *kwargs.values())))):
             self._probe.traits.inference_tensors = True
             args, kwargs = without_inference_tensors(args, kwargs)
-        if name != "__get__" and any(
-            map(self._probe.is_captured_half, tensors_in((*args, *kwargs.values())))
-        ):
+        if name != "__get__" and any(map(self._probe.is_captured_half, tensors_in((*args, *kwargs.values())))):
             self._probe.traits.half_tensors = True
             args, kwargs = without_half_tensors(args, kwargs, self._probe.dtype)
         result = func(*args, **kwargs)
@@ -286,14 +280,8 @@ class _PythonCalls(TorchFunctionMode):
 
 def without_inference_tensors(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, Any]:
     """Copy the tensors that were made under `inference_mode`, which autograd refuses to keep."""
-    return torch.utils._pytree.tree_map_only(
-        Tensor, lambda t: t.clone() if t.is_inference() else t, (args, kwargs)
-    )
+    return torch.utils._pytree.tree_map_only(Tensor, lambda t: t.clone() if t.is_inference() else t, (args, kwargs))
 
 
-def without_half_tensors(
-    args: tuple[Any, ...], kwargs: dict[str, Any], dtype: torch.dtype
-) -> tuple[Any, Any]:
-    return torch.utils._pytree.tree_map_only(
-        Tensor, lambda t: t.to(dtype) if t.dtype in _HALVES else t, (args, kwargs)
-    )
+def without_half_tensors(args: tuple[Any, ...], kwargs: dict[str, Any], dtype: torch.dtype) -> tuple[Any, Any]:
+    return torch.utils._pytree.tree_map_only(Tensor, lambda t: t.to(dtype) if t.dtype in _HALVES else t, (args, kwargs))

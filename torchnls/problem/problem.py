@@ -51,7 +51,9 @@ class Problem:
         in_dims: Any,
         dtype: torch.dtype | None = None,
         restrictions: Restrictions = _UNRESTRICTED,
+        scalar: bool = False,
     ) -> None:
+        self.scalar = scalar  # whether the function gives the cost itself, and not residuals
         self.fn, self.equality = fn, restrictions.equality
         self.layout: Layout | None = None
         self._layout_is_binding = False
@@ -106,15 +108,13 @@ class Problem:
         self.bounds: Bounds | None = None
         if restrictions.bounds is not None:
             leaves = list(map(Leaf, names, starts))
-            self.bounds, starts = confine(
-                restrictions.bounds, leaves, self._x_spec, self.chart.pieces, self.batch
-            )
+            self.bounds, starts = confine(restrictions.bounds, leaves, self._x_spec, self.chart.pieces, self.batch)
         return starts
 
     def weigh(self, **options: Any) -> None:
         """Set `objective`, from the mask, the weights, the information and the loss, in this order."""
         assert self.layout is not None
-        self.objective = Objective(self.layout, self.batch, [Leaf(*option) for option in options.items()])
+        self.objective = Objective(self.layout, self.batch, self.scalar, [Leaf(*option) for option in options.items()])
         self._layout_is_binding = bool(self.objective.tensors)
 
     def with_own_multipliers(self) -> Problem:
@@ -122,8 +122,7 @@ class Problem:
         twin = copy.copy(self)
         twin.objective = copy.copy(self.objective)
         twin.objective.tensors = {
-            key: value.clone() if key[0] == CONSTRAINTS else value
-            for key, value in self.objective.tensors.items()
+            key: value.clone() if key[0] == CONSTRAINTS else value for key, value in self.objective.tensors.items()
         }
         return twin
 
@@ -137,7 +136,10 @@ class Problem:
 
     @functools.cached_property
     def has_dead_values(self) -> bool:
-        """Whether NaN or inf may arise that does not count: behind a mask, or from a fixed unknown."""
+        """Whether NaN or inf may arise that does not count: behind a mask, or from a fixed unknown.
+
+        The backward sets it if it meets such values.
+        """
         return self.objective.masked or (
             self.bounds is not None and bool((self.bounds.lower >= self.bounds.upper).any())
         )
@@ -157,10 +159,7 @@ class Problem:
     def flattened(self, x: Any) -> Tensor:
         """Undo `unflatten` and `present`."""
         return torch.cat(
-            [
-                leaf.reshape(self.count, size)
-                for leaf, size in zip(pytree.tree_leaves(x), self._x_sizes, strict=True)
-            ],
+            [leaf.reshape(self.count, size) for leaf, size in zip(pytree.tree_leaves(x), self._x_sizes, strict=True)],
             dim=1,
         )
 
@@ -181,14 +180,20 @@ class Problem:
 
     def residual(self, x: Tensor, *data: Tensor) -> Tensor:
         """The output of one problem: its residual and then its constraints, as one real vector."""
-        leaves, spec = self._tensors("The residual", self.apply(self.fn, x, data))
+        leaves, spec = self._tensors("f" if self.scalar else "The residual", self.apply(self.fn, x, data))
+        if self.scalar and (len(leaves) > 1 or leaves[0].value.numel() != 1 or leaves[0].value.is_complex()):
+            found = ", ".join(
+                f"{'a complex tensor of ' * leaf.value.is_complex()}shape {tuple(leaf.value.shape)}" for leaf in leaves
+            )
+            raise ResidualError(
+                f"f must return one real number for one problem; it returned {found}, for inputs {self.describe()}. "
+                "Add the terms up, or use least_squares for residuals. For a batch, name its axes in in_dims."
+            )
         vectors = [_real_vector(leaf.value) for leaf in leaves]
         if self.equality is not None:
             vectors.append(self.constraints(x, *data))
         if self.layout is None or self._layout_is_binding:
-            parts = tuple(
-                Part(leaf.name, tuple(leaf.value.shape), leaf.value.is_complex()) for leaf in leaves
-            )
+            parts = tuple(Part(leaf.name, tuple(leaf.value.shape), leaf.value.is_complex()) for leaf in leaves)
             layout = Layout(spec, parts, 0 if self.equality is None else len(vectors[-1]))
             if self.layout is not None and layout[1:] != self.layout[1:]:
                 raise ResidualError(
@@ -201,12 +206,12 @@ class Problem:
     def constraints(self, x: Tensor, *data: Tensor) -> Tensor:
         assert self.equality is not None
         leaves, _ = self._tensors("equality", self.apply(self.equality, x, data))
+        if any(leaf.value.dtype == torch.bool for leaf in leaves):
+            raise TypeError("equality must return what is to be zero, such as a - b, and not the comparison a == b.")
         return torch.cat([_real_vector(leaf.value) for leaf in leaves])
 
     def _tensors(self, who: str, output: Any) -> tuple[list[Leaf], pytree.TreeSpec]:
-        leaves, spec = flatten(
-            "the residual" if who != "equality" else "its result", output, numeric_lists=False
-        )
+        leaves, spec = flatten("the residual" if who != "equality" else "its result", output, numeric_lists=False)
         strays = [leaf.describe() for leaf in leaves if not isinstance(leaf.value, Tensor)]
         if strays or not leaves:
             raise TypeError(

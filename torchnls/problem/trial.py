@@ -17,9 +17,7 @@ P = TypeVar("P", bound=Probe)
 _PROBLEMS_TO_TRY = 16
 
 
-def try_out(
-    make_problem: Callable[[torch.dtype | None], Problem], make_probe: Callable[[], P]
-) -> tuple[Problem, P]:
+def try_out(make_problem: Callable[[torch.dtype | None], Problem], make_probe: Callable[[], P]) -> tuple[Problem, P]:
     """Build the problem and probe it, in float64 if tensors that the residual captured call for that."""
     problem = make_problem(None)
     probe = make_probe()
@@ -54,8 +52,7 @@ def _probe(problem: Problem, make_probe: Callable[[], P]) -> tuple[P, Tensor]:
     while True:
         probe = make_probe()
         x, *data = (
-            value[row].clone(memory_format=torch.contiguous_format)
-            for value in (problem.x0.detach(), *problem.data)
+            value[row].clone(memory_format=torch.contiguous_format) for value in (problem.x0.detach(), *problem.data)
         )
         try:
             return probe, probe.observe(problem.residual, x, data)

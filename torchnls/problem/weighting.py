@@ -45,9 +45,7 @@ def checked_tensors(
             )
         positive = value > 0
         found["weights"] = value
-        found["root_weights"] = torch.where(
-            positive, torch.where(positive, value, 1.0).sqrt(), value.detach()
-        )
+        found["root_weights"] = torch.where(positive, torch.where(positive, value, 1.0).sqrt(), value.detach())
     if information.value is not None:
         found["information"], found["root"] = _information(information, part, batch, found.get("mask"))
     if loss.value is not None:

@@ -91,9 +91,7 @@ class _Module:
     def procedure(self, name: str, body: list[Statement], linkage: str) -> None:
         function = _Function(self)
         function.block(body)
-        head = (
-            f"define {linkage} void @{name}(ptr noalias %table, ptr noalias align 64 %scratch) {_ATTRIBUTES}"
-        )
+        head = f"define {linkage} void @{name}(ptr noalias %table, ptr noalias align 64 %scratch) {_ATTRIBUTES}"
         self._definitions.append(f"{head} {{\n{function.finish('ret void')}\n}}")
 
     def routine(self, routine: Subroutine) -> str:
@@ -169,9 +167,7 @@ class _Function:
                         buffer, self._value(position), None if lane is None else self._value(lane)
                     )
                 case Write(buffer, position, value, lane):
-                    address = self._address(
-                        buffer, self._value(position), None if lane is None else self._value(lane)
-                    )
+                    address = self._address(buffer, self._value(position), None if lane is None else self._value(lane))
                     # Unless it is volatile, LLVM turns a select into a masked store, which is far slower.
                     store = "store volatile" if value.op == "where" and buffer.kind == "scratch" else "store"
                     typed = self._typed(value, buffer.varies and lane is None)
@@ -193,9 +189,7 @@ class _Function:
                     stay = self._fresh("stay")
                     self._enter(stay, f"br {self._typed(condition)}, label %{self._exits[-1]}, label %{stay}")
                 case Subroutine():
-                    self._lines.append(
-                        f"call void @{self.module.routine(statement)}(ptr %table, ptr %scratch)"
-                    )
+                    self._lines.append(f"call void @{self.module.routine(statement)}(ptr %table, ptr %scratch)")
 
     def _for(self, loop: For) -> None:
         before = self._label
@@ -219,9 +213,7 @@ class _Function:
                 text = f"getelementptr inbounds i8, ptr %scratch, i64 {self.module.offset(buffer)}"
             else:
                 slot = self.module.externals.setdefault(buffer.name, len(self.module.externals))
-                text = (
-                    f"load ptr, ptr {self._let(f'getelementptr i64, ptr %table, i64 {slot}', self._prologue)}"
-                )
+                text = f"load ptr, ptr {self._let(f'getelementptr i64, ptr %table, i64 {slot}', self._prologue)}"
             self._bases[key] = self._let(text, self._prologue)
         return self._bases[key]
 
@@ -279,9 +271,7 @@ class _Function:
             branches = ", ".join(self._typed(arg, varies) for arg in args[1:])
             return self._let(f"select {self._typed(args[0])}, {branches}")
         if op in _INTRINSICS:
-            return self._intrinsic(
-                _INTRINSICS[op], node.dtype, varies, [self._typed(arg, varies) for arg in args]
-            )
+            return self._intrinsic(_INTRINSICS[op], node.dtype, varies, [self._typed(arg, varies) for arg in args])
         instruction = (_FLOAT_OPS if args[0].dtype in FLOATS else _INTEGER_OPS)[op]
         if args[0].dtype == BOOL:
             instruction = instruction.replace("icmp s", "icmp u")
@@ -317,14 +307,10 @@ class _Function:
     def _math(self, node: Node) -> str:
         def build(function: _Function, parameters: list[Node]) -> str:
             result = vecmath.FUNCTIONS[node.op](*parameters)
-            function.block(
-                [Compute(n) for n in ir.reachable([result], lambda n: n.op in ("const", "opaque"))]
-            )
+            function.block([Compute(n) for n in ir.reachable([result], lambda n: n.op in ("const", "opaque"))])
             return function.names[result]
 
-        result = self._call(
-            self.module.helper(node.op, node.dtype, len(node.args), build), node.dtype, node.args
-        )
+        result = self._call(self.module.helper(node.op, node.dtype, len(node.args), build), node.dtype, node.args)
         if node.varies:
             return result
         return self._let(f"extractelement {self.module.type(node.dtype, True)} {result}, i32 0")

@@ -143,9 +143,7 @@ def _log_reduced(x: Node) -> tuple[Node, Node]:
     mantissa = _from_bits((moved & ((1 << form.fraction_bits) - 1)) + root_half)
     magic = ir.const(_magic(x), x.dtype)
     exponent = _from_bits(((moved >> form.fraction_bits) & (2 * form.bias + 1)) | _bits(magic)) - magic
-    return exponent - where(
-        subnormal, form.bias + form.fraction_bits, ir.const(form.bias, x.dtype)
-    ), mantissa - 1
+    return exponent - where(subnormal, form.bias + form.fraction_bits, ir.const(form.bias, x.dtype)), mantissa - 1
 
 
 def _log1p_reduced(f: Node) -> Node:

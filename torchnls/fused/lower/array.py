@@ -70,8 +70,7 @@ class Array:
     def __getitem__(self, index: Index) -> Node:
         """The element at `index`, which is broadcast from the right."""
         index = tuple(
-            Affine() if size == 1 else i
-            for i, size in zip(index[len(index) - self.ndim :], self.shape, strict=True)
+            Affine() if size == 1 else i for i, size in zip(index[len(index) - self.ndim :], self.shape, strict=True)
         )
         made = self._made.get(index)
         if isinstance(made, Refine):

@@ -52,9 +52,7 @@ class Affine(NamedTuple):
     def substitute(self, values: Mapping[Node, Affine]) -> Affine:
         total = Affine(self.constant)
         for term in self.terms:
-            total = total.plus(
-                values[term.atom].times(term.weight) if term.atom in values else Affine(0, (term,))
-            )
+            total = total.plus(values[term.atom].times(term.weight) if term.atom in values else Affine(0, (term,)))
         return total
 
     @property
@@ -114,9 +112,7 @@ def is_below(index: Affine, limit: int) -> bool | None:
     raise Refine(lead.atom, "split", next((at for at in flips if 0 < at < lead.size), 1))
 
 
-def branch(
-    index: Affine, limit: int, below: Callable[[Affine], Node], above: Callable[[Affine], Node]
-) -> Node:
+def branch(index: Affine, limit: int, below: Callable[[Affine], Node], above: Callable[[Affine], Node]) -> Node:
     """`below(index)` where `index < limit`, else `above(index)`. Each sees only indices on its side."""
     verdict = is_below(index, limit)
     if verdict is not None:
@@ -144,18 +140,12 @@ def divide(index: Affine, divisor: int) -> tuple[Affine, Affine]:
             period = divisor // math.gcd(term.weight, divisor)
             if term.size > period:
                 tail = term.size % period
-                raise (
-                    Refine(term.atom, "split", term.size - tail)
-                    if tail
-                    else Refine(term.atom, "factor", period)
-                )
+                raise (Refine(term.atom, "split", term.size - tail) if tail else Refine(term.atom, "factor", period))
         if last - first <= _FEW:
             is_below(rest, (first + 1) * divisor)
     shifted = rest.plus(-first * divisor).node()
     extra = ir.binary("quotient", shifted, divisor)
-    return quotient.plus(first).plus(Affine.of(extra, last - first + 1)), Affine.of(
-        shifted - extra * divisor, divisor
-    )
+    return quotient.plus(first).plus(Affine.of(extra, last - first + 1)), Affine.of(shifted - extra * divisor, divisor)
 
 
 def offset_of(index: Index, strides: tuple[int, ...], start: int = 0) -> Affine:

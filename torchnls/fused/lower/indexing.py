@@ -71,18 +71,13 @@ class _Advanced:
         self.source = source
         self.given = {axis: index for axis, index in enumerate(indices) if index is not None}
         if any(index.dtype in (torch.bool, torch.uint8) for index in self.given.values()):
-            raise Unsupported(
-                "the residual selects by a mask that differs between problems (use torch.where)"
-            )
+            raise Unsupported("the residual selects by a mask that differs between problems (use torch.where)")
         self.block = mapped(lambda *values: values[0], torch.int64, *self.given.values()).shape
         adjacent = max(self.given) - min(self.given) == len(self.given) - 1
         self.start = min(self.given) if adjacent else 0
 
     def positions(self, inner: Index) -> dict[int, _Position]:
-        return {
-            axis: _position(index[inner], self.source.shape[axis], wrap=True)
-            for axis, index in self.given.items()
-        }
+        return {axis: _position(index[inner], self.source.shape[axis], wrap=True) for axis, index in self.given.items()}
 
 
 @lowers("index")
@@ -93,9 +88,7 @@ def _index(a: Args) -> Element:
     def element(index: Index) -> Node:
         positions = layout.positions(index[layout.start : stop])
         rest = iter(index[: layout.start] + index[stop:])
-        source = tuple(
-            positions[axis].safe if axis in positions else next(rest) for axis in range(a.self.ndim)
-        )
+        source = tuple(positions[axis].safe if axis in positions else next(rest) for axis in range(a.self.ndim))
         return _spoiled_unless(positions.values(), a.self[source])
 
     return element
@@ -160,9 +153,7 @@ def _along_axis(a: Args, position: Callable[[Index], Node], source: Array, accum
         value = a.at(source, at) * a.at(1 if a.alpha is None else a.alpha)
         return {axis: _position(position(at), a.shape[axis], wrap=True)}, value
 
-    return _scattered(
-        a, [a.index.shape[axis] if a.index.ndim > 1 else math.prod(a.index.shape)], write, accumulate
-    )
+    return _scattered(a, [a.index.shape[axis] if a.index.ndim > 1 else math.prod(a.index.shape)], write, accumulate)
 
 
 def _listed(a: Args) -> Callable[[Index], Node]:

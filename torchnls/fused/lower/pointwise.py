@@ -63,9 +63,7 @@ def _log_sigmoid(a: Node) -> Node:
 
 def _logaddexp(a: Node, b: Node) -> Node:
     top, bottom = where(a < b, b, a), where(a < b, a, b)
-    return where(
-        ir.equal(a, b) & ir.equal(abs(a), math.inf), a, top + apply("log1p", apply("exp", bottom - top))
-    )
+    return where(ir.equal(a, b) & ir.equal(abs(a), math.inf), a, top + apply("log1p", apply("exp", bottom - top)))
 
 
 def _sinc(a: Node) -> Node:
@@ -115,11 +113,7 @@ def power(base: Node, exponent: float) -> Node:
     if abs(exponent) == 1.5:
         base = where(ir.equal(base, -math.inf), math.inf, base)
         # The product's derivative would be 0 · inf at zero.
-        return (
-            where(ir.equal(base, 0), 0, base * ir.sqrt(base))
-            if exponent > 0
-            else 1 / abs(base) / ir.sqrt(base + 0)
-        )
+        return where(ir.equal(base, 0), 0, base * ir.sqrt(base)) if exponent > 0 else 1 / abs(base) / ir.sqrt(base + 0)
     if exponent < -2:  # in two steps, since the power can overflow where its reciprocal is fine
         return power(base, -2) / power(base, -exponent - 2)
     if exponent < 0:
@@ -174,9 +168,7 @@ _pointwise("fmax", "self other", lambda a, b: where((a >= b) | ir.is_nan(b), a, 
 _pointwise("fmin", "self other", lambda a, b: where((a <= b) | ir.is_nan(b), a, b))
 _pointwise("clamp clamp_min clamp_max", "self min max", clamp)
 _pointwise("nan_to_num", "self nan posinf neginf", _nan_to_num)
-_pointwise(
-    "heaviside", "self values", lambda a, at_zero: where(ir.equal(a, 0), at_zero, ir.cast(a > 0, a.dtype))
-)
+_pointwise("heaviside", "self values", lambda a, at_zero: where(ir.equal(a, 0), at_zero, ir.cast(a > 0, a.dtype)))
 _pointwise("relu", "self", lambda a: where(a <= 0, 0, a))
 _pointwise("threshold", "self threshold value", lambda a, threshold, value: where(a <= threshold, value, a))
 _pointwise("leaky_relu", "self negative_slope", lambda a, slope: where(a > 0, a, a * slope))

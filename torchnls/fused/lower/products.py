@@ -36,9 +36,7 @@ def _scaled_sum(a: Args, product: Element) -> Element:
         beta = a.at(a.beta)
         start = a.at(a.self, index) * beta
         # With beta = 0, torch ignores `self` even where it is NaN.
-        return product(index) * a.at(a.alpha) + (
-            start if beta.equals(1) else ir.where(ir.equal(beta, 0), 0, start)
-        )
+        return product(index) * a.at(a.alpha) + (start if beta.equals(1) else ir.where(ir.equal(beta, 0), 0, start))
 
     return element
 
@@ -61,9 +59,7 @@ def _trace(a: Args) -> Element:
 def _by_cases(position: Affine, case: Callable[[int], Node]) -> Node:
     """`case(position)`, for a position among three."""
     require_constant(position)
-    return branch(
-        position, 1, lambda _: case(0), lambda p: branch(p, 2, lambda _: case(1), lambda _: case(2))
-    )
+    return branch(position, 1, lambda _: case(0), lambda p: branch(p, 2, lambda _: case(1), lambda _: case(2)))
 
 
 @lowers("linalg_cross")

@@ -59,9 +59,7 @@ def _scatter_about_mean(x: Array, axes: Sequence[int]) -> Array:
 
 def _variance(a: Args, x: Array, axes: list[int]) -> Array:
     correction = a.array(1 if a.correction is None else a.correction)
-    return _each(
-        lambda total, c: total / ir.larger(_count(x, axes) - c, 0), _scatter_about_mean(x, axes), correction
-    )
+    return _each(lambda total, c: total / ir.larger(_count(x, axes) - c, 0), _scatter_about_mean(x, axes), correction)
 
 
 def _extreme(kind: str, x: Array, axes: Sequence[int]) -> Array:
@@ -143,9 +141,7 @@ def _extremum(kind: str) -> None:
             return _squeezed(a, _extreme(kind, a.self, axes), axes)
         # With `dim`, torch gives the whole derivative to the first of equal extrema.
         first = _position_of(kind, a.self, axes)
-        chosen = Array(
-            a.self.shape, a.dtype, lambda i: where(ir.equal(first[i], i[axes[0]].node()), a.self[i], 0)
-        )
+        chosen = Array(a.self.shape, a.dtype, lambda i: where(ir.equal(first[i], i[axes[0]].node()), a.self[i], 0))
         return _squeezed(a, reduced("sum", chosen, axes), axes), _squeezed(a, first, axes)
 
     def position(a: Args) -> Element:
@@ -215,9 +211,7 @@ def _batch_norm(a: Args) -> Element:
         raise Unsupported("the residual normalises by batch statistics")
 
     def normalised(i: Index) -> Node:
-        return (a.at(a.input, i) - a.at(a.running_mean, i[1:2])) / ir.sqrt(
-            a.at(a.running_var, i[1:2]) + a.at(a.eps)
-        )
+        return (a.at(a.input, i) - a.at(a.running_mean, i[1:2])) / ir.sqrt(a.at(a.running_var, i[1:2]) + a.at(a.eps))
 
     return _affine_output(a, normalised, lambda i: i[1:2])
 

@@ -31,9 +31,7 @@ class Storage:
         if self._whole and self._whole[0] == ref:
             return self._whole[1]
         if ref.dtype != self._flat.dtype:
-            return unsupported(
-                ref, f"the residual computes in {self._flat.dtype}, and views that as {ref.dtype}"
-            )
+            return unsupported(ref, f"the residual computes in {self._flat.dtype}, and views that as {ref.dtype}")
         return Array(ref.shape, ref.dtype, lambda i: self._flat[(offset_of(i, ref.strides, ref.offset),)])
 
     def written(self, ref: Ref, values: Array) -> Storage:
@@ -44,9 +42,7 @@ class Storage:
         span = 1
         for axis in axes:
             if ref.strides[axis] < span or ref.dtype != self._flat.dtype:
-                raise Unsupported(
-                    "the residual writes through a view that overlaps itself or changes the dtype"
-                )
+                raise Unsupported("the residual writes through a view that overlaps itself or changes the dtype")
             span += (ref.shape[axis] - 1) * ref.strides[axis]
 
         def element(at: Index) -> Node:

@@ -31,9 +31,7 @@ def in_buffer(buffer: Buffer, dtype: torch.dtype) -> Array:
     return flat_array(dtype, lambda at: ir.load(buffer, at[0].node()))
 
 
-def run(
-    tape: Tape, inputs: Sequence[Array], prefix: str = "", constants: Sequence[float] | None = None
-) -> Array:
+def run(tape: Tape, inputs: Sequence[Array], prefix: str = "", constants: Sequence[float] | None = None) -> Array:
     """The tape's output for flat `inputs`. `prefix` starts the names of its shared tensors."""
     machine = _Machine([Storage(value) for value in inputs], prefix, constants)
     for step in tape.steps:
@@ -88,9 +86,7 @@ class _Machine:
         elements: Any = ()
         if rule and call.results:
             given = dict(call.arguments)
-            values = {
-                a.name: self.value(given.get(a.name, a.default_value)) for a in call.op._schema.arguments
-            }
+            values = {a.name: self.value(given.get(a.name, a.default_value)) for a in call.op._schema.arguments}
             try:
                 elements = rule(Args(values, call.results[0].shape, call.results[0].dtype))
             except Unsupported as obstacle:

@@ -53,9 +53,7 @@ def _sums_of_products(group: RowGroup, n: int) -> dict[tuple[int, int], Node]:
         for i, j in ((i, j) for i in row for j in row if j <= i):
             products.setdefault((i, j), []).append(row[i] * row[j])
     return {
-        (i, j): ir.reduce("sum", group.variables, ir.fold("sum", terms, dtype))
-        * scales.get(i, 1)
-        * scales.get(j, 1)
+        (i, j): ir.reduce("sum", group.variables, ir.fold("sum", terms, dtype)) * scales.get(i, 1) * scales.get(j, 1)
         for (i, j), terms in products.items()
     }
 

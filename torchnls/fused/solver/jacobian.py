@@ -32,6 +32,7 @@ class Linearised(NamedTuple):
     residuals: int
     work: int  # roughly, the operations of one evaluation
     space: CurvedSpace | None
+    hessian: dict[int, Gradient] | None  # of a scalar cost: the lower triangle
 
     @property
     def n(self) -> int:
@@ -50,17 +51,21 @@ def linearise(blueprint: Blueprint) -> Linearised:
     n = space.n if space else len(x)
     basis = space.basis(x) if space else [{j: ir.const(1, dtype)} for j in range(n)]
     carriers = [value for rows in lowered.rows for value in rows.carriers]
-    derivatives = iter(gradients(carriers, dict(zip(x, basis, strict=True)), _MOST_NODES))
-    groups = [
-        RowGroup(rows.variables, [next(derivatives) | {n: r} for r in rows.values]) for rows in lowered.rows
-    ]
+    seeds = dict(zip(x, basis, strict=True))
+    derivatives = iter(gradients(carriers, seeds, _MOST_NODES))
+    groups = [RowGroup(rows.variables, [next(derivatives) | {n: r} for r in rows.values]) for rows in lowered.rows]
     groups = [_without_holds(group) for group in groups] if blueprint.objective else groups
-    nodes = ir.reachable(entry for group in groups for row in group.rows for entry in row.values())
+    rows, hessian = [row for group in groups for row in group.rows], None
+    if blueprint.scalar:
+        gradient = {j: entry for j, entry in rows[0].items() if j < n}
+        second = zip(gradient, gradients(list(gradient.values()), seeds, 4 * _MOST_NODES), strict=True)
+        hessian = {i: {j: entry for j, entry in row.items() if j <= i} for i, row in second}
+    nodes = ir.reachable(entry for row in (*rows, *(hessian or {}).values()) for entry in row.values())
     if len(nodes) > _MOST_NODES:
         raise Unsupported("the residual and its Jacobian are too large to compile")
     work = sum(ir.trips(node.free) * (20 if node.op in ir.MATH else 1) for node in nodes)
     work += sum(ir.trips(group.variables) * len(row) ** 2 // 2 for group in groups for row in group.rows)
-    return Linearised(lowered, groups, sum(ir.trips(g.variables) * len(g.rows) for g in groups), work, space)
+    return Linearised(lowered, groups, sum(ir.trips(g.variables) * len(g.rows) for g in groups), work, space, hessian)
 
 
 def _without_holds(group: RowGroup) -> RowGroup:
@@ -71,9 +76,7 @@ def _without_holds(group: RowGroup) -> RowGroup:
     return group._replace(rows=[{j: next(plain) for j in row} for row in group.rows])
 
 
-def stream(
-    program: Program, groups: Sequence[RowGroup], n: int, consume: Callable[[list[Node]], None]
-) -> None:
+def stream(program: Program, groups: Sequence[RowGroup], n: int, consume: Callable[[list[Node]], None]) -> None:
     """Emit `consume` on every row, made dense."""
     for group in groups:
         entries = [entry for row in group.rows for entry in row.values()]

@@ -10,7 +10,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ...methods.box import Box
-from ...methods.iteration import Solver, State
+from ...methods.descent import Descent
+from ...methods.iteration import Solver
 from ...methods.space import FLAT
 from ...methods.status import RUNNING
 from ...methods.stopping import Limits
@@ -18,6 +19,7 @@ from .. import ir
 from ..ir import F64, I64, Buffer, Node
 from ..lower import Lowered
 from ..program import Program, Statement
+from .hessian import HessianModel
 from .jacobian import Linearised
 from .normal import NormalModel
 from .ops import NodeOps, Vector, nodes_of, rebuilt
@@ -59,26 +61,35 @@ def load_data(program: Program, lowered: Lowered, row: Node, lane: Node) -> None
             program.write(tile, k, program.read(source, start + k * stride), lane)
 
 
-def build(
-    problem: Linearised, rule: Callable[..., Any], settings: int, orthogonal: bool, lanes: int
-) -> SolverProgram:
-    kernel = _Kernel(problem, rule, settings, orthogonal, lanes)
+class Recipe(NamedTuple):
+    """The method of a kernel."""
+
+    rule: Callable[..., Any]
+    settings: int  # how many arguments `rule` takes
+    equations: int | None  # as for `Solver`
+    careful: bool = False
+
+
+def build(problem: Linearised, recipe: Recipe, lanes: int) -> SolverProgram:
+    kernel = _Kernel(problem, recipe, lanes)
     kernel.emit()
     return SolverProgram(kernel.program.body, kernel.saved_size)
 
 
 class _Kernel:
-    def __init__(
-        self, problem: Linearised, rule: Callable[..., Any], settings: int, orthogonal: bool, lanes: int
-    ) -> None:
+    def __init__(self, problem: Linearised, recipe: Recipe, lanes: int) -> None:
         self.program, self._problem, self._lanes = Program(), problem, lanes
-        dtype, n, limits = problem.dtype, problem.lowered.x.size, len(Limits._fields)
-        self._ops = NodeOps(self.program, dtype)
-        self._model = (OrthogonalModel if orthogonal else NormalModel)(self._ops, problem)
-        values = [ir.cast(ir.load(SETTINGS, k), dtype) for k in range(limits + settings)]
-        self._solver = Solver(
-            self._ops, rule(*values[limits:]), Limits(*values[:limits]), orthogonal, problem.space or FLAT
-        )
+        dtype, n, count = problem.dtype, problem.lowered.x.size, len(Limits._fields)
+        self._ops = ops = NodeOps(self.program, dtype)
+        values = [ir.cast(ir.load(SETTINGS, k), dtype) for k in range(count + recipe.settings)]
+        rule, limits, space = recipe.rule(*values[count:]), Limits(*values[:count]), problem.space or FLAT
+        self._model: Any
+        self._solver: Any
+        if problem.hessian is None:
+            self._model = (OrthogonalModel if recipe.careful else NormalModel)(ops, problem)
+            self._solver = Solver(ops, rule, limits, recipe.careful, space, None, recipe.equations)
+        else:
+            self._model, self._solver = HessianModel(ops, problem), Descent(ops, rule, limits, True, space)
         self._job = Job(*(ir.load(JOB, k) for k in range(len(Job._fields))))
 
         zero = ir.const(0, dtype)
@@ -91,9 +102,7 @@ class _Kernel:
         self._x, self._cost = _external("x", dtype), _external("cost", dtype)
         self._status, self._iterations = _external("status", I64), _external("iterations", I64)
         self._ticket = Buffer("ticket", I64)  # each lane's place in `rows`, or -1
-        self._vacant, self._fresh, self._active = (
-            Buffer(name, dtype) for name in ("vacant", "fresh", "active")
-        )
+        self._vacant, self._fresh, self._active = (Buffer(name, dtype) for name in ("vacant", "fresh", "active"))
 
     def emit(self) -> None:
         program = self.program
@@ -111,24 +120,25 @@ class _Kernel:
             active = self._ops.active = program.read(self._active) > 0
             program.leave_unless(active)
             state = self._iterate()
-            done = ~ir.equal(state.status, RUNNING) | (
-                state.iterations >= ir.cast(self._job.until, self._ops.dtype)
-            )
+            done = ~ir.equal(state.status, RUNNING) | (state.iterations >= ir.cast(self._job.until, self._ops.dtype))
             program.write(self._vacant, 0, active & done)
 
-    def _read_state(self) -> State:
+    def _read_state(self) -> Any:
         return rebuilt(self._template, [self.program.read(self._state, k) for k in range(self._state.size)])
 
-    def _iterate(self) -> State:
+    def _iterate(self) -> Any:
         program = self.program
         trial = [program.read(self._state, k) for k in self._slots.trial.items]
         program.write_all(self._problem.lowered.x, trial)
-        sides = [
-            Vector(ir.load(side, j) for j in range(self._problem.n)) for side in self._problem.lowered.bounds
-        ]
+        sides = [Vector(ir.load(side, j) for j in range(self._problem.n)) for side in self._problem.lowered.bounds]
         box = Box(*sides) if sides else None
-        found = self._model.evaluate(box.fixed() if box else None)
-        state = self._solver._replace(box=box).iterate(self._read_state(), found, self._model.adopt)
+        solver, model, fixed = self._solver._replace(box=box), self._model, box.fixed() if box else None
+        if isinstance(model, HessianModel):
+            sample = model.sample(solver.space.coordinates(Vector(trial)), fixed)
+            state = solver.iterate(self._read_state(), sample, lambda taken, x, *rest: model.adopt(taken, *rest))
+        else:
+            found = model.evaluate(fixed)
+            state = solver.iterate(self._read_state(), found, model.adopt)
         program.write_all(self._state, nodes_of(state))
         return state
 
@@ -147,23 +157,22 @@ class _Kernel:
             row = program.read(ROWS, ticket)
             for j, slot in enumerate(slots.x.items):
                 program.write(self._x, row * len(slots.x.items) + j, program.read(self._state, slot, lane))
-            norm = program.read(self._state, slots.point.norm, lane)
-            program.write(self._cost, row, 0.5 * norm * norm)
+            if self._problem.hessian is None:
+                norm = program.read(self._state, slots.point.norm, lane)
+                program.write(self._cost, row, 0.5 * norm * norm)
+            else:
+                program.write(self._cost, row, program.read(self._state, slots.cost, lane))
             program.write(self._status, row, program.read(self._state, slots.status, lane))
             program.write(self._iterations, row, program.read(self._state, slots.iterations, lane))
             with program.only_if(self._job.save > 0):
-                self._each_saved(
-                    ticket, lambda buffer, k, at: program.write(SAVED, at, program.read(buffer, k, lane))
-                )
+                self._each_saved(ticket, lambda buffer, k, at: program.write(SAVED, at, program.read(buffer, k, lane)))
 
     def _admit(self, lane: Node, cursor: Buffer) -> None:
         program, job, slots = self.program, self._job, self._slots
         with program.only_if(job.resume > 0), program.repeat():
             ticket = program.read(cursor)
             program.leave_unless(ticket < job.end)
-            program.leave_unless(
-                ~ir.equal(program.read(SAVED, ticket * self.saved_size + slots.status), RUNNING)
-            )
+            program.leave_unless(~ir.equal(program.read(SAVED, ticket * self.saved_size + slots.status), RUNNING))
             program.write(cursor, 0, ticket + 1)
 
         ticket = program.read(cursor)
@@ -178,9 +187,7 @@ class _Kernel:
             program.write(self._state, slots.iterations, program.read(self._iterations, row), lane)
             program.write(self._fresh, 0, ir.equal(job.resume, 0), lane)
             with program.only_if(job.resume > 0):
-                self._each_saved(
-                    ticket, lambda buffer, k, at: program.write(buffer, k, program.read(SAVED, at), lane)
-                )
+                self._each_saved(ticket, lambda buffer, k, at: program.write(buffer, k, program.read(SAVED, at), lane))
 
     def _each_saved(self, ticket: Node, move: Callable[[Buffer, Any, Node], None]) -> None:
         start = ticket * self.saved_size

@@ -42,9 +42,7 @@ class NormalModel:
                 if held is not None:
                     unit = ir.cast(ir.equal(ir.const(0, ir.I64) + i, j), ops.dtype)
                     scaled = ir.where((left < 0) | (right < 0), unit, scaled)
-                program.write(
-                    self.matrix, i * n + j, ir.where(taken, scaled, program.read(self.matrix, i * n + j))
-                )
+                program.write(self.matrix, i * n + j, ir.where(taken, scaled, program.read(self.matrix, i * n + j)))
         return self
 
     def curvature(self, z: Vector) -> Node:
@@ -98,9 +96,7 @@ class NormalModel:
                 multiplier = -program.read(factor, i * n + j) * (1 / pivot)
                 program.compute([multiplier])
                 for k in program.range(j + 1, i + 1, unroll):
-                    entry = ir.fma(
-                        multiplier, program.read(factor, k * n + j), program.read(factor, i * n + k)
-                    )
+                    entry = ir.fma(multiplier, program.read(factor, k * n + j), program.read(factor, i * n + k))
                     program.write(factor, i * n + k, entry)
         return factor, program.read(lowest)
 

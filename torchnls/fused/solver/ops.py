@@ -48,9 +48,7 @@ def nodes_of(tree: Any) -> list[Node]:
     """The nodes in nested named tuples of scalars and vectors."""
     if isinstance(tree, Node):
         return [tree]
-    return (
-        list(tree.items) if isinstance(tree, Vector) else [node for field in tree for node in nodes_of(field)]
-    )
+    return list(tree.items) if isinstance(tree, Vector) else [node for field in tree for node in nodes_of(field)]
 
 
 def rebuilt(template: T, nodes: Iterable[Node]) -> T:
@@ -62,7 +60,7 @@ def rebuilt(template: T, nodes: Iterable[Node]) -> T:
             return next(supply)
         if isinstance(part, Vector):
             return Vector([next(supply) for _ in part.items])
-        return type(part)(*map(build, part))
+        return tuple(map(build, part)) if type(part) is tuple else type(part)(*map(build, part))
 
     return build(template)
 
@@ -79,9 +77,7 @@ class NodeOps:
         return value if isinstance(value, Node) else ir.const(value, self.dtype)
 
     def where(self, condition: Any, a: Any, b: Any) -> Any:
-        return _each(
-            lambda c, u, v: ir.where(c, u, v if isinstance(u, Node) else self._lift(v)), condition, a, b
-        )
+        return _each(lambda c, u, v: ir.where(c, u, v if isinstance(u, Node) else self._lift(v)), condition, a, b)
 
     def maximum(self, a: Any, b: Any) -> Any:
         return _each(ir.larger, a, b)
@@ -104,16 +100,28 @@ class NodeOps:
     def all(self, vector: Vector) -> Node:
         return functools.reduce(operator.and_, vector.items)
 
+    def size(self, vector: Vector) -> int:
+        return len(vector.items)
+
+    def is_even(self, count: Node) -> Node:
+        return ir.equal(2 * ir.apply("floor", 0.5 * count), count)
+
+    def scalar(self, values: torch.Tensor) -> Node:
+        raise NotImplementedError("methods that compute with tensors are not compiled")
+
+    def may_hold(self, condition: Node) -> bool:
+        return True
+
     def steady(self, condition: Node, a: Node) -> Node:
         return a
 
     def when(self, condition: Node, compute: Callable[[], T]) -> T:
         program = self.program
-        with program.only_if(condition & self.active):
+        outer, self.active = self.active, condition & self.active
+        with program.only_if(self.active):
             result = compute()
+            self.active = outer
             values = nodes_of(result)
             kept = ir.Buffer("kept", self.dtype, len(values))
             program.write_all(kept, values)
-        return rebuilt(
-            result, [ir.cast(program.read(kept, k), value.dtype) for k, value in enumerate(values)]
-        )
+        return rebuilt(result, [ir.cast(program.read(kept, k), value.dtype) for k, value in enumerate(values)])

@@ -149,9 +149,7 @@ class OrthogonalModel:
         def add_row(total: Node, i: Index) -> Node:
             image = self._fold(
                 n,
-                lambda part, j: ir.fma(
-                    program.read(self.matrix, i * (n + 1) + j), program.read(step, j), part
-                ),
+                lambda part, j: ir.fma(program.read(self.matrix, i * (n + 1) + j), program.read(step, j), part),
             )
             return ir.fma(image, image, total)
 

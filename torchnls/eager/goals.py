@@ -1,0 +1,70 @@
+"""What differs between least squares, minimisation and roots, for the driver and the backward."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..methods.rule import Method, Minimiser
+from ..methods.status import Status
+from ..methods.stopping import Limits
+from .constraints import Model, minimum_models, squares_models
+from .engine import EagerEngine
+from .evaluator import Evaluator
+from .minimum_check import judge_minimum
+from .plateau import on_plateau
+from .root_check import is_root
+from .schemes import DescentScheme, SquaresScheme
+from .surface import Surface
+
+
+class Goal:
+    """Least squares."""
+
+    def __init__(self, evaluator: Evaluator, method: Method, limits: Limits) -> None:
+        self.evaluator, self.problem, self.method, self.limits = evaluator, evaluator.problem, method, limits
+        self.surface = Surface(evaluator)
+
+    @property
+    def equations(self) -> int | None:
+        """How many there are, if only a root is success."""
+        return None
+
+    def eager_engine(self, differentiable: bool = False) -> EagerEngine:
+        if isinstance(self.method, Minimiser):
+            return EagerEngine(DescentScheme(self.surface, self.method, self.limits))
+        return EagerEngine(SquaresScheme(self.evaluator, self.method, self.limits, self.equations, differentiable))
+
+    def costs(self, x: Tensor, rows: Tensor) -> Tensor:
+        """Without the terms that constraints add."""
+        return self.problem.objective.cost(self.surface.outputs(x, rows), rows)
+
+    def judge(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
+        """The status of problems whose end is in doubt. `last` marks those that get no further attempt."""
+        return torch.where(on_plateau(self.evaluator, x, rows), Status.STALLED, Status.CONVERGED)
+
+    def models(self, x: Tensor, rows: Tensor, curved: bool) -> Iterator[Model]:
+        """For the constraints' multipliers."""
+        return squares_models(self.evaluator, x, rows, curved)
+
+
+class Minimum(Goal):
+    def judge(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
+        size = max(1, 2**21 // min(self.problem.chart.n, 256) ** 2)
+        parts = zip(x.split(size), rows.split(size), last.split(size), strict=True)
+        return torch.cat([judge_minimum(self.surface, *part, self.limits.xtol) for part in parts])
+
+    def models(self, x: Tensor, rows: Tensor, curved: bool) -> Iterator[Model]:
+        return minimum_models(self.evaluator, x, rows, curved)
+
+
+class Root(Goal):
+    @property
+    def equations(self) -> int:
+        return self.evaluator.size
+
+    def judge(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
+        found = is_root(self.surface, x, rows, self.limits.xtol, mixed=isinstance(self.method, Minimiser))
+        return torch.where(found, Status.CONVERGED, Status.STALLED)

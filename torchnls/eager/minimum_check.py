@@ -1,0 +1,119 @@
+"""Decide whether a point at which a descent has ended is a minimum.
+
+Small steps are no proof: a method without the Hessian takes them in any narrow valley, and every method
+stops on a saddle or a plateau.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..methods.krylov import conjugate_gradients
+from ..methods.linear_model import Point
+from ..methods.status import NEEDS_CARE, Status
+from .linear import HessianModel
+from .ops import TensorOps, box_of, moved_within_bounds, wiggle
+from .surface import DENSE, Surface
+
+_PRODUCTS = 30
+_MOVES = (1e-3, 1e-2, 0.1, 0.5, 1.0, 3.0)
+
+
+def judge_minimum(surface: Surface, x: Tensor, rows: Tensor, last: Tensor, xtol: float) -> Tensor:
+    """The status of each of the problems `rows`. Unless it is their `last` attempt, it may ask for another."""
+    problem, eps = surface.problem, torch.finfo(x.dtype).eps
+    at = problem.chart.places(x).abs()
+    reach = torch.maximum(at, problem.chart.places(problem.x0[rows].detach()).abs())
+    examine = _by_eigenvalues if problem.chart.n <= DENSE else _by_products
+    if surface.second_derivative_fault():
+        examine = _by_gradient
+    remaining, units, saddle, absent = examine(surface, x, rows)
+
+    def within(share: float, floor: float) -> Tensor:
+        return (units * remaining).abs().amax(1) <= (units * (share * at + floor * reach)).amax(1)
+
+    exact = within(max(eps**0.45, 100 * xtol), eps**0.75)
+    near = within(max(eps**0.25, xtol**0.5), eps**0.4)
+    status = torch.where(last, torch.where(near, Status.CONVERGED, Status.STALLED), NEEDS_CARE)
+    status = torch.where(saddle & (exact | last), Status.STALLED, torch.where(exact, Status.CONVERGED, status))
+    if len(which := (absent.any(1) & (status == Status.CONVERGED)).nonzero()[:, 0]):
+        flat = _on_plateau(surface, x[which], rows[which], absent[which])
+        status[which] = torch.where(flat, Status.STALLED, Status.CONVERGED)
+    return status
+
+
+def _held(surface: Surface, x: Tensor, rows: Tensor, gradient: Tensor) -> Tensor:
+    """Problems last."""
+    box = box_of(surface.problem, rows)
+    if box is None:
+        return torch.zeros_like(gradient, dtype=torch.bool)
+    return box.holds(surface.problem.chart.places(x).T, Point(None, gradient.abs(), gradient))
+
+
+def _by_eigenvalues(surface: Surface, x: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
+    """The Newton step, the units to measure it in, whether x is a saddle, and the unknowns without effect."""
+    ops = TensorOps(x.dtype)
+    sample, matrix = surface.sample(x, rows, hessian=True)
+    held, eps = _held(surface, x, rows, sample.gradient), ops.finfo.eps
+    absent, point = (sample.units <= 0) & ~held, sample.as_point(ops, held)
+    spectrum = HessianModel(ops, HessianModel.without(matrix, held | absent), point, 0).spectrum()
+    units = torch.where(held | absent, 1.0, sample.units)
+    noise = 8 * eps * (sample.terms * ~held / units).norm(dim=0)
+    pull = spectrum.into(point.cosines)
+    z = spectrum.out_of(pull.sign() * (pull.abs() - noise).clamp_min(0) / spectrum.values.abs().clamp_min(eps**0.75))
+    # Along a valley of equal minima, what is left of the gradient bends the floor either way.
+    error = (point.cosines.norm(dim=0) / (units * surface.problem.chart.places(x).T).norm(dim=0)).nan_to_num(0.0)
+    saddle = spectrum.values.amin(0) < -(10 * error).clamp(eps**0.5, 0.01)
+    return (z / units).T, (units * ~(held | absent)).T, saddle, absent.T
+
+
+def _by_products(surface: Surface, x: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
+    """As `_by_eigenvalues`. A few conjugate gradients give too short a step, so they can only refute."""
+    gradient, eps = surface.sample(x, rows, hessian=False)[0].gradient, torch.finfo(x.dtype).eps
+    free, hessian = ~_held(surface, x, rows, gradient).T, surface.hessian(x, rows)
+    probe = wiggle(torch.zeros_like(gradient.T)) * free
+    image = hessian(probe) * free
+    size = image.abs().amax(1, keepdim=True)
+    size = torch.where(size > 0, size, 1.0)
+
+    def product(vector: Tensor) -> Tensor:
+        return hessian(vector) * free / size + eps**0.5 * vector
+
+    step = conjugate_gradients(product, gradient.T * free / size, eps**0.5, _PRODUCTS)
+    saddle = step.curved_down | conjugate_gradients(product, probe, eps**0.5, _PRODUCTS).curved_down
+    return step.x, torch.ones_like(probe), saddle, free & (gradient.T == 0) & (image == 0)
+
+
+def _by_gradient(surface: Surface, x: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
+    """As `_by_eigenvalues`, without second derivatives: by how the gradient changes along itself."""
+    gradient, at = surface.sample(x, rows, hessian=False)[0].gradient, surface.problem.chart.places(x)
+    free = ~_held(surface, x, rows, gradient).T
+    gradient, size = gradient.T * free, wiggle(at).abs().amax(1, keepdim=True)
+    step = (-gradient / gradient.abs().amax(1, keepdim=True)).nan_to_num(0.0) * size * torch.finfo(x.dtype).eps ** 0.4
+    moved, step = moved_within_bounds(surface.problem, rows, x, step)
+    turn = surface.sample(moved, rows, hessian=False)[0].gradient.T * free - gradient
+    remaining = (step * (gradient * step).sum(1, keepdim=True) / (turn * step).sum(1, keepdim=True)).nan_to_num(0.0)
+    return (
+        remaining,
+        torch.ones_like(at),
+        torch.zeros_like(rows, dtype=torch.bool),
+        free & (gradient == 0) & (turn == 0),
+    )
+
+
+def _on_plateau(surface: Surface, x: Tensor, rows: Tensor, absent: Tensor) -> Tensor:
+    """Whether moving the unknowns without effect lowers the cost, or shows that it merely underflows."""
+    problem, cost = surface.problem, surface.costs(x, rows)
+    at, noise = problem.chart.places(x), 16 * torch.finfo(x.dtype).eps * cost.abs()
+    lower, higher = torch.zeros_like(absent[:, 0]), torch.zeros_like(absent[:, 0])
+    size = torch.where(at == 0, 1.0, at.abs()) * absent
+    try:
+        for move in (*_MOVES, *(-move for move in _MOVES)):
+            other = surface.costs(moved_within_bounds(problem, rows, x, move * size)[0], rows)
+            lower, higher = lower | (other < cost - noise), higher | (other > cost + noise)
+        if (lower | higher).all() or problem.bounds is not None or not problem.chart.flat:
+            return lower
+        return lower | (~higher & surface.costs(torch.where(absent, torch.nan, x), rows).isnan())
+    except (ValueError, ArithmeticError, AssertionError, IndexError):
+        return ~higher | lower  # the function checks the unknown's value, so it does use it

@@ -1,0 +1,156 @@
+"""The two kinds of iteration on tensors: least squares, and descent."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..methods.box import Box
+from ..methods.descent import Descent
+from ..methods.first_order import GradientDescent
+from ..methods.iteration import Solver
+from ..methods.line_search import Fixed
+from ..methods.linear_model import LinearModel, Point
+from ..methods.newton_krylov import Linearisation, NewtonKrylov
+from ..methods.rule import Method, Minimiser
+from ..methods.space import FLAT, Space
+from ..methods.stopping import Limits
+from .engine import Work, joined
+from .evaluator import Evaluator
+from .linear import HessianModel, NormalModel, OrthogonalModel, TallModel
+from .ops import TensorOps, box_of, space_of
+from .surface import DENSE, Surface
+
+_ROUGH_FTOL = 1e-2
+
+
+class SquaresScheme:
+    """With `equations`, only a root is success."""
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        method: Method,
+        limits: Limits,
+        equations: int | None,
+        differentiable: bool,
+    ) -> None:
+        problem = evaluator.problem
+        self._evaluator, self.limits, self.state_size = evaluator, limits, problem.chart.n**2
+        self._ops, self._resumed = TensorOps(problem.dtype), False
+        rule, settings = method._rule()
+        self._solver = Solver(self._ops, rule(*settings), limits, False, space_of(problem), None, equations)
+        self._careful_model = TallModel if differentiable else OrthogonalModel
+
+    def varied(self, rough: bool, resumed: bool) -> SquaresScheme:
+        twin = copy.copy(self)
+        twin._resumed = resumed
+        if rough:
+            twin._solver = self._solver._replace(limits=self.limits._replace(ftol=max(self.limits.ftol, _ROUGH_FTOL)))
+        return twin
+
+    def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work:
+        state = self._solver.begin(x, iterations, self._resumed or careful)
+        return Work(rows, state, box_of(self._evaluator.problem, rows) or ())
+
+    def step(self, work: Work, careful: bool, again: bool) -> Work:
+        model: Any = self._careful_model if careful else NormalModel
+        x = work.state.x if again else work.state.trial
+        chunks = self._evaluator.chunks(x.T.contiguous(), work.rows)
+        found, matrix = joined([model.summarise(self._ops, r, jacobian) for r, jacobian in chunks])
+
+        def adopt(taken: Tensor, point: Point, held: Tensor | None) -> LinearModel:
+            nonlocal matrix
+            matrix = _adopted(model, taken, matrix, work.matrix, held)
+            return model(self._ops, matrix, point, self._evaluator.size)
+
+        solver = self._solver._replace(orthogonal=careful, box=work.box or None)
+        state = (solver.reconsider if again else solver.iterate)(work.state, found, adopt)
+        return work._replace(state=state, matrix=matrix)
+
+
+def _adopted(model: Any, taken: Tensor, new: Tensor, old: Any, held: Tensor | None) -> Tensor:
+    new = new if held is None else model.without(new, held)
+    return torch.where(taken, new, old) if isinstance(old, Tensor) else new
+
+
+class _Scaled(NamedTuple):
+    """Unknowns in other units, which are powers of two so that nothing is rounded."""
+
+    units: Tensor
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        return x * self.units
+
+    def move(self, x: Tensor, step: Tensor, landing: Tensor) -> Tensor:
+        return landing / self.units
+
+
+class _Operators(NamedTuple):
+    """Products with the derivatives at x."""
+
+    surface: Surface
+    x: Tensor
+    rows: Tensor
+    units: Any
+
+    def hessian(self) -> Any:
+        product = self.surface.hessian(self.x.T, self.rows)
+        if not isinstance(self.units, Tensor):
+            return product
+        return lambda vector: product(vector / self.units.T) / self.units.T
+
+    def jacobian(self) -> Linearisation:
+        return self.surface.jacobian(self.x.T, self.rows)
+
+
+class DescentScheme:
+    """A method without the Hessian gets a second, careful attempt in units that the Hessian's diagonal gives."""
+
+    def __init__(self, surface: Surface, method: Minimiser, limits: Limits) -> None:
+        problem = surface.problem
+        self._surface, self.limits, self.state_size = surface, limits, method._state_size(problem.chart.n)
+        self._ops, self._space = TensorOps(problem.dtype), space_of(problem)
+        make, settings = method._rule()
+        self._stepper = make(*settings)
+        own_units = isinstance(getattr(method, "line_search", None), Fixed) or (
+            isinstance(method, GradientDescent) and method.norm is not None
+        )
+        self._rescales = not (self._stepper.uses_hessian or own_units or isinstance(method, NewtonKrylov))
+        self._rescales &= self._space is FLAT and problem.n <= DENSE
+
+    def varied(self, rough: bool, resumed: bool) -> DescentScheme:
+        return self
+
+    def _rules(self, work: Work, careful: bool) -> Descent:
+        space: Space = _Scaled(work.units) if careful else self._space
+        return Descent(self._ops, self._stepper, self.limits, careful or not self._rescales, space, work.box or None)
+
+    def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work:
+        work = Work(rows, (), box_of(self._surface.problem, rows) or ())
+        if careful:
+            with torch.no_grad():
+                units = self._surface.sample(x.T, rows, hessian=True)[0].units
+            units = torch.where((units > 0) & units.isfinite(), units / units.amax(0), 1.0).log2().round().exp2()
+            work = work._replace(units=units, box=Box(*(side * units for side in work.box)) if work.box else ())
+        return work._replace(state=self._rules(work, careful).begin(x, iterations))
+
+    def step(self, work: Work, careful: bool, again: bool) -> Work:
+        x = work.state.x if again else work.state.trial
+        sample, matrix = self._surface.sample(x.T, work.rows, self._stepper.uses_hessian)
+        if careful:
+            sample = sample._replace(gradient=sample.gradient / work.units)
+
+        def adopt(taken: Tensor, x: Tensor, point: Point, held: Tensor | None) -> Any:
+            nonlocal matrix
+            if not self._stepper.uses_hessian:
+                return _Operators(self._surface, x, work.rows, work.units)
+            matrix = _adopted(HessianModel, taken, matrix, work.matrix, held)
+            return HessianModel(self._ops, matrix, point, 0)
+
+        rules = self._rules(work, careful)
+        state = (rules.reconsider if again else rules.iterate)(work.state, sample, adopt)
+        return work._replace(state=state, matrix=matrix)

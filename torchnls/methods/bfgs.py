@@ -1,0 +1,84 @@
+"""BFGS with a dense inverse Hessian."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .along_line import AlongLine, Heading, Lesson
+from .descent import Site
+from .line_search import LineSearch, StrongWolfe
+from .ops import Ops, Value
+from .rule import Minimiser, searching
+from .secant import ProblemsFirst, flags, secant_pair
+
+
+@dataclass(frozen=True)
+class BFGS(Minimiser):
+    """`method="bfgs"`: learns the inverse Hessian from the steps, in a matrix of n² numbers.
+
+    Args:
+        line_search: A name or an object.
+        self_scaling: Enlarge the whole matrix whenever a step shows it to be too small. This helps much on
+            very ill-conditioned problems, such as physics-informed networks.
+    """
+
+    line_search: str | LineSearch = field(default_factory=StrongWolfe)
+    self_scaling: bool = False
+    _name, _honours, _default_iterations = "bfgs", ("equality", "manifold"), 10_000
+
+    def _state_size(self, n: int) -> int:
+        return n * n
+
+    def _rule(self) -> tuple[Any, tuple[float, ...]]:
+        return searching(lambda search: AlongLine(search, _Dense(self.self_scaling)), self.line_search, 0.9)
+
+
+class Inverse(NamedTuple):
+    matrix: ProblemsFirst
+    known: ProblemsFirst  # False until a step has given the matrix a scale
+
+
+class _Dense:
+    uses_hessian = False
+
+    def __init__(self, self_scaling: bool) -> None:
+        self._self_scaling = self_scaling
+
+    def begin(self, ops: Ops, zeros: Tensor) -> Inverse:
+        n, count = zeros.shape
+        return Inverse(
+            ProblemsFirst(zeros.new_zeros(count, n, n)),
+            ProblemsFirst(zeros.new_zeros(count, dtype=torch.bool)),
+        )
+
+    def learn(self, ops: Ops, history: Inverse, lesson: Lesson) -> Inverse:
+        s, y, overlap, usable = secant_pair(lesson)
+        known = history.known.value & ~flags(lesson.forget, usable)
+        matrix = history.matrix.value.clone() if torch.is_grad_enabled() else history.matrix.value
+        growth = torch.ones_like(overlap)
+        if self._self_scaling:
+            expected = -(lesson.before * lesson.multiple * lesson.step).sum(0) / lesson.step.square().sum(0)
+            growth = torch.where(usable & known, expected / overlap, 1.0).clamp_min(1.0)
+        fresh = usable & ~known
+        if self._self_scaling or ops.may_hold(fresh):
+            matrix = _scaled(matrix, torch.where(fresh, 0.0, growth)[:, None, None])
+            matrix.diagonal(dim1=1, dim2=2).add_(torch.where(fresh, overlap / y.square().sum(1), 0.0)[:, None])
+        # H += s aᵀ + a sᵀ, in one pass over the matrix.
+        image = (y[:, None] @ matrix)[:, 0] / overlap[:, None]
+        a = 0.5 * (1 + (y * image).sum(1, keepdim=True)) / overlap[:, None] * s - image
+        left, right = torch.stack([s, a], 2), torch.stack([a, s], 1)
+        matrix = matrix.baddbmm(left, right) if torch.is_grad_enabled() else matrix.baddbmm_(left, right)
+        return Inverse(ProblemsFirst(matrix), ProblemsFirst(known | usable))
+
+    def choose(self, ops: Ops, history: Inverse, site: Site, gauge: Value) -> Heading:
+        gradient, known = site.gradient / gauge, history.known.value
+        direction = torch.where(known, (gradient.T[:, None] @ history.matrix.value)[:, 0].T, gradient)
+        return Heading(-direction, ops.scalar(known), gauge < 0)
+
+
+def _scaled(matrix: Tensor, factor: Tensor) -> Tensor:
+    return (matrix * factor).nan_to_num(0.0) if torch.is_grad_enabled() else matrix.mul_(factor).nan_to_num_(0.0)
