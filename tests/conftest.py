@@ -5,6 +5,10 @@ import pytest
 import torch
 
 DATA = Path(os.environ.get("TORCHNLS_DATA", Path(__file__).parents[2] / "shared" / "data"))
+MINIMISERS = [
+    *((method, engine) for method in ("newton", "trust-newton") for engine in ("eager", "fused")),
+    *((method, "eager") for method in ("newton-cg", "bfgs", "lbfgs", "cg", "gd", "bb")),
+]
 
 
 @pytest.fixture(autouse=True)
@@ -34,3 +38,9 @@ def public_data():
     if not DATA.is_dir():
         pytest.skip("the public data sets are absent; set TORCHNLS_DATA to their folder")
     return DATA
+
+
+@pytest.fixture(params=MINIMISERS, ids="-".join)
+def minimiser(request):
+    """The options for each method of `minimize`, on each engine that runs it."""
+    return dict(zip(("method", "engine"), request.param, strict=True))

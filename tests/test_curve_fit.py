@@ -53,7 +53,7 @@ def test_leading_axes_are_a_batch():
     assert popt.shape == (2, 3, 3) and pcov.shape == (2, 3, 3, 3) and popt.dtype == F64
     for i, j in np.ndindex(2, 3):
         agree((popt[i, j], pcov[i, j]), with_scipy(x[i, j], Y[i, j], sigma=sigma[j]))
-    assert curve_fit(model, X, torch.tensor(Y, dtype=F32))[0].dtype == F32
+    assert curve_fit(model, list(X), torch.tensor(Y, dtype=F32))[0].dtype == F32
     assert curve_fit(model, X, Y[:0])[1].shape == (0, 3, 3, 3)
 
 
@@ -87,7 +87,7 @@ def test_inputs_as_people_pass_them():
     y, expected = torch.tensor(Y[0, 0]), with_scipy(X, Y[0, 0])[0]
     close(curve_fit(model, X, y, [y.max(), 1, 0], bounds=(0, None))[0], expected, 1e-6)
     close(curve_fit(lambda x, *p: model(x - 1.7e9, *p), X + 1.7e9, Y[0, 0], torch.ones(3))[0], expected, 1e-5)
-    close(curve_fit(model, X.astype("f4"), y.float(), sigma=1e-22)[0], expected, 1e-3)
+    close(curve_fit(model, X.astype("f4"), y.float(), sigma=1e-22, absolute_sigma=True)[0], expected, 1e-3)
     robust = {"loss": "soft_l1", "f_scale": 0.02, "method": "trf"}
     close(curve_fit(model, X, y, **robust)[0], with_scipy(X, Y[0, 0], **robust)[0], 1e-5)
     columns = np.stack([X, np.where(X > 3, np.nan, 0)], 1)

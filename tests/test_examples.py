@@ -117,3 +117,17 @@ def test_the_pendulum_swings_up(tmp_path):
 def test_robust_losses_rescue_the_camera_pose():
     errors = camera_pose.main(100)
     assert errors["Huber, then Tukey"] < errors["Huber"] < 0.2 < 5 < errors["no loss"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
+def test_a_10000_unknown_equilibrium_trains_in_little_memory():
+    script = """
+import resource
+from examples import equilibrium
+equilibrium.main(side=20, steps=1)
+baseline = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+before, after = equilibrium.main(side=100, steps=5)
+assert after < 0.7 * before and resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - baseline < 100_000  # KiB
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
+    assert result.returncode == 0, result.stderr

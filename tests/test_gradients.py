@@ -223,6 +223,13 @@ def test_an_abscissa_of_zero_under_a_power(engine, model, backward):
     close(gradient(whole.x, y)[0], gradient(rest.x, y)[0], 1e-6)
 
 
+def test_a_mask_under_a_power_in_the_covariance():
+    t, y = tensor(0.5, 1, 2, 3), tensor(0.2, 1.1, 3.9, 9.2, grad=True)
+    masked = least_squares(lambda p: p[0] * t ** p[1] - y, tensor(1, 2), mask=t < 2.5)
+    short = least_squares(lambda p: p[0] * t[:3] ** p[1] - y[:3], tensor(1, 2))
+    close(gradient(masked.covariance(), y)[0], gradient(short.covariance(), y)[0])
+
+
 def test_a_weak_curvature_at_an_answer_of_zero(engine):
     p = tensor(0, 0.498, grad=True)
     solution = least_squares(lambda x: (x - p[0], x * x - p[1]), tensor(0.1), engine=engine)

@@ -59,7 +59,7 @@ def test_a_cost_that_no_step_can_remove_hides_nothing(engine, dtype):
     bounded = least_squares(
         lambda x: (rosenbrock(x), x[2] - big), tensor(-1.2, 1, 0, dtype=dtype), bounds=(-5, [5, 5, 1]), engine=engine
     )
-    robust = least_squares(torch.sub, [5], tensor(0, 0, 0, 0, big**2, dtype=dtype), loss=Huber(1), engine=engine)
+    robust = least_squares(torch.sub, [5], tensor(0, 0, 0, 0, big**2 / 100, dtype=dtype), loss=Huber(1), engine=engine)
     assert bounded.success and robust.success
     close(torch.cat([bounded.x, robust.x]), [1, 1, 1, 0.25], 2e-3)
 

@@ -278,7 +278,7 @@ def _present(x: Any, y: Tensor, own_x: bool, nan_policy: str | None, check_finit
 def _weighting(
     sigma: Tensor | None, y: Tensor, present: Tensor | None, batch: _Batch
 ) -> tuple[dict[str, Any], Callable[[Tensor], Tensor]]:
-    """The options for `least_squares`, or `deviations` to divide by; and the function that weighs a residual as they do."""
+    """The options for `least_squares` or `deviations` to divide by, and a function that weighs r as they do."""
     m = y.shape[-1]
     options = {} if present is None else {"mask": batch.flat("ydata", present, m)}
 

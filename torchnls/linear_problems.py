@@ -102,7 +102,8 @@ def _solved(operands: list[Tensor], batch: torch.Size) -> Tensor:
 def _check_feasible(c: Tensor, h: Tensor, batch: torch.Size) -> None:
     sizes = row_sizes(c)
     c, h = c / sizes, h / sizes
-    x = shortest_solution(c, h)
+    c = c / row_sizes(c.mT).mT
+    x = torch.linalg.pinv(c) @ h
     terms = (h.abs() + c.abs() @ x.abs()).amax(1)
     if (broken := ((c @ x - h).abs().amax(1) > torch.finfo(x.dtype).eps ** 0.5 * terms).any(1)).any():
         which = f" for problem {first_index(broken.reshape(batch))}" if batch else ""

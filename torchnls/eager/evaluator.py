@@ -154,7 +154,7 @@ class Evaluator:
         if spoiled is None or not (spoiled := spoiled & r.isfinite()[..., None]).any():
             return jacobian
         rows = spoiled.any((1, 2)).nonzero()[:, 0]
-        residual = with_strong_zeros(residual_of(self.problem, self.traits), always=True)
+        residual = with_strong_zeros(residual_of(self.problem, self.traits))
         tall = r.shape[1] > 8 * x.shape[1]
         vectorisable = jacobians.reverse_twice(residual) if tall else jacobians.reverse(residual, None)
         inputs = x[rows], [value[rows] for value in data]

@@ -33,7 +33,7 @@ def judge_minimum(surface: Surface, x: Tensor, rows: Tensor, last: Tensor, xtol:
     def within(share: float, floor: float) -> Tensor:
         return (units * remaining).abs().amax(1) <= (units * (share * at + floor * reach)).amax(1)
 
-    exact = within(max(eps**0.45, 100 * xtol), eps**0.75)
+    exact = within(max(eps**0.55, 100 * xtol), eps**0.75)
     near = within(max(eps**0.25, xtol**0.5), eps**0.4)
     status = torch.where(last, torch.where(near, Status.CONVERGED, Status.STALLED), NEEDS_CARE)
     status = torch.where(saddle & (exact | last), Status.STALLED, torch.where(exact, Status.CONVERGED, status))

@@ -79,5 +79,7 @@ def residual_of(
 ) -> Callable[..., Tensor]:
     """The residual of one problem in the solve's dtype, ready for `torch.func`."""
     residual = transformable(problem, traits, problem.residual, forward_mode)
-    residual = with_strong_zeros(residual, always=for_jacobian) if problem.has_dead_values else residual
+    residual = (
+        with_strong_zeros(residual, None if for_jacobian else problem.arrivals) if problem.has_dead_values else residual
+    )
     return lambda x, *data: residual(x, *data).to(problem.dtype)

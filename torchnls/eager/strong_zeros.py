@@ -32,21 +32,30 @@ _HARMLESS = (
 
 class _Policy(NamedTuple):
     faulty: Callable[[Tensor], Tensor]
-    always: bool
+    arrivals: dict[int, Tensor]
 
 
-def with_strong_zeros(fn: F, always: bool = False) -> F:
+def watch(value: Tensor, arrivals: dict[int, Tensor]) -> Tensor:
+    """Note the gradient that arrives at `value` from the user's side."""
+    if value.requires_grad:
+        key = id(value)
+        value.register_hook(
+            lambda gradient: arrivals.update({} if gradient is None else {key: unwrapped(gradient.detach())})
+        )
+    return value
+
+
+def with_strong_zeros(fn: F, arrivals: dict[int, Tensor] | None = None) -> F:
     """`fn`, whose tensor results can be differentiated although NaN arose in values that they ignore.
 
-    A NaN that arrives in the gradient is real, and a loss scaler, for one, must see it. So it is kept,
-    unless `always`: the rows of a Jacobian travel together, and that of a discarded value is not finite.
+    NaN or inf among the `arrivals` is real, and a loss scaler, for one, must see it. Then nothing is dropped.
     """
 
     @functools.wraps(fn)
     def guarded(*args: Any) -> Any:
         since = torch.autograd._get_sequence_nr()
         result = fn(*args)
-        _guard(pytree.tree_leaves(result), since, _Policy(torch.isnan, always))
+        _guard(pytree.tree_leaves(result), since, _Policy(torch.isnan, {} if arrivals is None else arrivals))
         return result
 
     return guarded  # type: ignore[return-value]
@@ -84,14 +93,11 @@ class _DropNaN(TorchDispatchMode):
         return False
 
     def before(self, gradients: tuple[Tensor | None, ...]) -> None:
-        self._incoming = [plain for plain in map(unwrapped, tensors_in(gradients)) if not plain._is_zerotensor()]
-        self._sound: Tensor | None = None
         self._since = torch.autograd._get_sequence_nr()
         torch._C._push_on_torch_dispatch_stack(self)
 
     def after(self, results: tuple[Tensor | None, ...], _: Any) -> None:
         torch._C._pop_torch_dispatch_stack(None)
-        self._incoming, self._sound = [], None
         if torch.is_grad_enabled():
             # A second derivative runs back toward the discarded values, and meets their infinite slopes.
             _guard(results, self._since, self._policy._replace(faulty=_not_finite))
@@ -99,20 +105,19 @@ class _DropNaN(TorchDispatchMode):
     def _zeroed(self, value: Tensor, faulty: Callable[[Tensor], Tensor]) -> Tensor:
         if not (value.is_floating_point() or value.is_complex()) or value._is_zerotensor():
             return value
-        if self._policy.always:
-            return value.masked_fill(faulty(value), 0)
-        if self._sound is None:
-            self._sound = torch.stack([gradient.isfinite().all() for gradient in self._incoming]).all()
-        return value.masked_fill(faulty(value) & self._sound.to(value.device), 0)
+        dropped = faulty(value)
+        for gradient in self._policy.arrivals.values():
+            dropped = dropped & gradient.isfinite().all()
+        return value.masked_fill(dropped, 0)
 
     def __torch_dispatch__(
         self, op: OpOverload, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         signature = signature_of(op)
-        if op._opname in _PRODUCTS and self._incoming:
+        if op._opname in _PRODUCTS:
             args = pytree.tree_map_only(Tensor, lambda t: self._zeroed(t, _not_finite), args)
         result = op(*args, **(kwargs or {}))
-        if signature.is_view or signature.shape_only or not self._incoming or op._opname == "_to_copy":
+        if signature.is_view or signature.shape_only or op._opname == "_to_copy":
             return result
         if signature.written:
             return result.copy_(self._zeroed(result, self._policy.faulty)) if isinstance(result, Tensor) else result

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..eager.goals import Goal
+from ..eager.strong_zeros import watch
 from ..eager.surface import DENSE, pulled
 from ..methods.progress import Progress
 from ..methods.status import Status
@@ -41,6 +42,8 @@ def attach(goal: Goal, progress: Progress, x: Tensor, cost: Tensor, exact: bool)
         goal.problem.has_dead_values = True
         implicit = _Implicit(goal, progress.x, finite.nonzero()[:, 0])
         change, cost_change = implicit.changes(exact)
+    if goal.problem.has_dead_values:
+        change, cost_change = (watch(value, goal.problem.arrivals) for value in (change, cost_change))
     x, cost = x.index_add(0, implicit.rows, change), cost.index_add(0, implicit.rows, cost_change)
 
     doubtful, undefined = (

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..driver import Driver, at_start
 from ..eager.engine import EagerCohort
 from ..eager.goals import Goal
-from ..eager.strong_zeros import with_strong_zeros
+from ..eager.strong_zeros import watch, with_strong_zeros
 from ..methods.progress import Progress
 from ..methods.settings import check_count
 from ..methods.status import Status
@@ -47,7 +47,7 @@ class Truncated:
 def attach(goal: Goal, solved: Progress, x: Tensor, cost: Tensor, steps: int | None) -> tuple[Tensor, Tensor]:
     """Add the derivatives of the last `steps` steps that led to `solved`, or of all, to `x` and `cost`."""
     rows = (solved.status != Status.NON_FINITE).nonzero()[:, 0]
-    evaluator = goal.evaluator
+    evaluator, arrivals = goal.evaluator, goal.problem.arrivals
     lagrangian = Lagrangian(evaluator, solved.x)
     with without_derivatives():
         derivatives = CostDerivatives(lagrangian.exact, evaluator.looped)
@@ -58,7 +58,7 @@ def attach(goal: Goal, solved: Progress, x: Tensor, cost: Tensor, steps: int | N
         change = without_second_derivatives(tied, x.shape[1], fault, goal.problem.scalar)
     else:
         # Trials that were rejected, and branches that the rules did not take, are full of NaN.
-        change = change_of(with_strong_zeros(_Replay(goal, solved).run)(rows, steps))
+        change = watch(change_of(with_strong_zeros(_Replay(goal, solved).run, arrivals)(rows, steps)), arrivals)
     cost_change = change_of(goal.costs(solved.x[rows] + change, rows))
     return x.index_add(0, rows, change), cost.index_add(0, rows, cost_change)
 

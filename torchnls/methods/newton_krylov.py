@@ -57,9 +57,10 @@ class Steihaug(NamedTuple):
             return torch.as_tensor(value).to(site.gradient).reshape(-1, 1)
 
         product, gradient = site.model.hessian(), site.gradient
-        # Tighter as the gradient falls, which makes the convergence superlinear.
+        # Tighter as the gradient falls and the steps shrink, which makes the convergence superlinear.
         tolerance = ops.minimum(ops.sqrt(ops.max(abs(gradient)) / nonzero(ops, memory.first_slope)), 0.1)
-        tolerance = ops.maximum(tolerance, ops.finfo.eps**0.5)
+        stride = ops.where(memory.length > 0, memory.length / length(ops, site.at), 1.0)
+        tolerance = ops.maximum(ops.minimum(tolerance, ops.sqrt(stride)), ops.finfo.eps**0.5)
         steps = self.most_products or 2 * len(gradient) + 10
         result = conjugate_gradients(product, -gradient.T, column(tolerance), steps, radius=column(memory.radius))
         step = result.x.T

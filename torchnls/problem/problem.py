@@ -56,6 +56,7 @@ class Problem:
         self.scalar = scalar  # whether the function gives the cost itself, and not residuals
         self.fn, self.equality = fn, restrictions.equality
         self.layout: Layout | None = None
+        self.arrivals: dict[int, Tensor] = {}  # the gradients that the latest backward pass brought to the solution
         self._layout_is_binding = False
         self.in_dims = in_dims
         (unknowns, self._x_spec), *arguments = flatten_inputs(x0, args, in_dims)
