@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -62,21 +62,27 @@ PEERS: dict[str, dict[str, Variant]] = {
 _pool = ThreadPoolExecutor(os.cpu_count())
 
 
+def batched(solve_one: Callable[..., Any], arrays: Sequence[np.ndarray], chunk: int | None) -> Solve:
+    """Compile it for chunks of the batch."""
+    count = len(arrays[0])
+    size = min(chunk or count, count)
+    with jax.enable_x64(arrays[0].dtype == np.float64):
+        # The last chunk is filled up with repeats, so that one compilation serves all.
+        rows = np.arange(-(-count // size) * size).reshape(-1, size) % count
+        chunks = [[jnp.asarray(value[part]) for value in arrays] for part in rows]
+        solve = jax.jit(jax.vmap(solve_one)).lower(*chunks[0]).compile()
+
+    def run(inputs: list[Any]) -> np.ndarray:
+        return np.asarray(solve(*inputs))
+
+    # XLA runs a small computation on one core, so hand the chunks to a thread for each.
+    each = _pool.map if len(chunks) > 1 else map
+    return lambda: np.concatenate(list(each(run, chunks)))[:count]
+
+
 def _setting(name: str, variant: Variant, iterations: int, chunk: int | None) -> Setting:
     def prepare(workload: Workload) -> Solve:
-        size = min(chunk or len(workload), len(workload))
-        with jax.enable_x64(workload.start.dtype == np.float64):
-            # The last chunk is filled up with repeats, so that one compilation serves all.
-            rows = np.arange(-(-len(workload) // size) * size).reshape(-1, size) % len(workload)
-            chunks = [[jnp.asarray(value[part]) for value in (workload.start, *workload.data)] for part in rows]
-            solve = jax.jit(jax.vmap(variant(workload.model(jnp), iterations))).lower(*chunks[0]).compile()
-
-        def run(inputs: list[Any]) -> np.ndarray:
-            return np.asarray(solve(*inputs))
-
-        # XLA runs a small computation on one core, so hand the chunks to a thread for each.
-        each = _pool.map if len(chunks) > 1 else map
-        return lambda: np.concatenate(list(each(run, chunks)))[: len(workload)]
+        return batched(variant(workload.model(jnp), iterations), [workload.start, *workload.data], chunk)
 
     return Setting(f"{name}, {iterations} iterations, {f'chunks of {chunk}' if chunk else 'one vmap'}", prepare)
 

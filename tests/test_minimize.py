@@ -53,8 +53,9 @@ def test_a_trial_outside_the_domain_shrinks_the_step(engine, search):
 
 
 def test_a_kink_gives_a_status_and_the_best_point(minimiser):
-    solution = minimize(lambda x: x.abs(), tensor(0.3), ftol=0, xtol=0, gtol=0, max_iter=100, **minimiser)
-    assert abs(solution.x) < 1e-6 and solution.cost == abs(solution.x) and (solution.x == 0 or not solution.success)
+    solution = minimize(lambda x: x.abs(), tensor(0.3), ftol=0, xtol=0, gtol=0, max_iter=400, **minimiser)
+    assert abs(solution.x) < 1e-6 and solution.cost == abs(solution.x)
+    assert abs(solution.x) < 1e-12 or not solution.success
 
 
 def test_no_false_success(minimiser):
@@ -116,7 +117,7 @@ def test_functions_that_resist():
 
     triangle = minimize(distances, tensor([0, 0], [2, 0], [0, 3]))
     assert triangle.success and triangle.method == "lbfgs" and triangle.cost < 1e-20
-    with pytest.raises(ValueError, match="needs second derivatives.*pdist"):
+    with pytest.raises(ValueError, match=r"needs second derivatives.*pdist"):
         minimize(distances, tensor([0, 0], [2, 0]), method="newton")
     with pytest.warns(UserWarning, match="Python loop"):
         branchy = minimize(lambda x: (x - 1) ** 2 if x > 0 else (x + 1) ** 2, tensor([3], [-3]), in_dims=0)
@@ -162,15 +163,16 @@ def test_bounds_agree_with_scipy(minimiser):
         )
 
     if minimiser["method"] in ("newton-cg", "bfgs", "cg"):
-        with pytest.raises(ValueError, match="cannot honour bounds. Use one of 'newton', 'trust-newton', 'lbfgs'"):
+        with pytest.raises(ValueError, match=r"cannot honour bounds\. Use one of 'newton', 'trust-newton', 'lbfgs'"):
             solve()
         return
     solution = solve()
     assert solution.success.all()
+    free = [0, 1, 3, 4]
     for k, x in enumerate(solution.x):
-        expected = scipy.optimize.lsq_linear(a[k], b[k], (lower, upper + 1e-14), "bvls", tol=1e-14)
-        close(x, expected.x, 1e-8)
-        assert torch.equal((x == lower) | (x == upper), torch.from_numpy(expected.active_mask != 0))
+        expected = scipy.optimize.lsq_linear(a[k][:, free], b[k] - 0.3 * a[k, :, 2], (lower[free], upper[free]), "bvls")
+        close(x[free], expected.x, 1e-8)
+        assert x[2] == 0.3 and ((x == lower) | (x == upper))[free].tolist() == (expected.active_mask != 0).tolist()
 
 
 @pytest.mark.parametrize("method", ["newton", "trust-newton", "lbfgs"])

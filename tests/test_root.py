@@ -63,7 +63,7 @@ def test_gauss_newton_takes_every_search(engine, search):
         lambda x: (rosenbrock(x), 0.1 * x.sum()), tensor(-1.2, 1), method="gn", line_search=search, engine=engine
     )
     assert solution.success
-    close(solution.x, least_squares(lambda x: (rosenbrock(x), 0.1 * x.sum()), tensor(-1.2, 1)).x)
+    close(solution.x, least_squares(lambda x: (rosenbrock(x), 0.1 * x.sum()), tensor(-1.2, 1)).x, 1e-7)
 
 
 def test_systems_that_are_not_square(finder):

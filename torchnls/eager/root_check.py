@@ -32,8 +32,7 @@ def is_root(surface: Surface, x: Tensor, rows: Tensor, xtol: float, mixed: bool)
 
     # At a multiple root the variation is of second order, and shows how large the terms are that cancel.
     probe = eps**0.25
-    allowed = variation(probe * size) * max(
-        10 * xtol / probe, 64 * eps / probe, 8 * eps / probe**2 if eps < 1e-10 else 0.0
-    )
-    allowed = allowed + variation((2 * eps**0.83 if mixed else 8 * eps) * reach)  # for a root at zero
-    return (output.abs() <= allowed).all(1)
+    wide = x.dtype == torch.float64  # in float32 that second order is itself rounding
+    allowed = variation(probe * size) * max(10 * xtol, 64 * eps, 8 * eps / probe * wide) / probe
+    floor = eps**0.75 if wide else 32 * eps  # for a root at zero
+    return (output.abs() <= allowed + variation(floor * reach)).all(1)

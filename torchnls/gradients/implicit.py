@@ -151,7 +151,7 @@ class _Implicit:
         _, change = refined(
             inverse, output, lambda step: surface.outputs(chart.over_batch(chart.retract, x, step), rows)
         )
-        return self._lagrangian.x_change(rows, change), change_of(0.5 * output.square().sum(1))
+        return self._lagrangian.x_change(rows, change), 0 * change[:, 0]  # a root's cost stays zero
 
     def _iterative_inverse(self) -> IterativeInverse:
         lagrangian = self._lagrangian

@@ -41,7 +41,7 @@ def curvature_units(ops: Ops, diagonal: Value, terms: Value, gradient: Value, at
     """Units in which H has entries of about 1. The second term stands in for a diagonal that is near zero."""
     pull = abs(gradient) + terms
     work = ops.sum(pull * abs(at))
-    units = ops.maximum(ops.sqrt(abs(diagonal)), ops.where(work > 0, pull / ops.sqrt(nonzero(ops, work)), 0.0))
+    units = ops.maximum(ops.sqrt(abs(diagonal)), ops.where(work > 0, 0.5 * pull / ops.sqrt(nonzero(ops, work)), 0.0))
     return ops.where(units > 0, units, ops.sqrt(pull))
 
 
