@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from torchnls import LevenbergMarquardt, Status, least_squares
+from torchnls.fused import recall
 from torchnls.fused.llvm import jit
 
 from .helpers import F32, F64, close, decay, decays, tensor
@@ -43,6 +44,54 @@ def test_changed_globals_and_weights_give_the_new_answer_without_a_compile(engin
     settings.update(gain=7, exponent=0.9)
     check()
     assert not compiles
+
+
+def test_a_confirmed_recording_is_never_stale():
+    grid, settings = torch.arange(8.0).double(), {"index": torch.tensor([0, 2]), "gain": 1.0, "op": torch.sin}
+    a, b = grid[:2], grid[2:4]
+
+    def residual(x):
+        filled = torch.zeros(2, dtype=F64)
+        filled[:] = x * settings["gain"]
+        wanted = grid.expand_as(x[:1].expand(8))[settings["index"]] + (2 * a).to(x) + b.float() + filled * 0
+        return filled + settings["op"](0.1 * x) + a * x + b * x - wanted, (x.sum() * grid)[settings["index"]]
+
+    def simple(x):
+        return settings["op"](0.1 * x) + x * settings["gain"] + a * x - b, (x.sum() * grid)[settings["index"]] - 2 * a
+
+    def check():
+        for fn in (residual, simple, simple):
+            fused, eager = (least_squares(fn, tensor(1, 1), engine=engine).x for engine in ("fused", "eager"))
+            close(fused, eager)
+
+    check()
+    grid.numpy()[:] += 0.5  # behind torch's back
+    check()
+    b = b + 1  # no longer in the storage of a
+    check()
+    for change in ({"gain": 3.0}, {"op": torch.tanh}, {"index": torch.tensor([5, 1])}):
+        settings.update(change)
+        check()
+    settings["index"][0] = 99
+    with pytest.raises(ValueError, match="out of bounds"):
+        least_squares(simple, tensor(1, 1))
+
+
+def test_a_confirmed_recording_runs_no_operation_and_no_side_effect(monkeypatch):
+    module, weight = nn.Dropout(0.5).eval(), tensor(2, grad=True)
+
+    def residual(x):
+        return x * weight - module(tensor(4))
+
+    least_squares(residual, tensor(1))
+    with monkeypatch.context() as patch:
+        patch.setattr(recall, "try_out", None)
+        close(torch.autograd.grad(least_squares(residual, tensor(1)).x, weight)[0], -1)
+    module.train()
+    state = torch.get_rng_state()
+    with pytest.raises(ValueError, match="random numbers"):
+        least_squares(residual, tensor(1))
+    assert torch.equal(state, torch.get_rng_state())
 
 
 def test_batch_size_and_settings_need_no_compile(compiles):

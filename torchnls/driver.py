@@ -51,7 +51,7 @@ class Driver:
         while True:
             if self._multipliers is not None:
                 self._next_rounds(self._multipliers, until)
-            elif status.min() >= RUNNING:
+            elif int(status.min()) >= RUNNING:
                 return
             if self._hand_over(self._engine, status == NEEDS_CARE, until, careful=True):
                 continue

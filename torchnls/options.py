@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from .callbacks import Callback
@@ -68,7 +68,7 @@ class Options:
     @classmethod
     def among(cls, kind: Kind, arguments: dict[str, Any]) -> Options:
         """From the `locals()` of a function that has its options as parameters."""
-        given: dict[str, Any] = {field.name: arguments.get(field.name) for field in fields(cls)}
+        given: dict[str, Any] = {name: arguments.get(name) for name in cls.__dataclass_fields__}
         given["kind"] = kind
         return cls(**given)
 

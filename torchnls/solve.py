@@ -15,7 +15,8 @@ from .eager.goals import Goal, Minimum, Root
 from .eager.lost_derivative import check_derivative
 from .eager.surface import Surface
 from .fused.errors import Unsupported
-from .fused.record import Recorder
+from .fused.recall import Observed, observe
+from .fused.record import Recording
 from .gradients.backward import differentiable, linked
 from .methods.newton_krylov import NewtonCG, NewtonKrylov
 from .methods.progress import Engine
@@ -42,11 +43,17 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
     check_function(fn, options)
     restrictions = Restrictions(options.bounds, options.equality, options.manifold)
     with solver_environment():
-        problem, probe = try_out(
-            lambda dtype: Problem(fn, x0, args, options.in_dims, dtype, restrictions, options.kind == "minimize"),
-            Probe if options.engine == "eager" else Recorder,
-        )
-        evaluator = Evaluator(problem, probe.traits, options.jacobian)
+
+        def make_problem(dtype: torch.dtype | None) -> Problem:
+            return Problem(fn, x0, args, options.in_dims, dtype, restrictions, options.kind == "minimize")
+
+        if options.engine == "eager":
+            problem, probe = try_out(make_problem, Probe)
+            observed = Observed(problem, probe.traits, Unsupported('engine="eager" was asked for'))
+        else:
+            observed = observe(make_problem)
+        problem, recording = observed.problem, observed.recording
+        evaluator = Evaluator(problem, observed.traits, options.jacobian)
         progress, method = at_start(problem.x0.detach()), options.chosen_method(problem.chart.n)
         reason: str | None = "the batch is empty"
         if not problem.count:
@@ -57,7 +64,7 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
             )
             with without_derivatives():
                 check_derivative(evaluator)
-                goal, engine, reason = _plan(evaluator, probe, options, method)
+                goal, engine, reason = _plan(evaluator, recording, options, method)
                 method, progress = goal.method, Driver(engine, goal, progress).run(options.callback)
             x, cost = progress.x, progress.cost
             if torch.is_grad_enabled():
@@ -86,11 +93,13 @@ def _goal(evaluator: Evaluator, options: Options, method: Method) -> Goal:
     return _GOALS[options.kind](evaluator, method, limits)
 
 
-def _plan(evaluator: Evaluator, probe: Probe, options: Options, method: Method) -> tuple[Goal, Engine, str | None]:
+def _plan(
+    evaluator: Evaluator, recording: Recording | Unsupported, options: Options, method: Method
+) -> tuple[Goal, Engine, str | None]:
     """The goal, the engine, and the reason if that is not the fused one."""
     goal = _goal(evaluator, options, method)
     try:
-        return goal, _fused_engine(goal, probe, options), None
+        return goal, _fused_engine(goal, recording, options), None
     except Unsupported as obstacle:
         if options.engine == "fused":
             raise CallError(
@@ -111,10 +120,10 @@ def _plan(evaluator: Evaluator, probe: Probe, options: Options, method: Method) 
     return goal, goal.eager_engine(), reason
 
 
-def _fused_engine(goal: Goal, probe: Probe, options: Options) -> Engine:
+def _fused_engine(goal: Goal, recording: Recording | Unsupported, options: Options) -> Engine:
     problem = goal.problem
-    if not isinstance(probe, Recorder):
-        raise Unsupported('engine="eager" was asked for')
+    if options.engine == "eager" and isinstance(recording, Unsupported):
+        raise Unsupported(str(recording))
     if problem.device.type != "cpu":
         raise Unsupported(f"the inputs are on {problem.device}, and only CPU code is compiled")
     if isinstance(goal.method, Minimiser) and not goal.method._compiles:
@@ -123,7 +132,8 @@ def _fused_engine(goal: Goal, probe: Probe, options: Options) -> Engine:
         raise Unsupported("equality constraints are not compiled")
     if options.jacobian not in ("auto", "forward"):
         raise Unsupported("the jacobian option asks for another way to differentiate")
-    recording = probe.recording()
+    if isinstance(recording, Unsupported):
+        raise Unsupported(str(recording))
     from .fused.engine import FusedEngine  # LLVM is slow to load, so only when it is needed
 
     return FusedEngine(problem, recording, goal.method, goal.limits, goal.equations)

@@ -1,7 +1,7 @@
 """What a kernel is made from, and the memory that it reads.
 
-The residual is recorded on every call. The library's own functions around it, which weigh it and move x on
-its manifolds, are recorded once for each structure.
+The residual's recording is made or confirmed on every call. The library's own functions around it, which weigh it
+and move x on its manifolds, are recorded once for each structure.
 """
 
 from __future__ import annotations
@@ -135,8 +135,8 @@ class Inputs:
         return Option(math.prod(value.shape[1:]), value.dtype, len(value) == 1)
 
     def _share(self, prefix: str, recording: Recording) -> None:
-        for slot, value in enumerate(recording.shared):
-            self._hold(f"{prefix}shared{slot}", value)
+        self._owners.append(recording.owners)
+        self.addresses.update({f"{prefix}shared{slot}": at for slot, at in enumerate(recording.addresses)})
 
     def _stage(self, name: str, recording: Recording) -> Stage:
         self._share(name, recording)

@@ -75,7 +75,7 @@ Statement = Compute | Read | Write | For | If | Repeat | LeaveIf | Subroutine
 class _Scope:
     body: list[Statement] = field(default_factory=list)
     values: set[Node] = field(default_factory=set)
-    tables: dict[Node, tuple[Buffer, tuple[Node, ...]]] = field(default_factory=dict)
+    tables: dict[Node, tuple[Buffer, Node]] = field(default_factory=dict)
     open: frozenset[Node] = frozenset()
 
 
@@ -168,7 +168,7 @@ class Program:
             if self.has(node):
                 continue
             if table := self._table_of(node):
-                self._bind(node, table[0], ir.flat_index(table[1]), None)
+                self._bind(node, table[0], table[1], None)
             elif node.op == "reduce":
                 together = [n for n in loops[_loop_of(node)] if not self.has(n) and not self._table_of(n)]
                 for member, (total, position) in zip(together, emit_reductions(self, together), strict=True):
@@ -180,7 +180,7 @@ class Program:
     def has(self, node: Node) -> bool:
         return node.op in ("const", "var", "opaque") or any(node in scope.values for scope in self._scopes)
 
-    def _table_of(self, node: Node) -> tuple[Buffer, tuple[Node, ...]] | None:
+    def _table_of(self, node: Node) -> tuple[Buffer, Node] | None:
         return next((scope.tables[node] for scope in self._scopes if node in scope.tables), None)
 
     def _missing(self, roots: Sequence[Node]) -> list[Node]:
@@ -242,7 +242,22 @@ class Program:
                 self.compute(nodes)
                 for node, table in zip(nodes, tables, strict=True):
                     self.write(table, ir.flat_index(inner), node)
-            self._scopes[-1].tables.update({node: (table, inner) for node, table in zip(nodes, tables, strict=True)})
+            self.look_up({node: (table, ir.flat_index(inner)) for node, table in zip(nodes, tables, strict=True)})
+
+    def look_up(self, tables: dict[Node, tuple[Buffer, Node]]) -> None:
+        """In this block, read these nodes from a buffer at an index, and do not compute them."""
+        self._scopes[-1].tables.update(tables)
+
+    def pending(self, roots: Sequence[Node]) -> list[Node]:
+        """What it would take to compute `roots`, operands first."""
+        return [node for node in self._missing(roots) if not self._table_of(node)]
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """What is computed or tabulated in the block is forgotten after it."""
+        self._scopes.append(_Scope(self._scopes[-1].body, open=self._scopes[-1].open))
+        yield
+        self._scopes.pop()
 
     def _effort(self, root: Node) -> int:
         nodes = self._missing([root])

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from torch._ops import OpOverload
 
 from ..problem.probe import Probe, Source, storage_of, tensors_in
 from .errors import Unsupported
+from .replay import Trace, Tracer
 
 _LONGEST_TAPE = 10_000
 
@@ -62,15 +64,24 @@ class Adopt(NamedTuple):
     contents: Shared
 
 
-class Tape(NamedTuple):
+@dataclass(frozen=True)
+class Tape:
     inputs: tuple[Ref, ...]
     steps: tuple[Call | Adopt, ...]
     output: Ref
 
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.inputs, self.steps, self.output))
+
+    def __hash__(self) -> int:
+        return self._hash
+
 
 class Recording(NamedTuple):
     tape: Tape
-    shared: list[Tensor]
+    addresses: list[int]  # of the shared inputs
+    owners: list[Any]  # of that memory
     numbers: list[float]
 
 
@@ -86,6 +97,7 @@ class Recorder(Probe):
 
     def observe(self, residual: Callable[..., Tensor], x: Tensor, data: Sequence[Tensor]) -> Tensor:
         self._inputs = (x, *data)
+        self._tracer = Tracer(self._inputs)
         for tensor in self._inputs:
             self._storages[storage_of(tensor)] = len(self._storages)
         self._output = super().observe(residual, x, data)
@@ -100,7 +112,15 @@ class Recorder(Probe):
         if self._obstacle:
             raise Unsupported(self._obstacle)
         tape = Tape(tuple(map(self._ref, self._inputs)), tuple(self._steps), self._ref(self._output))
-        return Recording(tape, self._shared, self._numbers)
+        return Recording(tape, [tensor.data_ptr() for tensor in self._shared], self._shared, self._numbers)
+
+    def trace(self) -> Trace | None:
+        """What it takes to confirm this recording in a later call, if that can be done."""
+        plain = not (self.traits.inference_tensors or self.traits.half_tensors)
+        return self._tracer.finished(self._output, self._shared) if plain else None
+
+    def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return self._tracer.call(func, args, kwargs, lambda: func(*args, **kwargs))
 
     def execute(
         self,
@@ -115,7 +135,12 @@ class Recorder(Probe):
         for tensor in written:
             self._preserve_inputs_in(tensor)
         if source is Source.SHARED:
-            return run()
+            result = run()
+            self._tracer.note_operation(
+                tensors_in(arguments.values()), written or tensors_in((result,)), True, bool(written)
+            )
+            return result
+        self._tracer.note_operation(written, written, False, bool(written))
 
         try:
             if len(self._steps) >= _LONGEST_TAPE:
@@ -167,7 +192,7 @@ class Recorder(Probe):
         if tensor.device.type != "cpu":
             raise Unsupported(f"the residual uses a tensor on {tensor.device}")
         if tensor.is_neg() or tensor._is_zerotensor():
-            tensor = tensor.clone()
+            tensor, self._tracer.usable = tensor.clone(), False
         key = (storage_of(tensor), int(tensor.storage_offset()), tensor.dtype)
         slot = self._slots.setdefault(key, len(self._shared))
         if slot == len(self._shared):
@@ -178,12 +203,13 @@ class Recorder(Probe):
         """Earlier steps read this storage as it is now, so give them a copy before it is written to."""
         storage = storage_of(tensor)
         for key in [key for key in self._slots if key[0] == storage]:
-            slot = self._slots.pop(key)
+            slot, self._tracer.usable = self._slots.pop(key), False
             self._shared[slot] = _whole_storage(self._shared[slot]).clone()[key[1] :]
 
     def _adopt(self, tensor: Tensor) -> None:
         if storage_of(tensor) not in self._storages:
             contents = self._share(_whole_storage(tensor).clone())
+            self._tracer.usable &= storage_of(tensor) not in self._tracer.derived
             self._storages[storage_of(tensor)] = len(self._storages)
             self._steps.append(Adopt(len(self._storages) - 1, contents))
 

@@ -1,8 +1,8 @@
 """Emit the loops for reductions that run over the same variables.
 
 A few cheap sums share one plain loop. Many sums, or terms with a long latency such as exp, run in
-two stages: the first tabulates the factors of the terms for some trips, and the second adds up the
-products, as many at a time as there are registers for.
+two stages: the first tabulates the factors of the terms for some trips, in a loop for each level of such
+functions, and the second adds up the products, as many at a time as there are registers for.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ Place = tuple[Buffer, int]
 _TILE = (3, 4)  # 12 sums and their factors fit 16 registers
 _STAGED_VALUES = 512  # so that the tables stay in the first-level cache
 _FEWEST_STAGED_TRIPS = 8
+_LONGEST_STAGED_BODY = 400
 _MOST_FLAT_TRIPS = 4 * ir.BLOCK
 
 
@@ -107,10 +108,24 @@ def _reduce_range(program: Program, nodes: list[Node], totals: list[Place], star
     for stage in program.range(0, -(-span // length), unroll=length == span):
         first = start + stage * length
         end = stop if length == span else ir.smaller(first + length, stop)
-        with program.loop(outer, first, end), program.over(inner, factors):
-            program.compute(factors)
-            for factor, table in tables.items():
-                program.write(table, ir.flat_index(variables) - first * each, factor)
+        position = ir.flat_index(variables) - first * each
+        with program.scope():
+            while early := _slowest_first(program, factors, variables):
+                staged = {
+                    node: tables.get(node) or Buffer("stage", node.dtype, length * each, varies=node.varies)
+                    for node in early
+                }
+                _tabulate(program, staged, variables, first, end, position)
+                program.look_up({node: (table, position) for node, table in staged.items()})
+            left = set(program.pending(factors))
+            _tabulate(
+                program,
+                {f: table for f, table in tables.items() if f in left or f.op == "var"},
+                variables,
+                first,
+                end,
+                position,
+            )
         for tile in _tiles(terms, factors):
             sums = [(program.local(program.read(*totals[k]), nodes[k].varies), 0) for k in tile]
             for trip in program.range(0, (end - first) * each):
@@ -122,6 +137,48 @@ def _reduce_range(program: Program, nodes: list[Node], totals: list[Place], star
                 )
             for k, place in zip(tile, sums, strict=True):
                 program.write(*totals[k], program.read(*place))
+
+
+def _tabulate(
+    program: Program, tables: dict[Node, Buffer], variables: Sequence[Node], first: Node, end: Node, position: Node
+) -> None:
+    with program.loop(variables[0], first, end), program.over(variables[1:], list(tables)):
+        program.compute(list(tables))
+        for node, table in tables.items():
+            program.write(table, position, node)
+
+
+def _slowest_first(program: Program, factors: list[Node], variables: Sequence[Node]) -> list[Node]:
+    """The first elementary functions on the way to the factors, and what else of their work is needed later.
+
+    In a loop of their own, the processor overlaps their trips. In one long chain it would wait for each.
+    """
+    pending, loops = program.pending(factors), frozenset(variables)
+    late: set[Node] = set()
+    first = []
+    for node in pending:
+        if any(arg in late for arg in node.args):
+            late.add(node)
+        elif node.op in ir.MATH and node.free and node.free <= loops:
+            late.add(node)
+            first.append(node)
+    if not first or len(pending) > _LONGEST_STAGED_BODY:
+        return []
+    done = set(program.pending(first))
+    reused = {arg for node in pending if node not in done for arg in node.args if arg in done}.union(
+        done.intersection(factors)
+    )
+    return sorted(
+        {
+            *first,
+            *(
+                node
+                for node in reused
+                if node.dtype in ir.FLOATS and node.op != "load" and node.free and node.free <= loops
+            ),
+        },
+        key=lambda node: node.id,
+    )
 
 
 Terms = list[list[tuple[Node, ...]]]

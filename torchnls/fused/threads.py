@@ -13,7 +13,7 @@ import torch
 
 _WORTH_A_THREAD = 1_000_000  # vector operations, or about 0.2 ms
 _LONGEST_TASK = 100_000_000  # Ctrl-C is seen between tasks
-_TASKS_PER_THREAD = 4
+_TASKS_PER_THREAD = 4  # so that a thread that is held up leaves its share to the others
 
 
 _Team = Callable[[Callable[[], None], int], None]
@@ -62,7 +62,8 @@ def spread(task: Callable[[int, int], None], count: int, lanes: int, work: int) 
     """Call `task(begin, end)` on parts of `range(count)`. `work` is the cost of `lanes` problems."""
     blocks = -(-count // lanes)
     threads = max(1, min(torch.get_num_threads(), blocks, blocks * work // _WORTH_A_THREAD))
-    even_share = blocks if threads == 1 else -(-blocks // (threads * _TASKS_PER_THREAD))
+    tasks = min(threads * _TASKS_PER_THREAD, blocks * work // (8 * _WORTH_A_THREAD * threads) * threads or threads)
+    even_share = blocks if threads == 1 else -(-blocks // tasks)
     size = lanes * max(1, min(even_share, _LONGEST_TASK // work))
     starts = deque(range(0, count, size))
 

@@ -7,7 +7,7 @@ A trial that is not finite counts as too long.
 
 from __future__ import annotations
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from .ops import Ops, Value, choose, is_finite
@@ -66,7 +66,7 @@ class LineSearch:
 
     def _settings(self, flatness: float) -> tuple[float, ...]:
         """The arguments of `_machine`. `flatness` is the method's choice for the curvature condition."""
-        return tuple(flatness if value is None else value for value in astuple(self))
+        return tuple(flatness if value is None else value for value in vars(self).values())
 
 
 def _check_share(owner: LineSearch, *names: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import math
 import numbers
 from collections.abc import Callable, Collection, Mapping
@@ -21,8 +22,15 @@ def check_count(name: str, value: Any) -> None:
         check_number(name, value, "a whole number, 1 or more", lambda v: v >= 1 and v % 1 == 0)
 
 
+@functools.cache
+def _default(kind: type) -> Any:
+    return kind()
+
+
 def named(name: str, value: Any, classes: Mapping[str, Any]) -> Any:
     """The object that a name stands for, or the object itself."""
+    if isinstance(value, str) and value in classes:
+        return _default(classes[value])
     if isinstance(value, tuple(classes.values())):
         return value
     check_choice(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -13,7 +12,7 @@ from .leaves import Leaf, flatten, with_tensor
 
 
 def check_in_dims(in_dims: Any) -> None:
-    for dim in pytree.tree_leaves(in_dims):
+    for dim in [in_dims] if in_dims is None or isinstance(in_dims, int) else pytree.tree_leaves(in_dims):
         if dim is not None and (not isinstance(dim, int) or isinstance(dim, bool)):
             raise TypeError(f"in_dims must be None, an int, or a tuple of them over (x0, *args); got {in_dims!r}.")
 
@@ -41,7 +40,8 @@ def _flatten_input(name: str, tree: Any, entry: Any, explicit: bool) -> tuple[li
     unknown = name == "x0"
     # A shared list of numbers may be a shape or a list of indices, so the residual gets it as it is.
     leaves, spec = flatten(name, tree, numeric_lists=unknown or (explicit and isinstance(entry, int)))
-    dims = pytree._broadcast_to_and_flatten(entry, spec)
+    uniform = entry is None or isinstance(entry, int)
+    dims = [entry] * len(leaves) if uniform else pytree._broadcast_to_and_flatten(entry, spec)
     if dims is None:
         raise ValueError(
             f"The in_dims entry {entry!r} does not match the structure of {name} "
@@ -62,7 +62,7 @@ def _with_dim(leaf: Leaf, dim: int | None, explicit: bool) -> Leaf:
             f"in_dims batches {leaf.describe()} over axis {dim}, which it does not have. "
             "Give in_dims one entry for each of (x0, *args), with None for a shared input."
         )
-    return replace(leaf, dim=dim)
+    return leaf._replace(dim=dim)
 
 
 def batch_size(leaves: Sequence[Leaf]) -> int | None:

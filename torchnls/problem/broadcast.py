@@ -16,6 +16,9 @@ from .wrappers import reject_vmap
 def spread(option: Leaf, spec: pytree.TreeSpec, owner: str) -> list[Leaf]:
     """One value for each leaf of a pytree. A value covers all below it, and a missing key is None."""
 
+    if option.value is None or spec.is_leaf():
+        return [option] * spec.num_leaves
+
     def visit(name: str, value: Any, template: Any) -> list[Leaf]:
         if isinstance(template, int) or not isinstance(value, Mapping | list | tuple):
             return [Leaf(name, value)] * len(pytree.tree_leaves(template))

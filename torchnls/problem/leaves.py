@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,8 +12,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 
-@dataclass(frozen=True)
-class Leaf:
+class Leaf(NamedTuple):
     """One leaf of `x0` or `args`, and the axis that runs over problems (None if it is shared)."""
 
     name: str
@@ -40,6 +38,8 @@ def is_numeric_list(value: Any) -> bool:
 def with_tensor(leaf: Leaf, convert_numbers: bool) -> Leaf:
     """Convert a NumPy array, and Python numbers too if asked. Anything else stays as it is."""
     value = leaf.value
+    if isinstance(value, Tensor):
+        return leaf
     by_hand = convert_numbers and (isinstance(value, numbers.Number) or is_numeric_list(value))
     if not (by_hand or isinstance(value, np.ndarray)):
         return leaf
@@ -49,7 +49,7 @@ def with_tensor(leaf: Leaf, convert_numbers: bool) -> Leaf:
         tensor = torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{leaf.name} cannot be made a tensor ({error}). Pass a tensor.") from None
-    return replace(leaf, value=tensor, typed=not by_hand)
+    return leaf._replace(value=tensor, typed=not by_hand)
 
 
 def flatten(name: str, tree: Any, numeric_lists: bool) -> tuple[list[Leaf], pytree.TreeSpec]:
@@ -61,6 +61,10 @@ def flatten(name: str, tree: Any, numeric_lists: bool) -> tuple[list[Leaf], pytr
 
 
 _LEAF = pytree.tree_structure(0)
+
+
+def unflatten(leaves: Sequence[Any], spec: pytree.TreeSpec) -> Any:
+    return leaves[0] if spec is _LEAF else pytree.tree_unflatten(leaves, spec)
 
 
 def common_dtype(leaves: Sequence[Leaf]) -> torch.dtype | None:

@@ -142,6 +142,10 @@ class Probe(TorchDispatchMode):
         """Run one operation, not a view, whose result depends on `source`. The recorder overrides this."""
         return run()
 
+    def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Run one of torch's Python functions. The recorder overrides this."""
+        return func(*args, **kwargs)
+
     def note_read(self, how: str, tensors: Sequence[Tensor]) -> None:
         self.traits.python_read = self.traits.python_read or how
         for tensor in tensors:
@@ -272,7 +276,7 @@ class _PythonCalls(TorchFunctionMode):
         if name != "__get__" and any(map(self._probe.is_captured_half, tensors_in((*args, *kwargs.values())))):
             self._probe.traits.half_tensors = True
             args, kwargs = without_half_tensors(args, kwargs, self._probe.dtype)
-        result = func(*args, **kwargs)
+        result = self._probe.call(func, args, kwargs)
         if name == "detach":  # of a buffer, say, that gets values of x later
             self._probe.mark_detached(result)
         return result

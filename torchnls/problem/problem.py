@@ -17,7 +17,7 @@ from .bounds import Bounds, confine
 from .broadcast import Batch, spread
 from .chart import Chart, piece_for
 from .errors import ResidualError
-from .leaves import Leaf, common_device, common_dtype, flatten, promote
+from .leaves import Leaf, common_device, common_dtype, flatten, promote, unflatten
 from .objective import CONSTRAINTS, Layout, Objective
 from .weighting import Part
 from .wrappers import reject_vmap
@@ -91,7 +91,10 @@ class Problem:
             raise ValueError(f"x0 has no elements ({self.describe()}), so there is nothing to solve for.")
         self.batch = Batch(size, self.dtype, self.device)
         starts = self._restrict([leaf.name for leaf in unknowns], starts, restrictions)
-        columns = [start.reshape(self.count, size) for start, size in zip(starts, self._x_sizes, strict=True)]
+        columns = [
+            start if start.ndim == 2 else start.reshape(self.count, size)
+            for start, size in zip(starts, self._x_sizes, strict=True)
+        ]
         self.x0 = columns[0] if len(columns) == 1 else torch.cat(columns, dim=1)
 
         self._arg_values = [
@@ -128,7 +131,9 @@ class Problem:
         return twin
 
     def _problems_first(self, value: Tensor, dim: int | None) -> Tensor:
-        return value.expand(self.count, *value.shape) if dim is None else value.movedim(dim, 0)
+        if dim is None:
+            return value.expand(self.count, *value.shape)
+        return value.movedim(dim, 0) if dim else value
 
     @property
     def arguments(self) -> list[Tensor]:
@@ -155,7 +160,7 @@ class Problem:
             part if len(shape) == 1 else part.reshape(x.shape[:-1] + shape)
             for part, shape in zip(parts, self.x_shapes, strict=True)
         ]
-        return pytree.tree_unflatten(leaves, self._x_spec)
+        return unflatten(leaves, self._x_spec)
 
     def flattened(self, x: Any) -> Tensor:
         """Undo `unflatten` and `present`."""
@@ -175,7 +180,7 @@ class Problem:
             values[slot] = value
         args, start = [], 0
         for spec in self._arg_specs:
-            args.append(pytree.tree_unflatten(values[start : start + spec.num_leaves], spec))
+            args.append(unflatten(values[start : start + spec.num_leaves], spec))
             start += spec.num_leaves
         return fn(self.unflatten(x), *args)
 

@@ -116,39 +116,38 @@ class _Kernel:
                     with program.only_if(program.read(self._vacant, 0, lane) > 0):
                         self._retire(lane)
                         self._admit(lane, cursor)
-                self._begin_fresh_lanes()
             active = self._ops.active = program.read(self._active) > 0
             program.leave_unless(active)
             state = self._iterate()
             done = ~ir.equal(state.status, RUNNING) | (state.iterations >= ir.cast(self._job.until, self._ops.dtype))
             program.write(self._vacant, 0, active & done)
 
-    def _read_state(self) -> Any:
-        return rebuilt(self._template, [self.program.read(self._state, k) for k in range(self._state.size)])
+    def _read_state(self, fresh: Node) -> Any:
+        """A lane that has just taken a problem has only its x and its count of iterations so far."""
+        state = rebuilt(self._template, [ir.load(self._state, k) for k in range(self._state.size)])
+        start = nodes_of(self._solver.begin(state.x, state.iterations))
+        return rebuilt(state, [ir.where(fresh, a, b) for a, b in zip(start, nodes_of(state), strict=True)])
 
     def _iterate(self) -> Any:
         program = self.program
-        trial = [program.read(self._state, k) for k in self._slots.trial.items]
+        state = self._read_state(program.read(self._fresh) > 0)
+        program.write(self._fresh, 0, 0)
+        trial = state.trial.items
         program.write_all(self._problem.lowered.x, trial)
         sides = [Vector(ir.load(side, j) for j in range(self._problem.n)) for side in self._problem.lowered.bounds]
         box = Box(*sides) if sides else None
         solver, model, fixed = self._solver._replace(box=box), self._model, box.fixed() if box else None
         if isinstance(model, HessianModel):
             sample = model.sample(solver.space.coordinates(Vector(trial)), fixed)
-            state = solver.iterate(self._read_state(), sample, lambda taken, x, *rest: model.adopt(taken, *rest))
+            state = solver.iterate(state, sample, lambda taken, x, *rest: model.adopt(taken, *rest))
         else:
             found = model.evaluate(fixed)
-            state = solver.iterate(self._read_state(), found, model.adopt)
-        program.write_all(self._state, nodes_of(state))
+            state = solver.iterate(state, found, model.adopt)
+        changed = [(k, node) for k, node in enumerate(nodes_of(state)) if node is not ir.load(self._state, k)]
+        program.compute([node for _, node in changed])
+        for k, node in changed:
+            program.write(self._state, k, node)
         return state
-
-    def _begin_fresh_lanes(self) -> None:
-        fresh, state = self.program.read(self._fresh) > 0, self._read_state()
-        start = nodes_of(self._solver.begin(state.x, state.iterations))
-        self.program.write_all(
-            self._state, [ir.where(fresh, a, b) for a, b in zip(start, nodes_of(state), strict=True)]
-        )
-        self.program.write(self._fresh, 0, 0)
 
     def _retire(self, lane: Node) -> None:
         program, slots = self.program, self._slots

@@ -1,0 +1,72 @@
+"""Get a function's recording: by confirming the last one if that works, else by making it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+
+from ..problem.probe import Traits
+from ..problem.problem import Problem
+from ..problem.trial import try_out
+from ..problem.wrappers import in_transform
+from .errors import Unsupported
+from .record import Recorder, Recording
+from .replay import Trace, replay
+
+_MOST_KEYS = 64
+_MOST_VARIANTS = 3  # one piece of code may serve several models
+
+
+class Observed(NamedTuple):
+    problem: Problem
+    traits: Traits
+    recording: Recording | Unsupported
+
+
+class _Memory(NamedTuple):
+    trace: Trace
+    traits: Traits
+    recording: Recording  # without its shared tensors
+
+
+_memories: dict[Any, tuple[_Memory, ...]] = {}
+
+
+def _key(problem: Problem) -> Any:
+    fn = problem.fn.func if isinstance(problem.fn, functools.partial) else problem.fn
+    data = tuple((value.shape[1:], value.dtype) for value in problem.data)
+    return getattr(fn, "__code__", type(fn)), problem.scalar, problem.n, problem.dtype, data, torch.get_default_dtype()
+
+
+def observe(make_problem: Callable[[torch.dtype | None], Problem]) -> Observed:
+    problem = make_problem(None)
+    plain = problem.count and problem.device.type == "cpu" and problem.equality is None and not in_transform()
+    key = _key(problem) if plain else None
+    for memory in _memories.get(key, ()):
+        if replayed := replay(memory.trace, problem.residual):
+            captured = [tensor for tensor in replayed.operands if tensor.requires_grad]
+            recording = memory.recording._replace(
+                addresses=replayed.addresses, owners=[memory.trace, replayed.operands]
+            )
+            return Observed(problem, dataclasses.replace(memory.traits, captured=captured), recording)
+        problem.layout = None
+
+    first = problem
+    problem, recorder = try_out(lambda dtype: first if dtype is None else make_problem(dtype), Recorder)
+    try:
+        if not problem.count:
+            raise Unsupported("the batch is empty")
+        recording = recorder.recording()
+    except Unsupported as obstacle:
+        return Observed(problem, recorder.traits, obstacle)
+    if plain and problem is first and (trace := recorder.trace()):
+        traits = dataclasses.replace(recorder.traits, captured=[])
+        memory = _Memory(trace, traits, recording._replace(addresses=[], owners=[]))
+        _memories[key] = (memory, *_memories.pop(key, ()))[:_MOST_VARIANTS]
+        for old in list(_memories)[:-_MOST_KEYS]:
+            _memories.pop(old, None)
+    return Observed(problem, recorder.traits, recording)
