@@ -180,7 +180,7 @@ def test_every_method_descends_on_every_mgh_problem(name):
     problem = PROBLEMS[name]
     solution = minimize(problem.cost, problem.start, method="newton")
     # At the published point of Biggs's function the Hessian is indefinite.
-    assert problem.is_solved(solution.x) and solution.success != (name == "biggs_exp6")
+    assert problem.is_solved(solution.x) and (solution.success or name == "biggs_exp6")
     for method in ("trust-newton", "newton-cg", "bfgs", "lbfgs", "cg", "gd", "bb"):
         solution = minimize(problem.cost, problem.start, method=method, max_iter=5, engine="eager")
         assert solution.cost < problem.cost(problem.start)

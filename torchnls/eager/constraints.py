@@ -118,6 +118,7 @@ class Multipliers:
         self._violation = torch.full_like(self._shift, torch.inf)
         # Whether a round has the user's tolerances.
         self.exact = torch.full_like(self._rounds, problem.scalar, dtype=torch.bool)
+        self._start = progress.x.clone()  # of the round
         self._reach = problem.chart.places(progress.x.detach()).abs()
 
     def begin(self, rows: Tensor) -> None:
@@ -127,17 +128,32 @@ class Multipliers:
             no_residual = local.r[..., None] * 0 * local.c[:, None]
             steps = constrained_solution(local.jacobian, no_residual, local.slopes, torch.diag_embed(local.sizes))
             leverage = torch.linalg.matrix_norm((local.jacobian @ steps).detach().nan_to_num(0.0, 0.0, 0.0), 2)
-            self._level[own] = _FIRST_LEVEL * leverage.clamp(1, _MOST_LEVERAGE)
+            self._level[own] = _FIRST_LEVEL * leverage.clamp(3 if self._problem.scalar else 1, _MOST_LEVERAGE)
             self._set_penalty(own, local, self._level[own, None] / local.sizes)
 
     def _set_penalty(self, rows: Tensor, local: _Local, penalty: Tensor) -> None:
-        self._penalty[rows] = penalty
-        self._wall[rows] = (1.5 * _length(penalty * local.c) + self._level[rows] * local.extent.detach())[:, None]
+        self._penalty[rows], self._start[rows] = penalty, self._progress.x[rows]
+        self._wall[rows] = (2 * _length(penalty * local.c) + self._level[rows] * local.extent.detach())[:, None]
 
     def update(self, rows: Tensor) -> None:
         """For problems whose round has ended, set the status: the final one, or `AGAIN`."""
+        if self._problem.scalar:
+            rows = self._without_runaways(rows)
         for own, local in self._linearised(rows, curved=True):
             self._update(own, local)
+
+    def _without_runaways(self, rows: Tensor) -> Tensor:
+        """A round that ended beyond the wall starts over, with a larger κ. Returns the other problems."""
+        progress = self._progress
+        c = torch.cat([model.c for model in self._models(progress.x[rows].detach(), rows, False)])
+        beyond = _length(self._penalty[rows] * c) > self._wall[rows, 0]
+        lost = rows[beyond]
+        self._rounds[lost] += 1
+        progress.x[lost] = self._start[lost]
+        progress.status[lost] = torch.where(self._rounds[lost] < _MOST_ROUNDS, AGAIN, Status.STALLED)
+        for value, factor in ((self._level, 4.0), (self._penalty, 4.0), (self._wall, 4.0), (self._shift, 1 / 16)):
+            value[lost] = value[lost] * factor
+        return rows[~beyond]
 
     def _linearised(self, rows: Tensor, curved: bool) -> Iterator[tuple[Tensor, _Local]]:
         ops = self._ops

@@ -37,6 +37,8 @@ def judge_minimum(surface: Surface, x: Tensor, rows: Tensor, last: Tensor, xtol:
     near = within(max(eps**0.25, xtol**0.5), eps**0.4)
     status = torch.where(last, torch.where(near, Status.CONVERGED, Status.STALLED), NEEDS_CARE)
     status = torch.where(saddle & (exact | last), Status.STALLED, torch.where(exact, Status.CONVERGED, status))
+    # A cost that falls without end stops at the edge of the floating-point range.
+    status = torch.where(reach.amax(1) > torch.finfo(x.dtype).max ** 0.5, Status.STALLED, status)
     if len(which := (absent.any(1) & (status == Status.CONVERGED)).nonzero()[:, 0]):
         flat = _on_plateau(surface, x[which], rows[which], absent[which])
         status[which] = torch.where(flat, Status.STALLED, Status.CONVERGED)

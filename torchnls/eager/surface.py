@@ -68,9 +68,9 @@ class Surface:
             return cost
         penalty, shift, wall = (objective.tensors[CONSTRAINTS, name][rows] for name in ("penalty", "shift", "wall"))
         scaled = penalty * output[:, -count:]
-        # Far from the constraints a cost may fall without end.
-        beyond = scaled.square().sum(1).sqrt() > wall[:, 0]
-        return torch.where(beyond, torch.inf, cost + (scaled * (0.5 * scaled + penalty * shift)).sum(1))
+        cost = cost + (scaled * (0.5 * scaled + penalty * shift)).sum(1)
+        # Far from the constraints a cost may fall without end. With no slope there, the round ends.
+        return torch.where(scaled.square().sum(1).sqrt() > wall[:, 0], cost.detach(), cost)
 
     def _moved(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """A zero step that autograd watches, and x after it."""

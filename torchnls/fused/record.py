@@ -109,8 +109,8 @@ class Recorder(Probe):
             raise Unsupported(f"the residual reads a tensor's value into Python ({self.traits.python_read})")
         if self.traits.hidden_derivative:
             raise Unsupported(f"the residual sets its own derivative ({self.traits.hidden_derivative})")
-        if self._obstacle:
-            raise Unsupported(self._obstacle)
+        if self._obstacle or storage_of(self._output) not in self._storages:
+            raise Unsupported(self._obstacle or "the residual does not depend on x")
         tape = Tape(tuple(map(self._ref, self._inputs)), tuple(self._steps), self._ref(self._output))
         return Recording(tape, [tensor.data_ptr() for tensor in self._shared], self._shared, self._numbers)
 

@@ -109,6 +109,7 @@ def _reduce_range(program: Program, nodes: list[Node], totals: list[Place], star
         first = start + stage * length
         end = stop if length == span else ir.smaller(first + length, stop)
         position = ir.flat_index(variables) - first * each
+        left = dict(tables)
         with program.scope():
             while early := _slowest_first(program, factors, variables):
                 staged = {
@@ -116,16 +117,9 @@ def _reduce_range(program: Program, nodes: list[Node], totals: list[Place], star
                     for node in early
                 }
                 _tabulate(program, staged, variables, first, end, position)
+                left = {node: table for node, table in left.items() if node not in staged}
                 program.look_up({node: (table, position) for node, table in staged.items()})
-            left = set(program.pending(factors))
-            _tabulate(
-                program,
-                {f: table for f, table in tables.items() if f in left or f.op == "var"},
-                variables,
-                first,
-                end,
-                position,
-            )
+            _tabulate(program, left, variables, first, end, position)
         for tile in _tiles(terms, factors):
             sums = [(program.local(program.read(*totals[k]), nodes[k].varies), 0) for k in tile]
             for trip in program.range(0, (end - first) * each):
@@ -159,10 +153,15 @@ def _slowest_first(program: Program, factors: list[Node], variables: Sequence[No
     for node in pending:
         if any(arg in late for arg in node.args):
             late.add(node)
-        elif node.op in ir.MATH and node.free and node.free <= loops:
+        elif node.op in ir.MATH and node.free == loops:
             late.add(node)
             first.append(node)
-    if not first or len(pending) > _LONGEST_STAGED_BODY:
+    # A loop inside over the same variables would find the tables at the wrong trip.
+    if (
+        not first
+        or len(pending) > _LONGEST_STAGED_BODY
+        or any(loops.intersection(inner) for f in factors for inner in f.binds)
+    ):
         return []
     done = set(program.pending(first))
     reused = {arg for node in pending if node not in done for arg in node.args if arg in done}.union(
@@ -171,11 +170,7 @@ def _slowest_first(program: Program, factors: list[Node], variables: Sequence[No
     return sorted(
         {
             *first,
-            *(
-                node
-                for node in reused
-                if node.dtype in ir.FLOATS and node.op != "load" and node.free and node.free <= loops
-            ),
+            *(node for node in reused if node.dtype in ir.FLOATS and node.op != "load" and node.free == loops),
         },
         key=lambda node: node.id,
     )
