@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from ..methods.descent import curvature_units
-from ..methods.linear_model import Point
 from ..methods.ops import nonzero
 from ..methods.progress import Progress
 from ..methods.status import AGAIN, Status
@@ -85,7 +84,7 @@ def minimum_models(evaluator: Evaluator, x: Tensor, rows: Tensor, curved: bool) 
         curvature = torch.cat(curvature_rows(whole, jacobian)[:2], 1) if curved and whole is not None else None
         held, total = torch.zeros_like(at, dtype=torch.bool), (weights[..., None] * derivative).sum(1).T
         if box := box_of(problem, own):
-            held = box.holds(at.T, Point(None, total.abs(), total)).T
+            held = box.presses(at.T, total).T
         yield Model(own, gradient / nonzero(ops, units), jacobian, curvature, c, derivative[:, 1:], held)
 
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..methods.krylov import conjugate_gradients
-from ..methods.linear_model import Point
 from ..methods.status import NEEDS_CARE, Status
 from .linear import HessianModel
 from .ops import TensorOps, box_of, moved_within_bounds, wiggle
@@ -50,7 +49,7 @@ def _held(surface: Surface, x: Tensor, rows: Tensor, gradient: Tensor) -> Tensor
     box = box_of(surface.problem, rows)
     if box is None:
         return torch.zeros_like(gradient, dtype=torch.bool)
-    return box.holds(surface.problem.chart.places(x).T, Point(None, gradient.abs(), gradient))
+    return box.presses(surface.problem.chart.places(x).T, gradient)
 
 
 def _by_eigenvalues(surface: Surface, x: Tensor, rows: Tensor) -> tuple[Tensor, ...]:

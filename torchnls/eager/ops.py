@@ -41,6 +41,12 @@ class TensorOps:
     def sum(self, vector: Tensor) -> Tensor:
         return vector.sum(0)
 
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(0)
+
+    def gauged(self, vector: Tensor, gauge: Tensor) -> Tensor:
+        return vector / gauge
+
     def max(self, vector: Tensor) -> Tensor:
         return vector.amax(0)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -37,6 +38,24 @@ class BFGS(Minimiser):
         return searching(lambda search: AlongLine(search, _Dense(self.self_scaling)), self.line_search, 0.9)
 
 
+def check_size(n: int, item_size: int, device: torch.device, remedy: str) -> None:
+    needed, available = n * n * item_size, _memory_of(device)
+    if needed > available / 2:
+        raise ValueError(
+            f"BFGS needs a matrix of {n:,} × {n:,} numbers, which is {needed / 1e9:,.1f} GB, and {device} has "
+            f"{available / 1e9:,.1f} GB in all. Use {remedy}, whose memory is linear in the unknowns."
+        )
+
+
+def _memory_of(device: torch.device) -> int:
+    if device.type == "cuda":
+        return int(torch.cuda.get_device_properties(device).total_memory)
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # not every system says
+        return 16 * 10**9
+
+
 class Inverse(NamedTuple):
     matrix: ProblemsFirst
     known: ProblemsFirst  # False until a step has given the matrix a scale
@@ -50,13 +69,14 @@ class _Dense:
 
     def begin(self, ops: Ops, zeros: Tensor) -> Inverse:
         n, count = zeros.shape
+        check_size(n, zeros.element_size(), zeros.device, 'method="lbfgs"')
         return Inverse(
             ProblemsFirst(zeros.new_zeros(count, n, n)),
             ProblemsFirst(zeros.new_zeros(count, dtype=torch.bool)),
         )
 
     def learn(self, ops: Ops, history: Inverse, lesson: Lesson) -> Inverse:
-        s, y, overlap, usable = secant_pair(lesson)
+        s, y, overlap, usable = secant_pair(ops, lesson)
         known = history.known.value & ~flags(lesson.forget, usable)
         matrix = history.matrix.value.clone() if torch.is_grad_enabled() else history.matrix.value
         growth = torch.ones_like(overlap)
@@ -64,21 +84,19 @@ class _Dense:
             expected = -(lesson.before * lesson.multiple * lesson.step).sum(0) / lesson.step.square().sum(0)
             growth = torch.where(usable & known, expected / overlap, 1.0).clamp_min(1.0)
         fresh = usable & ~known
-        if self._self_scaling or ops.may_hold(fresh):
-            matrix = _scaled(matrix, torch.where(fresh, 0.0, growth)[:, None, None])
+        if ops.may_hold(fresh):
+            matrix = matrix.masked_fill_(fresh[:, None, None], 0.0)
             matrix.diagonal(dim1=1, dim2=2).add_(torch.where(fresh, overlap / y.square().sum(1), 0.0)[:, None])
-        # H += s aᵀ + a sᵀ, in one pass over the matrix.
+        if ops.may_hold(growth > 1):
+            matrix = matrix * growth[:, None, None] if torch.is_grad_enabled() else matrix.mul_(growth[:, None, None])
         image = (y[:, None] @ matrix)[:, 0] / overlap[:, None]
         a = 0.5 * (1 + (y * image).sum(1, keepdim=True)) / overlap[:, None] * s - image
+        # H += s aᵀ + a sᵀ, in one pass over the matrix.
         left, right = torch.stack([s, a], 2), torch.stack([a, s], 1)
         matrix = matrix.baddbmm(left, right) if torch.is_grad_enabled() else matrix.baddbmm_(left, right)
         return Inverse(ProblemsFirst(matrix), ProblemsFirst(known | usable))
 
     def choose(self, ops: Ops, history: Inverse, site: Site, gauge: Value) -> Heading:
-        gradient, known = site.gradient / gauge, history.known.value
+        gradient, known = ops.gauged(site.gradient, gauge), history.known.value
         direction = torch.where(known, (gradient.T[:, None] @ history.matrix.value)[:, 0].T, gradient)
         return Heading(-direction, ops.scalar(known), gauge < 0)
-
-
-def _scaled(matrix: Tensor, factor: Tensor) -> Tensor:
-    return (matrix * factor).nan_to_num(0.0) if torch.is_grad_enabled() else matrix.mul_(factor).nan_to_num_(0.0)

@@ -28,6 +28,10 @@ class Box(NamedTuple):
         pressed = ((at <= self.lower) & (point.cosines >= 0)) | ((at >= self.upper) & (point.cosines <= 0))
         return self.fixed() | (pressed & (point.columns > 0))
 
+    def presses(self, at: Value, gradient: Value) -> Value:
+        """`holds`, by a plain gradient."""
+        return self.holds(at, Point(None, abs(gradient), gradient))
+
     def excludes(self, at: Value) -> Value:
         return (at < self.lower) | (at > self.upper)
 

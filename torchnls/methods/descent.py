@@ -220,7 +220,7 @@ class Descent(NamedTuple):
         ops, at = self.ops, self.space.coordinates(x)
         held, gradient = None, sample.gradient
         if self.box is not None:
-            held = self.box.holds(at, Point(None, abs(gradient), gradient))
+            held = self.box.presses(at, gradient)
             gradient = ops.where(held, 0.0, gradient)
         if not self.stepper.uses_hessian:
             return Site(at, sample, gradient, held, self.box, adopt(taken, x, None, None))

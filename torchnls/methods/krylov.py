@@ -18,6 +18,7 @@ class Result(NamedTuple):
     x: Tensor
     solved: Tensor
     curved_down: Tensor  # a direction without positive curvature was met
+    residual: Tensor | None = None  # b − Ax
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -63,7 +64,7 @@ def conjugate_gradients(
         arrived = going & ~stopped & (_dot(residual, residual) <= target)
         solved, curved_down, going = solved | arrived, curved_down | down, going & ~stopped & ~arrived
         previous = torch.where(going, agreement, 1.0)
-    return Result(x * scale, solved[:, 0], curved_down[:, 0])
+    return Result(x * scale, solved[:, 0], curved_down[:, 0], residual * scale)
 
 
 def _to_the_edge(x: Tensor, direction: Tensor) -> Tensor:

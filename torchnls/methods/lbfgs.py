@@ -50,6 +50,7 @@ class Pairs(NamedTuple):
     kept: Tensor  # how many of the newest count
     sy: Tensor  # the upper triangle of SᵀY
     yy: Tensor
+    pull: Tensor  # Sᵀg and Yᵀg for the latest gradient, which come from the same pass over the ring as Sᵀy and Yᵀy
 
 
 class _Limited:
@@ -62,7 +63,9 @@ class _Limited:
         (n, count), size = zeros.shape, self._size
         none = zeros.new_zeros(count, dtype=torch.int64)
         small = zeros.new_zeros(count, size, size)
-        return ProblemsFirst(Pairs(zeros.new_zeros(count, min(size, 4), 2, n), none, none, small, small))
+        return ProblemsFirst(
+            Pairs(zeros.new_zeros(count, min(size, 4), 2, n), none, none, small, small, zeros.new_zeros(count, size, 2))
+        )
 
     def _order(self, pairs: Pairs) -> tuple[Tensor, Tensor]:
         """The slot of each age, and whether it counts."""
@@ -70,39 +73,42 @@ class _Limited:
         counts = ages >= self._size - pairs.kept[:, None]
         return (pairs.written[:, None] + ages) % self._size * counts, counts
 
-    def _products(self, pairs: Pairs, vector: Tensor, slots: Tensor, counts: Tensor) -> Tensor:
-        """Sᵀv and Yᵀv by age, as `(problems, size, 2)`."""
-        by_slot = (vector[:, None] @ pairs.ring.flatten(1, 2).mT).view(len(vector), -1, 2)
-        return torch.where(counts[..., None], by_slot.gather(1, slots[..., None].expand(-1, -1, 2)), 0.0)
+    def _products(self, pairs: Pairs, vectors: Tensor, slots: Tensor, counts: Tensor) -> Tensor:
+        """Sᵀv and Yᵀv by age for each of `vectors`, `(problems, k, n)`, as `(problems, k, size, 2)`."""
+        by_slot = (vectors @ pairs.ring.flatten(1, 2).mT).unflatten(2, (-1, 2))
+        by_age = by_slot.gather(2, slots[:, None, :, None].expand(-1, vectors.shape[1], -1, 2))
+        return torch.where(counts[:, None, :, None], by_age, 0.0)
 
     def learn(self, ops: Ops, history: ProblemsFirst, lesson: Lesson) -> ProblemsFirst:
         pairs: Pairs = history.value
-        s, y, _, usable = secant_pair(lesson)
+        s, y, _, usable = secant_pair(ops, lesson)
+        partly = ops.may_hold(~usable)
         ring, slot = pairs.ring, pairs.written % self._size
         if ring.shape[1] < self._size and ops.may_hold(slot >= ring.shape[1]):
             # Grown as it fills, since unused slots would cost as much time as the others.
             more = min(max(ring.shape[1] // 2, 4), self._size - ring.shape[1])
             ring = torch.nn.functional.pad(ring, (0, 0, 0, 0, 0, more))
-        place = (torch.arange(len(ring), device=ring.device), slot)
-        entry = torch.where(usable[:, None, None], torch.stack([s, y], 1), ring[place])
-        ring = ring.index_put(place, entry) if torch.is_grad_enabled() else ring.index_put_(place, entry)
+        ring = ring.clone() if torch.is_grad_enabled() else ring
+        single = len(ring) == 1 and slot.is_cpu  # a slice is much quicker to write to
+        place: Any = (slice(None), int(slot)) if single else (torch.arange(len(ring), device=ring.device), slot)
+        for k, vector in enumerate((s, y)):
+            ring[(*place, k)] = torch.where(usable[:, None], vector, ring[(*place, k)].clone()) if partly else vector
         kept = (pairs.kept * ~flags(lesson.forget, usable) + usable).clamp_max(self._size)
         pairs = pairs._replace(ring=ring, written=pairs.written + usable, kept=kept)
 
-        by_s, by_y = self._products(pairs, y, *self._order(pairs)).unbind(2)
+        turn, pull = self._products(pairs, torch.stack([y, lesson.after.T], 1), *self._order(pairs)).unbind(1)
         sy, yy = (torch.nn.functional.pad(matrix[:, 1:, 1:], (0, 1, 0, 1)) for matrix in (pairs.sy, pairs.yy))
-        sy[:, :, -1], yy[:, :, -1], yy[:, -1] = by_s, by_y, by_y
-        changed = usable[:, None, None]
-        return ProblemsFirst(
-            pairs._replace(sy=torch.where(changed, sy, pairs.sy), yy=torch.where(changed, yy, pairs.yy))
-        )
+        sy[:, :, -1], yy[:, :, -1], yy[:, -1] = turn[..., 0], turn[..., 1], turn[..., 1]
+        if partly:
+            sy, yy = (torch.where(usable[:, None, None], new, old) for new, old in ((sy, pairs.sy), (yy, pairs.yy)))
+        return ProblemsFirst(pairs._replace(sy=sy, yy=yy, pull=pull))
 
     def choose(self, ops: Ops, history: ProblemsFirst, site: Site, gauge: Value) -> Heading:
         pairs: Pairs = history.value
         slots, counts = self._order(pairs)
         known = pairs.kept > 0
         scale = torch.where(known, pairs.sy[:, -1, -1] / pairs.yy[:, -1, -1], 1.0)[:, None]
-        gradient = (site.gradient / gauge).T
+        gradient = ops.gauged(site.gradient, gauge).T
         if site.box:
             used = pairs.ring.shape[1]
             vectors = pairs.ring[torch.arange(len(slots), device=slots.device)[:, None], slots[:, -used:]]
@@ -111,7 +117,8 @@ class _Limited:
             step = step_within_box(vectors[:, :, 0], vectors[:, :, 1] * scale[..., None], gradient * scale, *room)
             return Heading(torch.where(known[:, None], step, -gradient).T, ops.scalar(known), gauge < 0)
 
-        by_s, by_y = self._products(pairs, gradient, slots, counts).split(1, 2)
+        pull = self._products(pairs, gradient[:, None], slots, counts)[:, 0] if gradient.requires_grad else pairs.pull
+        by_s, by_y = pull.split(1, 2)
         triangle = torch.where(
             counts[..., None], pairs.sy, torch.eye(self._size, dtype=scale.dtype, device=scale.device)
         )

@@ -64,7 +64,8 @@ class Steihaug(NamedTuple):
         steps = self.most_products or 2 * len(gradient) + 10
         result = conjugate_gradients(product, -gradient.T, column(tolerance), steps, radius=column(memory.radius))
         step = result.x.T
-        predicted = -ops.sum(step * (gradient + 0.5 * product(result.x).T))
+        assert result.residual is not None
+        predicted = 0.5 * ops.sum(step * (result.residual.T - gradient))
         never = bold & ~bold
         return Answer(step, length(ops, step), predicted, Outlook(step, never, never))
 

@@ -195,7 +195,7 @@ class Problem:
                 f"f must return one real number for one problem; it returned {found}, for inputs {self.describe()}. "
                 "Add the terms up, or use least_squares for residuals. For a batch, name its axes in in_dims."
             )
-        vectors = [_real_vector(leaf.value) for leaf in leaves]
+        vectors = [real_vector(leaf.value) for leaf in leaves]
         if self.equality is not None:
             vectors.append(self.constraints(x, *data))
         if self.layout is None or self._layout_is_binding:
@@ -214,7 +214,7 @@ class Problem:
         leaves, _ = self._tensors("equality", self.apply(self.equality, x, data))
         if any(leaf.value.dtype == torch.bool for leaf in leaves):
             raise TypeError("equality must return what is to be zero, such as a - b, and not the comparison a == b.")
-        return torch.cat([_real_vector(leaf.value) for leaf in leaves])
+        return torch.cat([real_vector(leaf.value) for leaf in leaves])
 
     def _tensors(self, who: str, output: Any) -> tuple[list[Leaf], pytree.TreeSpec]:
         leaves, spec = flatten("the residual" if who != "equality" else "its result", output, numeric_lists=False)
@@ -228,7 +228,7 @@ class Problem:
         return leaves, spec
 
 
-def _real_vector(value: Tensor) -> Tensor:
+def real_vector(value: Tensor) -> Tensor:
     if value.is_complex():
         value = torch.view_as_real(value.resolve_conj())
     return value if value.ndim == 1 else value.reshape(-1)

@@ -94,6 +94,12 @@ class NodeOps:
     def sum(self, vector: Vector) -> Node:
         return ir.fold("sum", vector.items, self.dtype)
 
+    def dot(self, a: Vector, b: Vector) -> Node:
+        return self.sum(a * b)
+
+    def gauged(self, vector: Vector, gauge: Node) -> Vector:
+        return vector / gauge
+
     def max(self, vector: Vector) -> Node:
         return functools.reduce(ir.larger, vector.items)
 

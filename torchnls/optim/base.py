@@ -1,0 +1,362 @@
+"""What the optimizers share: options, the loop of one `step`, rollback, and checkpoints."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..callbacks import Callback, Iterate
+from ..methods.box import Box
+from ..methods.settings import check_number
+from ..problem.environment import outside_compile
+from ..problem.errors import CallError, warn
+from . import checkpoint
+from .ops import SingleOps
+from .parameters import Flat, bounds_of, is_free, real_size
+from .ranks import Ranks, fingerprint
+
+Closure = Callable[[], Any]
+
+_PATIENCE = 30  # iterations whose change of the loss is rounding, and that find no smaller gradient
+
+
+class ClosureError(CallError, TypeError):
+    """torch raises a TypeError for a missing closure."""
+
+
+class Stop(Exception):
+    """Ends a `step`. Its argument is the reason."""
+
+
+class Run:
+    """One call of `step`. `x`, `loss` and `gradient` are those of the last accepted point."""
+
+    flat: Flat
+    ops: SingleOps
+    box: Box | None
+    ranks: Ranks | None
+    x: Tensor
+    loss: np.float64
+    gradient: Tensor
+    stale: list[tuple[Tensor | None, int | None]]  # each gradient and its version before the first call
+    drifted: bool  # the loss is not what the last step found at this point
+    opening: bool  # a new line is due
+    stepper: Any
+    model: Any
+
+    def __init__(self, closure: Closure, options: dict[str, Any], progress: dict[str, Any]) -> None:
+        self._closure, self.options, self.progress = closure, options, progress
+        self.budget = options["max_eval"]
+        self.lr = float(options["lr"])
+        self.numpy_errors: Any = np.geterr()  # the user's code keeps its own
+        self.displaced = self.wants_stop = False
+
+    def call(self) -> Any:
+        if self.budget <= 0:
+            raise Stop("max_eval")
+        self.budget -= 1
+        self.progress["evaluations"] += 1
+        with torch.enable_grad(), np.errstate(**self.numpy_errors):
+            return self._closure()
+
+    def place(self, x: Tensor) -> Tensor:
+        """Put a trial into the parameters. Returns it as they rounded it."""
+        if self.budget <= 0:
+            raise Stop("max_eval")
+        self.displaced = True
+        self.flat.write(x)
+        return self.flat.read() if self.flat.rounds else x
+
+    def agree(self, value: float, vector: Tensor | None = None) -> tuple[list[float], bool]:
+        """Each rank's value, and whether all have the same vector. Stops all if one's callback has asked to."""
+        assert self.ranks is not None
+        values, prints, stops = self.ranks.exchange(
+            value, 0 if vector is None else fingerprint(vector), self.wants_stop
+        )
+        if any(stops):
+            raise Stop("callback")
+        return values, len(set(prints)) == 1
+
+
+class Optimizer(torch.optim.Optimizer):
+    """Subclasses supply `_start`, `_resume` and `_iterate`."""
+
+    _kind: ClassVar[str]
+    _takes_bounds: ClassVar[bool] = False
+
+    def __init__(self, params: Any, defaults: dict[str, Any], callback: Callback | None, distributed: Any) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of one argument, the iterate; got {callback!r}.")
+        self.callback, self.distributed = callback, distributed
+        self._progress: dict[str, Any] = {"iterations": 0, "evaluations": 0, "loss": None, "stop_reason": None}
+        self._memory: Any = None
+        super().__init__(params, defaults)
+
+    @property
+    def loss(self) -> float | None:
+        """At the current parameters, as the last `step` left them."""
+        return self._progress["loss"]
+
+    @property
+    def iterations(self) -> int:
+        """In all steps so far."""
+        return self._progress["iterations"]
+
+    @property
+    def evaluations(self) -> int:
+        """The calls of the closure in all steps so far."""
+        return self._progress["evaluations"]
+
+    @property
+    def stop_reason(self) -> str | None:
+        """Why the last `step` ended.
+
+        One of `"max_iter"`, `"max_eval"`, `"tolerance_grad"`, `"tolerance_change"`, `"stalled"`, `"non_finite"`,
+        `"callback"` and `"interrupted"`.
+        """
+        return self._progress["stop_reason"]
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        try:
+            bounds_of(self.param_groups[-1])
+            self._options()
+        except (TypeError, ValueError):
+            self.param_groups.pop()
+            raise
+
+    def _parameters(self) -> list[Tensor]:
+        return [parameter for group in self.param_groups for parameter in group["params"]]
+
+    def _options(self) -> dict[str, Any]:
+        """Those that all groups share, checked. They may be changed between steps."""
+        first, *others = [group for group in self.param_groups if group["params"]] or self.param_groups
+        options = {name: first[name] for name in self.defaults if name in first and name != "bounds"}
+        for group in others:
+            for name, value in options.items():
+                if group[name] != value:
+                    raise ValueError(
+                        f"The parameter groups disagree on {name}: {value!r} and {group[name]!r}. "
+                        f"{type(self).__name__} solves for all parameters jointly, so only bounds may differ."
+                    )
+        if not self._takes_bounds and any(group["bounds"] is not None for group in self.param_groups):
+            raise ValueError(
+                f"{type(self).__name__} cannot honour bounds. Use LBFGS, GradientDescent or LevenbergMarquardt."
+            )
+        lr = options["lr"]
+        check_number(
+            "lr",
+            lr.item() if isinstance(lr, Tensor) and lr.numel() == 1 else lr,
+            "a number, 0 or more",
+            lambda v: v >= 0,
+        )
+        check_number("max_iter", options["max_iter"], "a whole number, 0 or more", lambda v: v >= 0 and v % 1 == 0)
+        if options["max_eval"] is None:
+            options["max_eval"] = self._default_budget(options)
+        check_number("max_eval", options["max_eval"], "a whole number, 1 or more", lambda v: v >= 1 and v % 1 == 0)
+        for name in ("tolerance_grad", "tolerance_change"):
+            if options[name] is not None:
+                check_number(name, options[name], "a number", lambda v: True)
+        self._check(options)
+        return options
+
+    def _check(self, options: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def _default_budget(self, options: dict[str, Any]) -> int:
+        raise NotImplementedError
+
+    def _start(self, run: Run, returned: Any) -> Any:
+        """Set `run.loss` and `run.gradient` from the first call of the closure. Returns what `step` does."""
+        raise NotImplementedError
+
+    def _resume(self, run: Run, unchanged: bool) -> None:
+        """Prepare `_memory`, which may be None or packed. `unchanged` says that this is where the last step ended."""
+        raise NotImplementedError
+
+    def _iterate(self, run: Run) -> tuple[Tensor | None, bool]:
+        """One iteration. Returns the step, None if it was rejected; and whether rounding hid its effect."""
+        raise NotImplementedError
+
+    @outside_compile
+    @torch.no_grad()
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take up to `max_iter` iterations. Returns the loss from before them; the one after is in `self.loss`."""
+        if not callable(closure):
+            raise ClosureError(
+                f"{type(self).__name__}.step needs a closure that evaluates the loss again: optimizer.step(closure). "
+                "A GradScaler passes none, so float16 mixed precision (Lightning's 16-mixed) cannot work. Use bf16."
+            )
+        run = Run(closure, self._options(), self._progress)
+        self._progress["stop_reason"] = "interrupted"
+        finished = False
+        try:
+            with np.errstate(all="ignore"):
+                returned = self._begin(run)
+                try:
+                    self._loop(run)
+                except Stop as stop:
+                    self._progress["stop_reason"] = stop.args[0]
+            finished = True
+            return returned
+        finally:
+            if run.displaced:
+                run.flat.write(run.x)
+            if not finished and run.progress.get("updating"):
+                self._memory = None  # it may be half updated
+            self._progress.pop("updating", None)
+            if hasattr(run, "gradient"):
+                self._progress.update(loss=float(run.loss), x=run.x, gradient=run.gradient)
+            first = self.state[self._parameters()[0]]
+            first.clear()
+            first.update(n_iter=self.iterations, func_evals=self.evaluations)  # where torch's LBFGS has them
+
+    def _begin(self, run: Run) -> Any:
+        parameters = self._parameters()
+        if any(group["bounds"] is not None for group in self.param_groups):
+            for group in self.param_groups:
+                for parameter, pair in zip(group["params"], bounds_of(group), strict=True):
+                    if group["bounds"] is not None and (
+                        parameter.requires_grad or not isinstance(parameter, torch.nn.Parameter)
+                    ):
+                        parameter.clamp_(*pair)
+        run.stale = [(p.grad, None if p.grad is None else p.grad._version) for p in parameters]
+        returned = run.call()
+        free = [index for index, parameter in enumerate(parameters) if is_free(parameter)]
+        free = free or [index for index, parameter in enumerate(parameters) if parameter.grad is not None]
+        if not free:
+            raise ClosureError(
+                "No parameter requires grad or has been given a gradient, so there is nothing to optimise."
+            )
+        run.flat = flat = Flat([parameters[index] for index in free])
+        run.ops, run.box, run.x = SingleOps(flat.dtype), flat.box(self.param_groups), flat.read()
+        run.ranks = Ranks.of(self.distributed, flat.device)
+        if run.ranks and not run.agree(0.0, run.x)[1]:
+            raise RuntimeError(
+                "The parameters differ between the ranks of torch.distributed. Broadcast them, as "
+                "DistributedDataParallel does; or pass distributed=False if each rank has a problem of its own."
+            )
+        if self._progress.get("free") != free or self._progress.get("dtype") != str(flat.dtype):
+            self._memory = None
+            self._progress.update(free=free, dtype=str(flat.dtype), x=None)
+        return self._start(run, returned)
+
+    def _loop(self, run: Run) -> None:
+        ops, options, progress = run.ops, run.options, self._progress
+        slope = self._slope(run)
+        if not (math.isfinite(run.loss) and math.isfinite(slope)):
+            warn(
+                f"The loss or its gradient is NaN or inf where {type(self).__name__}.step starts, so it takes no step."
+            )
+            raise Stop("non_finite")
+        same_x = progress.get("x") is not None and torch.equal(progress["x"].to(run.x), run.x)
+        run.drifted = same_x and progress["loss"] != run.loss
+        unchanged = same_x and not run.drifted and torch.equal(progress["gradient"].to(run.x), run.gradient)
+        if not unchanged:
+            progress.update(idle=0, lowest_slope=float(slope))
+        progress["updating"] = True
+        self._resume(run, unchanged)
+        progress["updating"] = False
+
+        for _ in range(int(options["max_iter"])):
+            if slope <= (options["tolerance_grad"] or 0):
+                raise Stop("tolerance_grad")
+            if run.lr == 0:
+                raise Stop("tolerance_change")
+            before = run.loss
+            moved, hidden = self._iterate(run)
+            progress["iterations"] += 1
+            slope = self._slope(run)
+            progress["idle"] = progress["idle"] + 1 if hidden and slope >= progress["lowest_slope"] else 0
+            progress["lowest_slope"] = float(min(slope, progress["lowest_slope"]))
+            self._report(run)
+            if moved is not None and self._is_negligible(run, ops.peak(moved), abs(before - run.loss), hidden):
+                raise Stop("tolerance_change")
+            if progress["idle"] >= _PATIENCE:
+                raise Stop("tolerance_change")
+        raise Stop("tolerance_grad" if slope <= (options["tolerance_grad"] or 0) else "max_iter")
+
+    def _slope(self, run: Run) -> np.float64:
+        """The largest entry of the gradient, of those that no bound holds."""
+        gradient = run.gradient
+        return run.ops.peak(gradient if run.box is None else gradient.masked_fill(run.box.presses(run.x, gradient), 0))
+
+    def _is_negligible(self, run: Run, step: float, change: float, hidden: bool) -> bool:
+        if (tolerance := run.options["tolerance_change"]) is not None:
+            return step <= tolerance or change < tolerance
+        return hidden and step <= run.ops.finfo.eps**0.9 * run.ops.peak(run.x)
+
+    def _report(self, run: Run) -> None:
+        self._progress["loss"] = float(run.loss)
+        if self.callback is None:
+            return
+        if run.displaced:
+            run.flat.write(run.x)
+            run.displaced = False
+        iterate = Iterate(
+            iteration=self.iterations,
+            x=[parameter.detach().clone() for parameter in self._parameters()],
+            cost=torch.tensor(run.loss, dtype=run.flat.dtype, device=run.flat.device),
+            running=torch.ones((), dtype=torch.bool, device=run.flat.device),
+        )
+        with np.errstate(**run.numpy_errors):
+            run.wants_stop = bool(self.callback(iterate))
+        # The other ranks hear of it with the next evaluation.
+        if run.wants_stop and run.ranks is None:
+            raise Stop("callback")
+
+    def _saved(self) -> dict[str, Any]:
+        memory = (
+            self._memory if self._memory is None or isinstance(self._memory, dict) else checkpoint.packed(self._memory)
+        )
+        sizes = [real_size(parameter) for parameter in self._parameters()]
+        return {
+            "version": checkpoint.VERSION,
+            "kind": type(self)._kind,
+            "sizes": sizes,
+            "memory": memory,
+            **self._progress,
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        state: Any = self.state
+        state[checkpoint.KEY] = self._saved()
+        try:
+            return super().state_dict()
+        finally:
+            del state[checkpoint.KEY]
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state["state"] = defaultdict(dict, {**state["state"], checkpoint.KEY: self._saved()})
+        return state | {
+            name: value for name, value in vars(self).items() if name in ("callback", "distributed", "jacobian")
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Also the last part of `load_state_dict`. It checks before it changes anything."""
+        groups = state["param_groups"]
+        parameters = [parameter for group in groups for parameter in group["params"]]
+        saved = state["state"].pop(checkpoint.KEY, None)
+        if saved is None:
+            saved = self._imported(state["state"], parameters, groups)
+        checkpoint.check(saved, self._kind, [real_size(parameter) for parameter in parameters])
+        for group, own in zip(groups, getattr(self, "param_groups", ()), strict=False):
+            group.update({name: value for name, value in own.items() if name not in group})
+        super().__setstate__(state)
+        self._memory = saved["memory"]
+        self._progress = {
+            name: value for name, value in saved.items() if name not in ("version", "kind", "sizes", "memory")
+        }
+
+    def _imported(
+        self, state: dict[Any, Any], parameters: list[Tensor], groups: list[dict[str, Any]]
+    ) -> dict[str, Any]:
+        """From the state of an optimizer of torch's."""
+        raise ValueError(f"This state_dict is not from torchnls.optim.{self._kind}.")

@@ -1,0 +1,265 @@
+"""Levenberg–Marquardt as an optimizer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from ..callbacks import Callback
+from ..methods import levenberg_marquardt
+from ..methods.linear_model import Point, Step, step_in_x
+from ..methods.rule import Evidence, Trial
+from ..methods.stopping import cost_noise, resolution
+from ..problem.errors import warn
+from ..problem.problem import real_vector
+from . import checkpoint
+from .base import ClosureError, Optimizer, Run, Stop
+
+_ELEMENTS_AT_ONCE = 2**16  # of J; the graph's own tensors are as many times larger
+
+
+class LevenbergMarquardt(Optimizer):
+    """Minimises ½ Σ r², where the closure returns the residuals r, as a tensor or a pytree, and calls no backward.
+
+    It solves in the smaller of parameter and residual space. `step` returns the loss from before it. Under
+    `torch.distributed` the loss is summed over the ranks. The other arguments are as for `LBFGS`.
+
+    Args:
+        lr: What every step is multiplied by.
+        max_eval: Default `max_iter` + 1, which never binds.
+        damping: The first damping, relative to the diagonal of JᵀJ.
+        scaling: `"jacobian"` for parameters in any units, or `"identity"`, which suits a network's weights.
+        jacobian: A function without arguments that returns J at the current parameters, with a column for each of
+            their entries in order. The default takes a backward pass for each row or column.
+    """
+
+    _kind, _takes_bounds = "LevenbergMarquardt", True
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        *,
+        damping: float = 1e-3,
+        scaling: str = "jacobian",
+        jacobian: Callable[[], Tensor] | None = None,
+        bounds: tuple[Any, Any] | None = None,
+        callback: Callback | None = None,
+        distributed: Any = None,
+    ) -> None:
+        self.jacobian = jacobian
+        defaults: dict[str, Any] = {
+            "lr": lr,
+            "max_iter": max_iter,
+            "max_eval": max_eval,
+            "damping": damping,
+            "scaling": scaling,
+        }
+        defaults |= {"tolerance_grad": tolerance_grad, "tolerance_change": tolerance_change, "bounds": bounds}
+        super().__init__(params, defaults, callback, distributed)
+
+    def _rule(self, options: dict[str, Any]) -> Any:
+        make, settings = levenberg_marquardt.LevenbergMarquardt(options["damping"], options["scaling"])._rule()
+        return make(*settings)
+
+    def _check(self, options: dict[str, Any]) -> None:
+        self._rule(options)
+
+    def _default_budget(self, options: dict[str, Any]) -> int:
+        return int(options["max_iter"]) + 1
+
+    def _residual(self, run: Run, returned: Any) -> tuple[Tensor, np.float64]:
+        """This rank's residuals, and the loss of all."""
+        leaves = pytree.tree_leaves(returned)
+        if not leaves or not all(isinstance(leaf, Tensor) for leaf in leaves):
+            raise ClosureError(
+                f"The closure must return the residuals, as tensors; it returned {type(returned).__name__}."
+            )
+        with torch.enable_grad():
+            r = torch.cat([real_vector(leaf).to(run.flat.dtype) for leaf in leaves])
+        loss = 0.5 * float(r.detach().square().sum())
+        return r, np.float64(sum(run.agree(loss)[0]) if run.ranks else loss)
+
+    def _start(self, run: Run, returned: Any) -> Any:
+        r, loss = self._residual(run, returned)
+        if math.isfinite(loss) and not r.requires_grad and self.jacobian is None:
+            raise ClosureError("The residuals that the closure returns must depend on the parameters through autograd.")
+        if len(r) == 1 and run.flat.n > 1 and isinstance(returned, Tensor) and returned.ndim == 0:
+            warn("LevenbergMarquardt got one number from the closure. It needs the residuals, and not the loss.")
+        run.model = self._linearised(run, r, loss)
+        run.loss, run.gradient = loss, run.model.gradient
+        return torch.tensor(loss, dtype=run.flat.dtype, device=run.flat.device)
+
+    def _linearised(self, run: Run, r: Tensor, loss: np.float64) -> _Model:
+        n = run.flat.n
+        if not math.isfinite(loss):
+            jacobian = r.new_zeros(len(r), n)
+        elif self.jacobian is None:
+            jacobian = _jacobian(run, r)
+        else:
+            with torch.enable_grad():
+                jacobian = self.jacobian()
+            if not isinstance(jacobian, Tensor) or jacobian.shape != (len(r), n):
+                raise ClosureError(
+                    f"jacobian must return a tensor of shape {(len(r), n)}; got {getattr(jacobian, 'shape', jacobian)}."
+                )
+        return _model(run, r.detach(), jacobian.detach().to(r), np.sqrt(2 * loss))
+
+    def _resume(self, run: Run, unchanged: bool) -> None:
+        rule = self._rule(run.options)
+        fresh = rule.begin(run.ops, torch.zeros_like(run.x), resumed=False)
+        self._progress["first"] = self._memory is None or self._progress["first"]
+        self._memory = (
+            checkpoint.unpacked(self._memory, fresh) if isinstance(self._memory, dict) else self._memory or fresh
+        )
+        if not unchanged:
+            # Rounding at the end of one batch says nothing about the next.
+            damping = min(self._memory.damping, np.float64(1 / run.ops.finfo.eps**0.25))
+            zero = np.float64(0)
+            start = Trial(np.True_, np.False_, zero, zero, None)
+            self._memory = rule.learn(run.ops, self._memory._replace(damping=damping), start, run.x, run.model.point)
+
+    def _iterate(self, run: Run) -> tuple[Tensor | None, bool]:
+        ops, rule, model = run.ops, self._rule(run.options), run.model
+        point = model.point
+        proposal = rule.propose(ops, self._memory, run.x, point, model, None, np.bool_(self._progress["first"]))
+        if run.lr != 1:
+            slope = run.lr * proposal.slope
+            z = run.lr * proposal.z
+            proposal = proposal._replace(z=z, slope=slope, predicted=2 * slope - model.curvature(z))
+        if run.box is None:
+            trial = run.x + step_in_x(ops, point, proposal.z)
+        else:
+            proposal, trial = run.box.confine(ops, run.x, point, model, proposal)
+
+        decrease, hidden, found = np.float64("nan"), False, None
+        if proposal.slope > 0 and math.isfinite(ops.peak(trial)):
+            trial = run.place(trial)
+            if torch.equal(trial, run.x):
+                raise Stop("tolerance_change")
+            r, loss = self._residual(run, run.call())
+            decrease, noise = 1 - loss / run.loss, cost_noise(ops, resolution(ops, run.x, point))
+            hidden = abs(decrease) <= noise and proposal.predicted <= noise
+            if decrease > 0 or hidden:
+                found = self._linearised(run, r, loss)
+                inferred = -ops.dot(run.gradient + found.gradient, trial - run.x) / (2 * run.loss)
+                decrease = inferred if hidden or not math.isfinite(inferred) else decrease
+        elif self._memory.damping > 1 / ops.finfo.eps**2:
+            raise Stop("stalled")
+        accepted, memory = rule.judge(ops, self._memory, Evidence(decrease, proposal.predicted, proposal.slope, None))
+        accepted, moved = accepted & np.isfinite(decrease), trial - run.x
+        if accepted:
+            assert found is not None
+            run.x, run.loss, run.gradient, run.model, run.displaced = trial, loss, found.gradient, found, False
+        verdict = Trial(np.False_, accepted, decrease, proposal.predicted, moved)
+        self._memory, self._progress["first"] = rule.learn(ops, memory, verdict, run.x, run.model.point), False
+        return (moved if accepted else None), bool(hidden)
+
+
+def _jacobian(run: Run, r: Tensor) -> Tensor:
+    """By rows; or, if there are many more of those, by columns, differentiating the linear map w ↦ Jᵀw."""
+    flat = run.flat
+
+    def pulled(weights: Tensor, graph: bool = False) -> Tensor:
+        parts = torch.autograd.grad(
+            r, flat.parameters, weights, retain_graph=True, create_graph=graph, allow_unused=True
+        )
+        return flat.flattened(parts)[:, 0]
+
+    if len(r) > 2 * flat.n:
+        try:
+            with torch.enable_grad():
+                weights = torch.zeros_like(r, requires_grad=True)
+                back = pulled(weights, graph=True)
+            columns = _for_each_unit(lambda v: torch.autograd.grad(back, weights, v, retain_graph=True)[0], flat.n, r)
+            # A custom backward can drop terms without a word when it is itself differentiated.
+            probe = torch.arange(len(r), device=r.device).to(r).sin()
+            if (columns @ probe - pulled(probe)).norm() <= run.ops.finfo.eps**0.5 * (
+                columns.abs() @ probe.abs()
+            ).norm():
+                return columns.T
+        except RuntimeError:
+            pass
+    try:
+        return _for_each_unit(pulled, len(r), r)
+    except RuntimeError as error:
+        if "second time" not in str(error):
+            raise
+        raise ClosureError(
+            "The closure of LevenbergMarquardt must return the residuals without calling backward()."
+        ) from None
+
+
+def _for_each_unit(fn: Callable[[Tensor], Tensor], count: int, like: Tensor) -> Tensor:
+    parts, size = [], max(1, min(64, _ELEMENTS_AT_ONCE // len(like)))
+    positions = torch.arange(count, device=like.device)
+    batched = True
+    for chosen in positions.split(size):
+        units = (chosen[:, None] == positions).to(like.dtype)
+        try:
+            parts.append(torch.vmap(fn)(units) if batched else torch.stack(list(map(fn, units))))
+        except RuntimeError:
+            batched = False
+            parts.append(torch.stack(list(map(fn, units))))
+    return torch.cat(parts)
+
+
+class _Model(NamedTuple):
+    """A `LinearModel` from the scaled JᵀJ, or, with fewer residuals than unknowns, from the scaled J and r."""
+
+    point: Point
+    gradient: Tensor
+    gram: Tensor | None
+    rows: Tensor | None
+    r: Tensor | None
+
+    def curvature(self, z: Tensor) -> np.float64:
+        return np.float64(float((z * (self.gram @ z)).sum() if self.rows is None else (self.rows @ z).square().sum()))  # type: ignore[operator]
+
+    def damped(self, weights: Tensor, pull: Tensor | None = None) -> Step:
+        if self.rows is None or self.r is None:
+            assert self.gram is not None
+            factor, failed = torch.linalg.cholesky_ex(self.gram + torch.diag(weights[:, 0]))
+            z = torch.cholesky_solve(-self.point.cosines if pull is None else weights * pull, factor)
+        else:
+            # (JᵀJ + W)⁻¹Jᵀ = W⁻¹Jᵀ(J W⁻¹Jᵀ + I)⁻¹
+            eased = self.rows / weights.T
+            matrix = eased @ self.rows.T
+            matrix.diagonal().add_(1)
+            factor, failed = torch.linalg.cholesky_ex(matrix)
+            z = -eased.T @ torch.cholesky_solve(self.r if pull is None else self.rows @ pull, factor)
+            z = z if pull is None else z + pull
+        slope = np.float64(-float((self.point.cosines * z).sum()))
+        reliable = np.bool_(not failed) & np.isfinite(slope)
+        return Step(z if reliable else torch.zeros_like(z), slope, reliable)
+
+
+def _model(run: Run, r: Tensor, jacobian: Tensor, norm: np.float64) -> _Model:
+    ranks, n = run.ranks, jacobian.shape[1]
+    counts = [int(count) for count in run.agree(len(r))[0]] if ranks else [len(r)]
+    wide = sum(counts) < n
+    if ranks and wide:
+        both = torch.nn.functional.pad(torch.cat([jacobian, r[:, None]], 1), (0, 0, 0, max(counts) - len(r)))
+        both = torch.cat([part[:count] for part, count in zip(ranks.gathered(both), counts, strict=True)])
+        jacobian, r = both[:, :n], both[:, n]
+    gradient, gram = jacobian.T @ r[:, None], None if wide else jacobian.T @ jacobian
+    if ranks and gram is not None:
+        gradient, gram = ranks.total(gradient), ranks.total(gram)
+    columns = (jacobian.square().sum(0) if gram is None else gram.diagonal()).sqrt()[:, None]
+    inverse = torch.where(columns > 0, 1 / columns, 0.0)
+    if run.box is not None:
+        inverse = inverse.masked_fill(run.box.presses(run.flat.read(), gradient), 0)
+    point = Point(norm, columns, gradient * inverse / norm)
+    if gram is None:
+        return _Model(point, gradient, None, jacobian * inverse.T, r[:, None] / norm)
+    return _Model(point, gradient, gram * inverse * inverse.T, None, None)

@@ -1,0 +1,102 @@
+"""An optimizer's parameters as one real vector."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..methods.box import Box
+from ..problem.bounds import check_pair
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def real_size(tensor: Tensor) -> int:
+    return tensor.numel() * (1 + tensor.is_complex())
+
+
+def is_free(parameter: Tensor) -> bool:
+    """A tensor that requires no grad is frozen, unless the closure has given it a gradient by hand."""
+    return parameter.numel() > 0 and (
+        parameter.requires_grad or (parameter.grad is not None and bool(parameter.grad.any()))
+    )
+
+
+class Flat:
+    """Vectors have the shape `(n, 1)`, and at least single precision."""
+
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self.parameters = list(parameters)
+        self._values = [_real(parameter.detach()) for parameter in parameters]
+        self._sizes = [value.numel() for value in self._values]
+        self.n = sum(self._sizes)
+        self.dtype = functools.reduce(torch.promote_types, (value.dtype for value in self._values), torch.float32)
+        self.rounds = any(value.dtype != self.dtype for value in self._values)
+        if len(devices := {value.device for value in self._values}) > 1:
+            raise ValueError(f"The parameters must be on one device; they are on {sorted(map(str, devices))}.")
+        (self.device,) = devices
+
+    def _joined(self, parts: Sequence[Tensor]) -> Tensor:
+        return torch.cat([part.reshape(-1) for part in parts]).to(self.dtype)[:, None]
+
+    def read(self) -> Tensor:
+        return self._joined(self._values)
+
+    def write(self, x: Tensor) -> None:
+        parts = x.view(-1).split_with_sizes(self._sizes)
+        torch._foreach_copy_(
+            self._values, [part.view(value.shape) for part, value in zip(parts, self._values, strict=True)]
+        )
+
+    def flattened(self, gradients: Sequence[Tensor | None]) -> Tensor:
+        """One for each parameter; None is zero."""
+        return self._joined(
+            [
+                torch.zeros_like(value) if given is None else _real(given.to_dense() if given.is_sparse else given)
+                for given, value in zip(gradients, self._values, strict=True)
+            ]
+        )
+
+    def box(self, groups: Sequence[dict[str, Any]]) -> Box | None:
+        if all(group["bounds"] is None for group in groups):
+            return None
+        sides = {id(p): pair for group in groups for p, pair in zip(group["params"], bounds_of(group), strict=True)}
+        return Box(*(self._joined([sides[id(parameter)][k] for parameter in self.parameters]) for k in range(2)))
+
+
+def bounds_of(group: dict[str, Any]) -> list[tuple[Tensor, Tensor]]:
+    """The lower and upper bound of each parameter of a group, in that parameter's shape and dtype."""
+    parameters, bounds = group["params"], group["bounds"]
+    check_pair(bounds or (None, None))
+    sides = []
+    for name, side, free in zip(("lower", "upper"), bounds or (None, None), (-math.inf, math.inf), strict=True):
+        each = side if isinstance(side, list | tuple) and len(side) == len(parameters) else [side] * len(parameters)
+        sides.append([_side(name, value, free, p) for value, p in zip(each, parameters, strict=True)])
+    for index, (lower, upper) in enumerate(zip(*sides, strict=True)):
+        if not (lower <= upper).all():
+            raise ValueError(f"bounds has lower > upper, or NaN, for parameter {index} of its group.")
+    return list(zip(*sides, strict=True))
+
+
+def _side(name: str, value: Any, free: float, parameter: Tensor) -> Tensor:
+    like = _real(parameter.detach())
+    if value is not None and parameter.is_complex():
+        raise ValueError("bounds cannot limit a complex parameter. Put it in a group without bounds.")
+    try:
+        return (
+            torch.as_tensor(free if value is None else value, dtype=like.dtype, device=like.device)
+            .detach()
+            .expand(like.shape)
+        )
+    except (RuntimeError, TypeError, ValueError):
+        raise ValueError(
+            f"The {name} side of bounds must be None, a number, a tensor that broadcasts to each parameter, or a "
+            f"list with one of these for each. {value!r} does not fit a parameter of shape {tuple(parameter.shape)}."
+        ) from None

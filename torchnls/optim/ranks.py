@@ -1,0 +1,45 @@
+"""Keep the processes of `torch.distributed` in step: all see the same numbers, so all take the same branch."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+class Ranks:
+    def __init__(self, group: Any, device: torch.device) -> None:
+        self._group, self._device, self.count = group, device, dist.get_world_size(group)
+
+    @staticmethod
+    def of(distributed: Any, device: torch.device) -> Ranks | None:
+        """From the option: None for "if there are several", a bool, or a process group."""
+        ready = dist.is_available() and dist.is_initialized()
+        if distributed is True and not ready:
+            raise RuntimeError("distributed=True needs torch.distributed.init_process_group to have been called.")
+        if distributed is False or not ready:
+            return None
+        ranks = Ranks(None if distributed in (None, True) else distributed, device)
+        return ranks if ranks.count > 1 else None
+
+    def gathered(self, value: Tensor) -> list[Tensor]:
+        everyone = [torch.empty_like(value) for _ in range(self.count)]
+        dist.all_gather(everyone, value.contiguous(), group=self._group)
+        return everyone
+
+    def exchange(self, *numbers: float) -> list[list[float]]:
+        """For each number, its value on every rank."""
+        return torch.stack(self.gathered(torch.tensor(numbers, dtype=torch.float64, device=self._device)), 1).tolist()
+
+    def total(self, value: Tensor) -> Tensor:
+        value = value.contiguous()
+        dist.all_reduce(value, group=self._group)
+        return value
+
+
+def fingerprint(vector: Tensor) -> float:
+    """Equal for equal bits, whatever the number of threads."""
+    bits = vector.reshape(-1).view(torch.int32).long()
+    return float((bits.sum() + 3 * bits[::3].sum()) % 2**52)
