@@ -12,7 +12,7 @@ import scipy.optimize
 import torch
 import yaml
 
-from examples import camera_pose, diffusion_tensor, inverse_kinematics, trajectory
+from examples import camera_pose, diffusion_tensor, inverse_kinematics, pinn, trajectory
 from torchnls import SE3
 
 from .helpers import close
@@ -131,3 +131,8 @@ assert after < 0.7 * before and resource.getrusage(resource.RUSAGE_SELF).ru_maxr
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("name", ["bfgs", "lm"])
+def test_the_physics_informed_network_reaches_the_solution(name):
+    assert pinn.train(pinn.OPTIMIZERS[name], target=1e-3, seconds=30)[0] <= 1e-3

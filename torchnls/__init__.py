@@ -1,5 +1,6 @@
 """Batched, differentiable nonlinear least squares for PyTorch."""
 
+from . import optim
 from .callbacks import Iterate
 from .entry_points import least_squares, minimize, root
 from .fitting import curve_fit
@@ -67,6 +68,7 @@ __all__ = [
     "linear_least_squares",
     "minimize",
     "nullspace_projector",
+    "optim",
     "poisson_deviance",
     "root",
 ]

@@ -60,7 +60,7 @@ class TensorOps:
         return count % 2 == 0
 
     def scalar(self, values: Tensor) -> Tensor:
-        return values
+        return values.reshape(-1)
 
     def may_hold(self, condition: Tensor) -> bool:
         return not condition.is_cpu or bool(condition.any())

@@ -20,7 +20,7 @@ class Lesson(NamedTuple):
     forget: Value  # whether to drop all that came before
     step: Value
     before: Value  # the gradient
-    after: Value
+    after: Value  # the current one, whether or not there was a step
     change: Value  # of the cost
     multiple: Value  # of the direction
 
@@ -118,7 +118,7 @@ class AlongLine(NamedTuple):
             slope = ops.steady(gauge <= 0, ops.max(abs(site.gradient)))
             extreme = (slope > 0) & ((slope < _MODERATE) | (slope > 1 / _MODERATE))
             gauge = ops.where(gauge > 0, gauge, ops.where(extreme, slope, 1.0))
-        before, after = ops.gauged(found.before, gauge), ops.gauged(found.after, gauge)
+        before, after = ops.gauged(found.before, gauge), ops.gauged(site.sample.gradient, gauge)
         forget = verdict.finished & (~verdict.accepted | (line.steepest > 0))
         multiple = line.bracket.step * line.stretch
         lesson = Lesson(verdict.accepted, forget, found.moved, before, after, found.change / gauge, multiple)

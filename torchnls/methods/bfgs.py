@@ -76,7 +76,7 @@ class _Dense:
         )
 
     def learn(self, ops: Ops, history: Inverse, lesson: Lesson) -> Inverse:
-        s, y, overlap, usable = secant_pair(ops, lesson)
+        s, y, overlap, squared, _, usable = secant_pair(ops, lesson)
         known = history.known.value & ~flags(lesson.forget, usable)
         matrix = history.matrix.value.clone() if torch.is_grad_enabled() else history.matrix.value
         growth = torch.ones_like(overlap)
@@ -86,7 +86,7 @@ class _Dense:
         fresh = usable & ~known
         if ops.may_hold(fresh):
             matrix = matrix.masked_fill_(fresh[:, None, None], 0.0)
-            matrix.diagonal(dim1=1, dim2=2).add_(torch.where(fresh, overlap / y.square().sum(1), 0.0)[:, None])
+            matrix.diagonal(dim1=1, dim2=2).add_(torch.where(fresh, overlap / squared, 0.0)[:, None])
         if ops.may_hold(growth > 1):
             matrix = matrix * growth[:, None, None] if torch.is_grad_enabled() else matrix.mul_(growth[:, None, None])
         image = (y[:, None] @ matrix)[:, 0] / overlap[:, None]

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,8 +16,10 @@ from .lbfgs_box import step_within_box
 from .line_search import LineSearch, StrongWolfe
 from .ops import Ops, Value
 from .rule import Minimiser, searching
-from .secant import ProblemsFirst, flags, secant_pair
+from .secant import SHORT, ProblemsFirst, as_rows, flags, is_quick, secant_pair
 from .settings import check_count
+
+_RESERVED = 2**28  # numbers; memory that is never written to costs nothing
 
 
 @dataclass(frozen=True)
@@ -43,14 +47,19 @@ class LBFGS(Minimiser):
 
 
 class Pairs(NamedTuple):
-    """Problems first. The vectors lie in a ring. The small matrices are in order of age, the newest last."""
+    """Problems first. Each step has a slot, and takes that of the oldest once all are in use."""
 
     ring: Tensor  # (problems, slots in use, 2, n): s and y
     written: Tensor  # how many pairs have ever been stored
-    kept: Tensor  # how many of the newest count
-    sy: Tensor  # the upper triangle of SᵀY
+    inverse: Tensor  # R⁻¹, where R holds sᵢᵀyⱼ unless i is the newer. A slot that does not count has zeros
     yy: Tensor
-    pull: Tensor  # Sᵀg and Yᵀg for the latest gradient, which come from the same pass over the ring as Sᵀy and Yᵀy
+    overlaps: Tensor  # sᵀy, as a column
+    scale: Tensor  # of the identity that the updates start from; 0 without any
+    pull: Tensor  # Sᵀg and Yᵀg for the current gradient
+
+
+def _arrays(values: Sequence[Any], quick: bool) -> Sequence[Any]:
+    return [value.numpy() if isinstance(value, Tensor) else value for value in values] if quick else values
 
 
 class _Limited:
@@ -61,77 +70,108 @@ class _Limited:
 
     def begin(self, ops: Ops, zeros: Tensor) -> ProblemsFirst:
         (n, count), size = zeros.shape, self._size
-        none = zeros.new_zeros(count, dtype=torch.int64)
-        small = zeros.new_zeros(count, size, size)
+        shapes = (size, size), (size, size), (size, 1), (1, 1), (size, 2)
+        written = zeros.new_zeros(count, dtype=torch.int64)
         return ProblemsFirst(
-            Pairs(zeros.new_zeros(count, min(size, 4), 2, n), none, none, small, small, zeros.new_zeros(count, size, 2))
+            Pairs(zeros.new_zeros(count, 1, 2, n), written, *(zeros.new_zeros(count, *shape) for shape in shapes))
         )
 
-    def _order(self, pairs: Pairs) -> tuple[Tensor, Tensor]:
-        """The slot of each age, and whether it counts."""
-        ages = torch.arange(self._size, device=pairs.kept.device)
-        counts = ages >= self._size - pairs.kept[:, None]
-        return (pairs.written[:, None] + ages) % self._size * counts, counts
+    def _products(self, ring: Tensor, vector: Tensor) -> Tensor:
+        """Sᵀv and Yᵀv, as two columns."""
+        rows = ring.flatten(1, 2)
+        found = (torch.mv(rows[0], vector[0]) if len(ring) == 1 else torch.bmm(vector[:, None], rows.mT)).view(
+            len(ring), -1, 2
+        )
+        return (
+            found
+            if ring.shape[1] == self._size
+            else torch.nn.functional.pad(found, (0, 0, 0, self._size - ring.shape[1]))
+        )
 
-    def _products(self, pairs: Pairs, vectors: Tensor, slots: Tensor, counts: Tensor) -> Tensor:
-        """Sᵀv and Yᵀv by age for each of `vectors`, `(problems, k, n)`, as `(problems, k, size, 2)`."""
-        by_slot = (vectors @ pairs.ring.flatten(1, 2).mT).unflatten(2, (-1, 2))
-        by_age = by_slot.gather(2, slots[:, None, :, None].expand(-1, vectors.shape[1], -1, 2))
-        return torch.where(counts[:, None, :, None], by_age, 0.0)
+    def _longer(self, ring: Tensor) -> Tensor:
+        """With one more slot, since unused ones would cost as much time as the others."""
+        count, used, _, n = ring.shape
+        if torch.is_grad_enabled():
+            return torch.nn.functional.pad(ring, (0, 0, 0, 0, 0, 1))
+        reserved = ring.untyped_storage().nbytes() // ring.element_size() - ring.storage_offset()
+        if ring.stride(0) <= used * 2 * n or reserved < count * ring.stride(0):  # no room behind it
+            room = ring.new_empty(count, min(self._size, max(4 * used, _RESERVED // (2 * n))), 2, n)
+            ring = room[:, :used].copy_(ring)
+        ring = ring.as_strided((count, used + 1, 2, n), ring.stride())
+        ring[:, used] = 0
+        return ring
 
     def learn(self, ops: Ops, history: ProblemsFirst, lesson: Lesson) -> ProblemsFirst:
         pairs: Pairs = history.value
-        s, y, _, usable = secant_pair(ops, lesson)
-        partly = ops.may_hold(~usable)
-        ring, slot = pairs.ring, pairs.written % self._size
-        if ring.shape[1] < self._size and ops.may_hold(slot >= ring.shape[1]):
-            # Grown as it fills, since unused slots would cost as much time as the others.
-            more = min(max(ring.shape[1] // 2, 4), self._size - ring.shape[1])
-            ring = torch.nn.functional.pad(ring, (0, 0, 0, 0, 0, more))
-        ring = ring.clone() if torch.is_grad_enabled() else ring
-        single = len(ring) == 1 and slot.is_cpu  # a slice is much quicker to write to
-        place: Any = (slice(None), int(slot)) if single else (torch.arange(len(ring), device=ring.device), slot)
-        for k, vector in enumerate((s, y)):
-            ring[(*place, k)] = torch.where(usable[:, None], vector, ring[(*place, k)].clone()) if partly else vector
-        kept = (pairs.kept * ~flags(lesson.forget, usable) + usable).clamp_max(self._size)
-        pairs = pairs._replace(ring=ring, written=pairs.written + usable, kept=kept)
+        if ops.may_hold(lesson.forget):
+            stays = ~flags(lesson.forget, pairs.ring)[:, None, None]
+            pairs = pairs._replace(
+                inverse=torch.where(stays, pairs.inverse, 0.0), scale=torch.where(stays, pairs.scale, 0.0)
+            )
+        ring, quick, gradient = pairs.ring, is_quick(pairs.ring), as_rows(lesson.after)
+        short = quick and ring.shape[3] <= SHORT
+        with np.errstate(all="ignore"):
+            s, y, overlap, squared, size, usable = secant_pair(ops, lesson, arrays=short)
+        if quick and not usable:
+            return ProblemsFirst(pairs._replace(pull=self._products(ring, gradient)))
+        problems: Any = slice(None) if quick else torch.arange(len(ring), device=ring.device)
+        slot: Any = int(pairs.written) % self._size if quick else pairs.written % self._size
+        if ring.shape[1] < self._size and (slot >= ring.shape[1] if quick else ops.may_hold(slot >= ring.shape[1])):
+            ring = self._longer(ring)
 
-        turn, pull = self._products(pairs, torch.stack([y, lesson.after.T], 1), *self._order(pairs)).unbind(1)
-        sy, yy = (torch.nn.functional.pad(matrix[:, 1:, 1:], (0, 1, 0, 1)) for matrix in (pairs.sy, pairs.yy))
-        sy[:, :, -1], yy[:, :, -1], yy[:, -1] = turn[..., 0], turn[..., 1], turn[..., 1]
-        if partly:
-            sy, yy = (torch.where(usable[:, None, None], new, old) for new, old in ((sy, pairs.sy), (yy, pairs.yy)))
-        return ProblemsFirst(pairs._replace(sy=sy, yy=yy, pull=pull))
+        def put(array: Any, value: Any, *index: Any) -> Any:
+            """At the new pair's slot, or at `index`."""
+            place = (problems, *(index or (slot,)))
+            if not quick:
+                array = array.clone() if torch.is_grad_enabled() else array
+                old = array[place].clone()
+                value = torch.where(usable.view(-1, *[1] * (old.ndim - 1)), value, old)
+            array[place] = value
+            return array
+
+        stored = put(put(ring.numpy() if short else ring, s, slot, 0), y, slot, 1)
+        ring = ring if short else stored
+        pull = self._products(ring, gradient)
+        small = (*pairs[2:], pull, overlap[:, None], squared[:, None], size)
+        inverse, yy, overlaps, scale, earlier, now, overlap, squared, size = _arrays(small, quick)
+        # The products with y follow from those with the two gradients, which saves a pass over the ring.
+        turn = self._products(ring, y) if torch.is_grad_enabled() else (now - earlier) / size[..., None]
+        by_s, by_y = put(turn[..., :1], 0.0), put(turn[..., 1], squared[:, 0])
+        # R is triangular, so dropping its oldest row and column drops those of its inverse.
+        inverse = put(inverse, 0.0)
+        inverse = put(inverse, put((inverse @ by_s)[..., 0], -1.0) / -overlap, slice(None), slot)
+        updated = inverse, put(put(yy, by_y), by_y, slice(None), slot), put(overlaps, overlap)
+        scale = put(scale, overlap / squared, 0)
+        # NumPy's arrays have written to the tensors that they view.
+        inverse, yy, overlaps, scale = pairs[2:-1] if quick else (*updated, scale)
+        return ProblemsFirst(Pairs(ring, pairs.written + (1 if quick else usable), inverse, yy, overlaps, scale, pull))
 
     def choose(self, ops: Ops, history: ProblemsFirst, site: Site, gauge: Value) -> Heading:
         pairs: Pairs = history.value
-        slots, counts = self._order(pairs)
-        known = pairs.kept > 0
-        scale = torch.where(known, pairs.sy[:, -1, -1] / pairs.yy[:, -1, -1], 1.0)[:, None]
-        gradient = ops.gauged(site.gradient, gauge).T
+        ring, quick, gradient = pairs.ring, is_quick(pairs.ring), as_rows(ops.gauged(site.gradient, gauge))
         if site.box:
-            used = pairs.ring.shape[1]
-            vectors = pairs.ring[torch.arange(len(slots), device=slots.device)[:, None], slots[:, -used:]]
-            vectors = torch.where(counts[:, -used:, None, None], vectors, 0.0)
-            room = ((side - site.at).T for side in site.box)
-            step = step_within_box(vectors[:, :, 0], vectors[:, :, 1] * scale[..., None], gradient * scale, *room)
-            return Heading(torch.where(known[:, None], step, -gradient).T, ops.scalar(known), gauge < 0)
+            step = self._within_box(pairs, gradient, *((side - site.at).T for side in site.box))
+        else:
+            pull = self._products(ring, gradient) if gradient.requires_grad else pairs.pull
+            inverse, yy, overlaps, scale, pull = _arrays((*pairs[2:-1], pull), quick)
+            first = inverse @ pull[..., :1]
+            second = inverse.swapaxes(1, 2) @ (scale * (pull[..., 1:] - yy @ first) - overlaps * first)
+            weights = (second, scale * first)
+            if quick:
+                joined = torch.from_numpy(np.concatenate(weights, 2).reshape(1, -1)[:, : 2 * ring.shape[1]])
+                step = torch.addmm(gradient, joined, ring.view(-1, ring.shape[3]), beta=-scale.item())
+            else:
+                joined = torch.cat(weights, 2).view(len(ring), 1, -1)[..., : 2 * ring.shape[1]]
+                step = (joined @ ring.flatten(1, 2))[:, 0] - scale[:, 0] * gradient
+        scaled = ops.scalar(pairs.scale) > 0
+        step = torch.where(pairs.scale[:, 0] > 0, step, -gradient) if ops.may_hold(~scaled) else step
+        return Heading(step.T, scaled, gauge < 0)
 
-        pull = self._products(pairs, gradient[:, None], slots, counts)[:, 0] if gradient.requires_grad else pairs.pull
-        by_s, by_y = pull.split(1, 2)
-        triangle = torch.where(
-            counts[..., None], pairs.sy, torch.eye(self._size, dtype=scale.dtype, device=scale.device)
-        )
-        first = torch.linalg.solve_triangular(triangle, by_s, upper=True)
-        mixed = triangle.diagonal(dim1=1, dim2=2)[..., None] * first + scale[..., None] * (pairs.yy @ first - by_y)
-        second = torch.linalg.solve_triangular(triangle.mT, mixed * counts[..., None], upper=False)
-        weights = torch.cat([second, -scale[..., None] * first], 2)
-        by_slot = weights.new_zeros(pairs.ring.shape[:3]).scatter_add(1, slots[..., None].expand(-1, -1, 2), weights)
-        direction = torch.baddbmm(
-            (scale * gradient)[:, None],
-            by_slot.flatten(1)[:, None],
-            pairs.ring.flatten(1, 2),
-            beta=-1,
-            alpha=-1,
-        )
-        return Heading(direction[:, 0].T, ops.scalar(known), gauge < 0)
+    def _within_box(self, pairs: Pairs, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        count, used = pairs.ring.shape[:2]
+        problems = torch.arange(count, device=gradient.device)[:, None]
+        ages = torch.arange(-used, 0, device=gradient.device)
+        slots = (pairs.written[:, None] + ages) % self._size
+        counts = (pairs.written[:, None] + ages >= 0) & (pairs.inverse[problems, slots, slots] > 0)
+        s, y = torch.where(counts[..., None, None], pairs.ring[problems, slots * counts], 0.0).unbind(2)
+        return step_within_box(s, y * pairs.scale, gradient * pairs.scale[:, 0], lower, upper)

@@ -188,12 +188,15 @@ def _wolfe(
     ops: Ops, bracket: Bracket, start_slope: Value, found: Probe, c1: Value, c2: Value, margin: Value
 ) -> Outcome:
     decreased = _decreases(c1, start_slope, found)
+    satisfied = decreased & (abs(found.slope) <= -c2 * start_slope)
+    if not ops.may_hold(~satisfied):
+        return Outcome(bracket, satisfied, ~satisfied)
     short = decreased & (found.slope < 0)
     new = _narrowed(ops, bracket, found, short)
     ahead = ops.where(found.slope > bracket.low.slope, _secant(bracket.low, found), _INF)
     ahead = ops.minimum(ops.maximum(ahead, (1 + 5 * margin) * found.step), 10 * found.step)
     step = ops.where(new.high.step < _INF, _interpolated(ops, new.low, new.high, margin), ahead)
-    return _concluded(ops, bracket, new, step, decreased & (abs(found.slope) <= -c2 * start_slope), short)
+    return _concluded(ops, bracket, new, step, satisfied, short)
 
 
 class _StrongWolfe(NamedTuple):

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
 import torch
 
 Value = Any
@@ -73,6 +74,6 @@ def nonzero(ops: Ops, size: Value) -> Value:
 
 def choose(ops: Ops, condition: Value, a: Any, b: Any) -> Any:
     """`where` over the fields of two named tuples, nested or not."""
-    if not isinstance(a, tuple):
+    if not isinstance(a, tuple) or isinstance(condition, np.bool_):
         return ops.where(condition, a, b)
     return type(a)(*(choose(ops, condition, u, v) for u, v in zip(a, b, strict=True)))

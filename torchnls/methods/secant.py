@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..problem.wrappers import in_transform
 from .along_line import Lesson
 from .ops import Ops, Value
+
+SHORT = 8192  # NumPy is quicker than torch on vectors up to this length
 
 
 class ProblemsFirst(NamedTuple):
@@ -21,18 +24,45 @@ def flags(condition: Value, like: Tensor) -> Tensor:
     return torch.as_tensor(condition, device=like.device).reshape(-1)
 
 
-def secant_pair(ops: Ops, lesson: Lesson) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """s and y, both divided by ‖s‖; sᵀy; and whether that is positive beyond doubt. If not, they are 0, 0, 1."""
-    s, y = lesson.step.T, (lesson.after - lesson.before).T
-    size = torch.linalg.vector_norm(s, dim=1, keepdim=True)
-    s, y = s / size, y / size
-    overlap = torch.linalg.vecdot(s, y)
-    usable = flags(lesson.learn, s) & (overlap > torch.finfo(s.dtype).eps * torch.linalg.vector_norm(y, dim=1))
-    if not ops.may_hold(~usable):
-        return s, y, overlap, usable
-    return (
-        torch.where(usable[:, None], s, 0.0),
-        torch.where(usable[:, None], y, 0.0),
-        torch.where(usable, overlap, 1.0),
-        usable,
-    )
+def as_rows(vectors: Tensor) -> Tensor:
+    """Problems first. The transpose of a single column would be copied as a matrix, which is ten times slower."""
+    return vectors.reshape(1, -1) if vectors.shape[1] == 1 else vectors.T
+
+
+def is_quick(tensor: Tensor) -> bool:
+    """Whether NumPy can do the small algebra on it, in which the cost of a torch call would be all that counts."""
+    return len(tensor) == 1 and tensor.is_cpu and not torch.is_grad_enabled() and not in_transform()
+
+
+class Pair(NamedTuple):
+    """Problems first. Where it is not `usable`, the first three are 0, 0 and 1."""
+
+    s: Any  # the step, divided by its length
+    y: Any  # the change of the gradient, divided likewise
+    overlap: Any  # sᵀy
+    squared: Any  # yᵀy
+    size: Any  # that length
+    usable: Any  # there was a step, and sᵀy is positive beyond doubt
+
+
+def secant_pair(ops: Ops, lesson: Lesson, arrays: bool = False) -> Pair:
+    """In NumPy's arrays if asked for; they do not get the zeros."""
+    s, before, after = (v.numpy().T if arrays else as_rows(v) for v in (lesson.step, lesson.before, lesson.after))
+    size = _dot(s, s)[:, None] ** 0.5
+    s, y = s / size, (after - before) / size
+    overlap, squared = _dot(s, y), _dot(y, y)
+    usable = overlap > ops.finfo.eps * squared**0.5
+    if arrays:
+        return Pair(s, y, overlap, squared, size, usable & bool(lesson.learn))
+    usable = usable & flags(lesson.learn, s)
+    if ops.may_hold(~usable):
+        s, y, overlap = (
+            torch.where(usable[:, None], s, 0.0),
+            torch.where(usable[:, None], y, 0.0),
+            torch.where(usable, overlap, 1.0),
+        )
+    return Pair(s, y, overlap, squared, size, usable)
+
+
+def _dot(a: Any, b: Any) -> Any:
+    return (a[0] @ b[0])[None] if len(a) == 1 else (a * b).sum(1)  # the first makes no copy

@@ -56,6 +56,7 @@ class Run:
         self.lr = float(options["lr"])
         self.numpy_errors: Any = np.geterr()  # the user's code keeps its own
         self.displaced = self.wants_stop = False
+        self.after_failure = progress["stop_reason"] in ("stalled", "tolerance_change", "interrupted")
 
     def call(self) -> Any:
         if self.budget <= 0:
@@ -235,7 +236,8 @@ class Optimizer(torch.optim.Optimizer):
                 "No parameter requires grad or has been given a gradient, so there is nothing to optimise."
             )
         run.flat = flat = Flat([parameters[index] for index in free])
-        run.ops, run.box, run.x = SingleOps(flat.dtype), flat.box(self.param_groups), flat.read()
+        run.box, run.x = flat.box(self.param_groups), flat.read()
+        run.ops = SingleOps(run.x)
         run.ranks = Ranks.of(self.distributed, flat.device)
         if run.ranks and not run.agree(0.0, run.x)[1]:
             raise RuntimeError(
@@ -248,7 +250,7 @@ class Optimizer(torch.optim.Optimizer):
         return self._start(run, returned)
 
     def _loop(self, run: Run) -> None:
-        ops, options, progress = run.ops, run.options, self._progress
+        options, progress = run.options, self._progress
         slope = self._slope(run)
         if not (math.isfinite(run.loss) and math.isfinite(slope)):
             warn(
@@ -276,7 +278,7 @@ class Optimizer(torch.optim.Optimizer):
             progress["idle"] = progress["idle"] + 1 if hidden and slope >= progress["lowest_slope"] else 0
             progress["lowest_slope"] = float(min(slope, progress["lowest_slope"]))
             self._report(run)
-            if moved is not None and self._is_negligible(run, ops.peak(moved), abs(before - run.loss), hidden):
+            if moved is not None and self._is_negligible(run, moved, abs(before - run.loss), hidden):
                 raise Stop("tolerance_change")
             if progress["idle"] >= _PATIENCE:
                 raise Stop("tolerance_change")
@@ -287,10 +289,10 @@ class Optimizer(torch.optim.Optimizer):
         gradient = run.gradient
         return run.ops.peak(gradient if run.box is None else gradient.masked_fill(run.box.presses(run.x, gradient), 0))
 
-    def _is_negligible(self, run: Run, step: float, change: float, hidden: bool) -> bool:
+    def _is_negligible(self, run: Run, moved: Tensor, change: float, hidden: bool) -> bool:
         if (tolerance := run.options["tolerance_change"]) is not None:
-            return step <= tolerance or change < tolerance
-        return hidden and step <= run.ops.finfo.eps**0.9 * run.ops.peak(run.x)
+            return run.ops.peak(moved) <= tolerance or change < tolerance
+        return hidden and run.ops.peak(moved) <= run.ops.finfo.eps**0.9 * run.ops.peak(run.x)
 
     def _report(self, run: Run) -> None:
         self._progress["loss"] = float(run.loss)

@@ -128,10 +128,13 @@ class _Descent(Optimizer):
         """Start a new line from the current point."""
         zeros = torch.zeros_like(run.x)
         found = Finding(_YES, np.float64(0), zeros, run.gradient, run.gradient)
+        self._turn(run, self._memory, found, Verdict(_NO, _NO, _NO))
+        self._progress["open"], run.opening = True, False
+
+    def _turn(self, run: Run, memory: Any, found: Finding, verdict: Verdict) -> None:
         self._progress["updating"] = True
-        _, _, self._memory = run.stepper.propose(run.ops, self._memory, self._site(run), found, Verdict(_NO, _NO, _NO))
-        self._progress.update(updating=False, open=True)
-        run.opening = False
+        self._memory = run.stepper.propose(run.ops, memory, self._site(run), found, verdict)[2]
+        self._progress["updating"] = False
 
     def _trial(self, run: Run) -> Tensor:
         line = self._memory.line
@@ -170,26 +173,25 @@ class _Descent(Optimizer):
         trial = run.place(trial)
         loss, gradient = self._measured(run, run.call())
         moved = trial - run.x
-        inferred = 0.5 * (ops.dot(run.gradient, moved) + ops.dot(gradient, moved))
+        end_slope = ops.dot(gradient, moved)
         hidden, change = _NO, loss - run.loss
         if abs(change) <= 16 * ops.finfo.eps * self._progress["peak"]:
             tiny = ops.all(moved.abs() <= ops.finfo.eps**0.5 * run.x.abs()) if abs(change) > 0 else _YES
+            inferred = 0.5 * (ops.dot(run.gradient, moved) + end_slope)
             change, hidden = resolved_change(ops, run.loss, loss, inferred, tiny, self._progress["peak"])
         change = change - 2 * noise[0] if noise else change
-        usable = math.isfinite(loss) and math.isfinite(inferred)
+        usable = math.isfinite(loss) and math.isfinite(end_slope)
         return Finding(_NO, change if usable else np.float64("nan"), moved, run.gradient, gradient), loss, trial, hidden
 
     def _conclude(self, run: Run, memory: Any, found: Finding, verdict: Verdict) -> None:
         noise = self._progress.get("noise")
         if noise and (found.after - found.before).norm() < 3 * noise[1]:
             # So small a change of the gradient is mostly noise, and would pass for a huge curvature.
-            found, verdict = found._replace(first=_YES, after=run.gradient), Verdict(_NO, _NO, _NO)
+            found, verdict = found._replace(first=_YES), Verdict(_NO, _NO, _NO)
         if verdict.hopeless:
             self._memory, self._progress["open"] = memory, False
             raise Stop("stalled")
-        self._progress["updating"] = True
-        self._memory = run.stepper.propose(run.ops, memory, self._site(run), found, verdict)[2]
-        self._progress["updating"] = False
+        self._turn(run, memory, found, verdict)
 
 
 def _outline(run: Run) -> list[float] | None:
@@ -208,7 +210,8 @@ class _Differences(NamedTuple):
 
         def product(vector: Tensor) -> Tensor:
             step = reach / run.ops.peak(vector)
-            if not math.isfinite(step):
+            # Differences of noisy gradients hold no curvature. Without any, the step follows the gradient.
+            if not math.isfinite(step) or run.progress.get("noise"):
                 return 0 * vector
             run.place(run.x + step * vector.T)
             return ((self.optimizer._measured(run, run.call())[1] - run.gradient) / step).T
@@ -301,7 +304,10 @@ class LBFGS(_Descent):
         history, zeros = self._memory.history, torch.zeros_like(run.x)
         turns = [*map(own, imported["turns"]), run.gradient - own(imported["gradient"])]
         for step, turn in zip(map(own, imported["steps"]), turns, strict=True):
-            history = run.stepper.direction.learn(run.ops, history, Lesson(_YES, _NO, step, zeros, turn, 0.0, 1.0))
+            for taken, after in ((_NO, zeros), (_YES, turn)):  # from a gradient of zero to one of y
+                history = run.stepper.direction.learn(
+                    run.ops, history, Lesson(taken, _NO, step, zeros, after, 0.0, 1.0)
+                )
         self._memory = self._memory._replace(history=history, gauge=np.float64(1))
 
 

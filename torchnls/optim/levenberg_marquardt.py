@@ -122,8 +122,8 @@ class LevenbergMarquardt(Optimizer):
         self._memory = (
             checkpoint.unpacked(self._memory, fresh) if isinstance(self._memory, dict) else self._memory or fresh
         )
-        if not unchanged:
-            # Rounding at the end of one batch says nothing about the next.
+        if not unchanged or run.after_failure:
+            # Rounding at the end of one batch, or a closure that has failed, says nothing about the next.
             damping = min(self._memory.damping, np.float64(1 / run.ops.finfo.eps**0.25))
             zero = np.float64(0)
             start = Trial(np.True_, np.False_, zero, zero, None)

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..methods.secant import SHORT
+
 T = TypeVar("T")
 
 
@@ -20,8 +22,9 @@ def _lifted(value: Any) -> Any:
 
 
 class SingleOps:
-    def __init__(self, dtype: torch.dtype) -> None:
-        self.finfo = torch.finfo(dtype)
+    def __init__(self, like: Tensor) -> None:
+        self.finfo = torch.finfo(like.dtype)
+        self._short = like.is_cpu and len(like) <= SHORT
 
     def where(self, condition: Any, a: Any, b: Any) -> Any:
         if isinstance(condition, Tensor):
@@ -44,6 +47,8 @@ class SingleOps:
         return np.float64(vector.sum().item())
 
     def dot(self, a: Tensor, b: Tensor) -> np.float64:
+        if self._short:
+            return np.float64(np.vdot(a.numpy(), b.numpy()))
         return np.float64(torch.dot(a.view(-1), b.view(-1)).item())
 
     def max(self, vector: Tensor) -> np.float64:
@@ -51,6 +56,8 @@ class SingleOps:
 
     def peak(self, vector: Tensor) -> np.float64:
         """The largest absolute value."""
+        if self._short:
+            return np.float64(np.abs(vector.numpy()).max())
         low, high = vector.aminmax()
         return np.maximum(-low.item(), high.item())
 
@@ -63,8 +70,8 @@ class SingleOps:
     def is_even(self, count: np.float64) -> np.bool_:
         return count % 2 == 0
 
-    def scalar(self, values: Tensor) -> np.bool_:
-        return np.bool_(values.item())
+    def scalar(self, values: Tensor) -> Any:
+        return np.array(values.item())[()]
 
     def gauged(self, vector: Tensor, gauge: np.float64) -> Tensor:
         return vector if gauge == 1 else vector / gauge

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..methods.box import Box
+from ..methods.secant import SHORT
 from ..problem.bounds import check_pair
 
 
@@ -42,27 +43,30 @@ class Flat:
         if len(devices := {value.device for value in self._values}) > 1:
             raise ValueError(f"The parameters must be on one device; they are on {sorted(map(str, devices))}.")
         (self.device,) = devices
+        self._staged = torch.empty(self.n, 1, dtype=self.dtype, device=self.device)
+        self._parts = self._split(self._staged)
+
+    def _split(self, x: Tensor) -> list[Tensor]:
+        return list(torch._utils._unflatten_dense_tensors(x.view(-1), self._values))
 
     def _joined(self, parts: Sequence[Tensor]) -> Tensor:
-        return torch.cat([part.reshape(-1) for part in parts]).to(self.dtype)[:, None]
+        return torch._utils._flatten_dense_tensors(parts).to(self.dtype, copy=len(parts) == 1).view(-1, 1)
 
     def read(self) -> Tensor:
         return self._joined(self._values)
 
     def write(self, x: Tensor) -> None:
-        parts = x.view(-1).split_with_sizes(self._sizes)
-        torch._foreach_copy_(
-            self._values, [part.view(value.shape) for part, value in zip(parts, self._values, strict=True)]
-        )
+        if self.n <= SHORT:  # a copy is quicker than new views
+            self._staged.copy_(x)
+        torch._foreach_copy_(self._values, self._parts if self.n <= SHORT else self._split(x))
 
     def flattened(self, gradients: Sequence[Tensor | None]) -> Tensor:
         """One for each parameter; None is zero."""
-        return self._joined(
-            [
-                torch.zeros_like(value) if given is None else _real(given.to_dense() if given.is_sparse else given)
-                for given, value in zip(gradients, self._values, strict=True)
-            ]
-        )
+        parts = [
+            torch.zeros_like(value) if given is None else _real(given.to_dense() if given.is_sparse else given)
+            for given, value in zip(gradients, self._values, strict=True)
+        ]
+        return self._joined(parts)
 
     def box(self, groups: Sequence[dict[str, Any]]) -> Box | None:
         if all(group["bounds"] is None for group in groups):
