@@ -9,24 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..callbacks import Callback
-from ..methods import bfgs, first_order, lbfgs
-from ..methods.along_line import Lesson
 from ..methods.descent import Finding, Sample, Site, Verdict, resolved_change
 from ..methods.krylov import Product
 from ..methods.line_search import LINE_SEARCHES, Armijo, Fixed
-from ..methods.newton_krylov import Steihaug
-from ..methods.settings import check_choice, check_count
-from ..methods.trust_region import TrustRegion
+from ..methods.settings import check_choice
 from . import checkpoint
 from .base import ClosureError, Optimizer, Run, Stop
-from .parameters import real_size
 
-_YES, _NO = np.True_, np.False_
+YES, NO = np.True_, np.False_
 _SUSPICIOUS_TRIES = 6
 
 
-class _Descent(Optimizer):
+class Descent(Optimizer):
     """A search that `max_eval` cuts short goes on in the next `step`, if the closure has not changed."""
 
     def _method(self, options: dict[str, Any], line_search: Any) -> Any:
@@ -127,8 +121,8 @@ class _Descent(Optimizer):
     def _open(self, run: Run) -> None:
         """Start a new line from the current point."""
         zeros = torch.zeros_like(run.x)
-        found = Finding(_YES, np.float64(0), zeros, run.gradient, run.gradient)
-        self._turn(run, self._memory, found, Verdict(_NO, _NO, _NO))
+        found = Finding(YES, np.float64(0), zeros, run.gradient, run.gradient)
+        self._turn(run, self._memory, found, Verdict(NO, NO, NO))
         self._progress["open"], run.opening = True, False
 
     def _turn(self, run: Run, memory: Any, found: Finding, verdict: Verdict) -> None:
@@ -152,7 +146,7 @@ class _Descent(Optimizer):
             if verdict.accepted:
                 run.x, run.loss, run.gradient, run.displaced = trial, loss, found.after, False
             elif found.moved is not None and not found.moved.any():
-                verdict = Verdict(_NO, _YES, np.bool_(self._is_last_resort()))
+                verdict = Verdict(NO, YES, np.bool_(self._is_last_resort()))
             if verdict.finished:
                 self._conclude(run, memory, found, verdict)
                 return (found.moved if verdict.accepted else None), bool(hidden)
@@ -169,25 +163,25 @@ class _Descent(Optimizer):
         ops, noise = run.ops, self._progress.get("noise")
         size = ops.peak(trial)
         if not math.isfinite(size):  # the parameters never see it
-            return Finding(_NO, np.float64("nan"), trial, run.gradient, run.gradient), np.float64("nan"), trial, _NO
+            return Finding(NO, np.float64("nan"), trial, run.gradient, run.gradient), np.float64("nan"), trial, NO
         trial = run.place(trial)
         loss, gradient = self._measured(run, run.call())
         moved = trial - run.x
         end_slope = ops.dot(gradient, moved)
-        hidden, change = _NO, loss - run.loss
+        hidden, change = NO, loss - run.loss
         if abs(change) <= 16 * ops.finfo.eps * self._progress["peak"]:
-            tiny = ops.all(moved.abs() <= ops.finfo.eps**0.5 * run.x.abs()) if abs(change) > 0 else _YES
+            tiny = ops.all(moved.abs() <= ops.finfo.eps**0.5 * run.x.abs()) if abs(change) > 0 else YES
             inferred = 0.5 * (ops.dot(run.gradient, moved) + end_slope)
             change, hidden = resolved_change(ops, run.loss, loss, inferred, tiny, self._progress["peak"])
         change = change - 2 * noise[0] if noise else change
         usable = math.isfinite(loss) and math.isfinite(end_slope)
-        return Finding(_NO, change if usable else np.float64("nan"), moved, run.gradient, gradient), loss, trial, hidden
+        return Finding(NO, change if usable else np.float64("nan"), moved, run.gradient, gradient), loss, trial, hidden
 
     def _conclude(self, run: Run, memory: Any, found: Finding, verdict: Verdict) -> None:
         noise = self._progress.get("noise")
         if noise and (found.after - found.before).norm() < 3 * noise[1]:
             # So small a change of the gradient is mostly noise, and would pass for a huge curvature.
-            found, verdict = found._replace(first=_YES), Verdict(_NO, _NO, _NO)
+            found, verdict = found._replace(first=YES), Verdict(NO, NO, NO)
         if verdict.hopeless:
             self._memory, self._progress["open"] = memory, False
             raise Stop("stalled")
@@ -201,7 +195,7 @@ def _outline(run: Run) -> list[float] | None:
 class _Differences(NamedTuple):
     """Products with the Hessian, from how the gradient changes. They need nothing more of the closure."""
 
-    optimizer: _Descent
+    optimizer: Descent
     run: Run
 
     def hessian(self) -> Product:
@@ -219,257 +213,9 @@ class _Differences(NamedTuple):
         return product
 
 
-def _group_options(arguments: dict[str, Any]) -> dict[str, Any]:
+def group_options(arguments: dict[str, Any]) -> dict[str, Any]:
     return {
         name: value
         for name, value in arguments.items()
         if name not in ("self", "params", "callback", "distributed", "__class__")
     }
-
-
-class LBFGS(_Descent):
-    """L-BFGS with the arguments of `torch.optim.LBFGS`, and a line search by default.
-
-    Args:
-        params: Parameters, or groups of them. All are solved for jointly; only `bounds` may differ by group.
-        lr: The multiple of the direction to try first, or to take if there is no line search.
-        max_iter: The most iterations in one `step`.
-        max_eval: The most calls of the closure in one `step`: a hard limit. Default 1.25 · `max_iter`, and at
-            least `max_iter` + 5.
-        tolerance_grad: Stop when no entry of the gradient is larger. Default: when it is zero.
-        tolerance_change: Stop when the loss, or every parameter, changes by less. Default: when only rounding is
-            left, at any scale of the loss.
-        history_size: How many steps to remember, at two vectors each.
-        line_search_fn: `"strong_wolfe"`, `"hager_zhang"`, `"armijo"`, `"exact"`, or None for none.
-        bounds: `(lower, upper)`. Each is None, a number, a tensor that broadcasts to each parameter, or a list with
-            one of these for each. The method is then L-BFGS-B.
-        callback: Called with an `Iterate` after each iteration. Returning True ends the `step`.
-        distributed: By default the loss is averaged over the ranks if `torch.distributed` is initialised. Or
-            False, or a process group.
-    """
-
-    _kind, _takes_bounds = "LBFGS", True
-
-    def __init__(
-        self,
-        params: Any,
-        lr: float | Tensor = 1,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        tolerance_grad: float | None = None,
-        tolerance_change: float | None = None,
-        history_size: int = 100,
-        line_search_fn: str | None = "strong_wolfe",
-        *,
-        bounds: tuple[Any, Any] | None = None,
-        callback: Callback | None = None,
-        distributed: Any = None,
-    ) -> None:
-        super().__init__(params, _group_options(locals()), callback, distributed)
-
-    def _method(self, options: dict[str, Any], line_search: Any) -> Any:
-        check_count("history_size", options["history_size"])
-        return lbfgs.LBFGS(line_search, options["history_size"])
-
-    def _imported(
-        self, state: dict[Any, Any], parameters: list[Tensor], groups: list[dict[str, Any]]
-    ) -> dict[str, Any]:
-        if "history_size" not in groups[0]:
-            return super()._imported(state, parameters, groups)
-        theirs, sizes = state.get(parameters[0], {}), [real_size(parameter) for parameter in parameters]
-        saved = {"version": checkpoint.VERSION, "kind": self._kind, "sizes": sizes, "memory": None, "stop_reason": None}
-        saved |= {"iterations": theirs.get("n_iter", 0), "evaluations": theirs.get("func_evals", 0), "loss": None}
-        if theirs.get("d") is not None:
-            if theirs["d"].numel() != sum(sizes):
-                raise ValueError(
-                    f"This state_dict is for {theirs['d'].numel()} numbers, and the parameters have {sum(sizes)}."
-                )
-            # torch forms the pair of its last step when the next begins.
-            saved["imported"] = {
-                "steps": [*theirs["old_stps"], theirs["d"] * theirs["t"]],
-                "turns": theirs["old_dirs"],
-                "gradient": theirs["prev_flat_grad"],
-            }
-        return saved
-
-    def _learn_imported(self, run: Run) -> None:
-        if not (imported := self._progress.pop("imported", None)):
-            return
-        sizes = [real_size(parameter) for parameter in self._parameters()]
-
-        def own(vector: Tensor) -> Tensor:
-            parts = vector.split(sizes)
-            return torch.cat([parts[index] for index in self._progress["free"]]).to(run.x)[:, None]
-
-        history, zeros = self._memory.history, torch.zeros_like(run.x)
-        turns = [*map(own, imported["turns"]), run.gradient - own(imported["gradient"])]
-        for step, turn in zip(map(own, imported["steps"]), turns, strict=True):
-            for taken, after in ((_NO, zeros), (_YES, turn)):  # from a gradient of zero to one of y
-                history = run.stepper.direction.learn(
-                    run.ops, history, Lesson(taken, _NO, step, zeros, after, 0.0, 1.0)
-                )
-        self._memory = self._memory._replace(history=history, gauge=np.float64(1))
-
-
-class BFGS(_Descent):
-    """BFGS with a dense inverse Hessian of n² numbers. The other arguments are as for `LBFGS`.
-
-    Args:
-        self_scaling: Enlarge the whole matrix whenever a step shows it to be too small. On physics-informed
-            networks this gains orders of magnitude.
-    """
-
-    _kind = "BFGS"
-
-    def __init__(
-        self,
-        params: Any,
-        lr: float | Tensor = 1,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        tolerance_grad: float | None = None,
-        tolerance_change: float | None = None,
-        line_search_fn: str | None = "strong_wolfe",
-        *,
-        self_scaling: bool = False,
-        bounds: None = None,
-        callback: Callback | None = None,
-        distributed: Any = None,
-    ) -> None:
-        super().__init__(params, _group_options(locals()), callback, distributed)
-
-    def _method(self, options: dict[str, Any], line_search: Any) -> Any:
-        return bfgs.BFGS(line_search, bool(options["self_scaling"]))
-
-    def _check(self, options: dict[str, Any]) -> None:
-        super()._check(options)
-        if free := [parameter for parameter in self._parameters() if parameter.requires_grad]:
-            bfgs.check_size(
-                sum(map(real_size, free)), max(4, *(p.dtype.to_real().itemsize for p in free)), free[0].device, "LBFGS"
-            )
-
-
-class NonlinearCG(_Descent):
-    """Nonlinear conjugate gradients, in the memory of a few vectors. The other arguments are as for `LBFGS`.
-
-    Args:
-        max_eval: Default 4 · `max_iter` + 5.
-        beta: `"polak_ribiere"`, `"hager_zhang"`, `"fletcher_reeves"`, `"hestenes_stiefel"` or `"dai_yuan"`.
-    """
-
-    _kind = "NonlinearCG"
-
-    def __init__(
-        self,
-        params: Any,
-        lr: float | Tensor = 1,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        tolerance_grad: float | None = None,
-        tolerance_change: float | None = None,
-        line_search_fn: str | None = "strong_wolfe",
-        *,
-        beta: str = "polak_ribiere",
-        bounds: None = None,
-        callback: Callback | None = None,
-        distributed: Any = None,
-    ) -> None:
-        super().__init__(params, _group_options(locals()), callback, distributed)
-
-    def _method(self, options: dict[str, Any], line_search: Any) -> Any:
-        return first_order.NonlinearCG(line_search, options["beta"])
-
-    def _default_budget(self, options: dict[str, Any]) -> int:
-        return 4 * int(options["max_iter"]) + 5
-
-
-class GradientDescent(_Descent):
-    """Steps along the negative gradient. The other arguments are as for `LBFGS`.
-
-    Args:
-        max_eval: Default 4 · `max_iter` + 5.
-        barzilai_borwein: Take Barzilai–Borwein steps, which may raise the loss for a while.
-    """
-
-    _kind, _takes_bounds = "GradientDescent", True
-
-    def __init__(
-        self,
-        params: Any,
-        lr: float | Tensor = 1,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        tolerance_grad: float | None = None,
-        tolerance_change: float | None = None,
-        line_search_fn: str | None = "armijo",
-        *,
-        barzilai_borwein: bool = False,
-        bounds: tuple[Any, Any] | None = None,
-        callback: Callback | None = None,
-        distributed: Any = None,
-    ) -> None:
-        super().__init__(params, _group_options(locals()), callback, distributed)
-
-    def _method(self, options: dict[str, Any], line_search: Any) -> Any:
-        return (first_order.BarzilaiBorwein if options["barzilai_borwein"] else first_order.GradientDescent)(
-            line_search
-        )
-
-    _default_budget = NonlinearCG._default_budget
-
-
-class NewtonCG(_Descent):
-    """Newton steps by conjugate gradients within a trust region. The other arguments are as for `LBFGS`.
-
-    Each product with the Hessian is a difference of gradients, and so one call of the usual closure.
-
-    Args:
-        lr: The first radius, relative to the parameters.
-        max_eval: Default: as many as `max_iter` iterations can take.
-        max_cg: The most products in one iteration.
-    """
-
-    _kind = "NewtonCG"
-
-    def __init__(
-        self,
-        params: Any,
-        lr: float | Tensor = 1,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        tolerance_grad: float | None = None,
-        tolerance_change: float | None = None,
-        *,
-        max_cg: int = 50,
-        bounds: None = None,
-        callback: Callback | None = None,
-        distributed: Any = None,
-    ) -> None:
-        super().__init__(params, _group_options(locals()), callback, distributed)
-
-    def _check(self, options: dict[str, Any]) -> None:
-        check_count("max_cg", options["max_cg"])
-
-    def _default_budget(self, options: dict[str, Any]) -> int:
-        return int(options["max_iter"] * (options["max_cg"] + 1)) + 2
-
-    def _stepper(self, run: Run) -> Any:
-        return TrustRegion(Steihaug(max(1, min(int(run.options["max_cg"]), run.budget - 1))), run.lr)
-
-    def _iterate(self, run: Run) -> tuple[Tensor | None, bool]:
-        """The products are calls of the closure, so a step is worked out only when it is about to be tried."""
-        stepper, memory = self._stepper(run), self._memory
-        first = np.bool_(
-            not memory.radius > 0 or (run.opening and memory.radius < run.ops.finfo.eps**0.5 * run.ops.peak(run.x))
-        )
-        run.opening = False
-        start = Finding(first, None, None, None, None)
-        step, _, memory = stepper.propose(run.ops, memory, self._site(run), start, Verdict(_NO, _NO, _NO))
-        found, loss, trial, hidden = self._tried(run, run.x + step)
-        verdict, self._memory = stepper.judge(run.ops, memory, found)
-        self._progress["open"] = True
-        if verdict.accepted:
-            run.x, run.loss, run.gradient, run.displaced = trial, loss, found.after, False
-        elif verdict.hopeless:
-            raise Stop("stalled")
-        return (found.moved if verdict.accepted else None), bool(hidden)

@@ -1,0 +1,73 @@
+"""Newton-CG as an optimizer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..callbacks import Callback
+from ..methods.descent import Finding, Verdict
+from ..methods.newton_krylov import Steihaug
+from ..methods.settings import check_count
+from ..methods.trust_region import TrustRegion
+from .base import Run, Stop
+from .descent import NO, Descent, group_options
+
+
+class NewtonCG(Descent):
+    """Newton steps by conjugate gradients within a trust region. The other arguments are as for `LBFGS`.
+
+    Each product with the Hessian is a difference of gradients, and so one call of the usual closure.
+
+    Args:
+        lr: The first radius, relative to the parameters.
+        max_eval: Default: as many as `max_iter` iterations can take.
+        max_cg: The most products in one iteration.
+    """
+
+    _kind = "NewtonCG"
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        *,
+        max_cg: int = 50,
+        bounds: None = None,
+        callback: Callback | None = None,
+        distributed: Any = None,
+    ) -> None:
+        super().__init__(params, group_options(locals()), callback, distributed)
+
+    def _check(self, options: dict[str, Any]) -> None:
+        check_count("max_cg", options["max_cg"])
+
+    def _default_budget(self, options: dict[str, Any]) -> int:
+        return int(options["max_iter"] * (options["max_cg"] + 1)) + 2
+
+    def _stepper(self, run: Run) -> Any:
+        return TrustRegion(Steihaug(max(1, min(int(run.options["max_cg"]), run.budget - 1))), run.lr)
+
+    def _iterate(self, run: Run) -> tuple[Tensor | None, bool]:
+        """The products are calls of the closure, so a step is worked out only when it is about to be tried."""
+        stepper, memory = self._stepper(run), self._memory
+        first = np.bool_(
+            not memory.radius > 0 or (run.opening and memory.radius < run.ops.finfo.eps**0.5 * run.ops.peak(run.x))
+        )
+        run.opening = False
+        start = Finding(first, None, None, None, None)
+        step, _, memory = stepper.propose(run.ops, memory, self._site(run), start, Verdict(NO, NO, NO))
+        found, loss, trial, hidden = self._tried(run, run.x + step)
+        verdict, self._memory = stepper.judge(run.ops, memory, found)
+        self._progress["open"] = True
+        if verdict.accepted:
+            run.x, run.loss, run.gradient, run.displaced = trial, loss, found.after, False
+        elif verdict.hopeless:
+            raise Stop("stalled")
+        return (found.moved if verdict.accepted else None), bool(hidden)
