@@ -50,7 +50,7 @@ class Poisson(nn.Module):
 OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "lbfgs": partial(optim.LBFGS, max_iter=50),
     "bfgs": partial(optim.BFGS, max_iter=50, self_scaling=True),
-    "lm": partial(optim.LevenbergMarquardt, max_iter=3, scaling="identity"),
+    "lm": partial(optim.LevenbergMarquardt, max_iter=10, scaling="identity"),
 }
 
 

@@ -78,10 +78,12 @@ class _Limited:
 
     def _products(self, ring: Tensor, vector: Tensor) -> Tensor:
         """Sᵀv and Yᵀv, as two columns."""
-        rows = ring.flatten(1, 2)
-        found = (torch.mv(rows[0], vector[0]) if len(ring) == 1 else torch.bmm(vector[:, None], rows.mT)).view(
-            len(ring), -1, 2
-        )
+        if len(ring) > 1:
+            found = torch.bmm(vector[:, None], ring.flatten(1, 2).mT).view(len(ring), -1, 2)
+        elif ring.shape[3] <= SHORT:
+            found = torch.mv(ring.flatten(0, 2), vector[0]).view(1, -1, 2)
+        else:  # BLAS may keep a product with a vector on one thread, and a batch is shared out
+            found = torch.bmm(vector.expand(2, 1, -1), ring[0].permute(1, 2, 0)).permute(1, 2, 0)
         return (
             found
             if ring.shape[1] == self._size
@@ -157,7 +159,11 @@ class _Limited:
             first = inverse @ pull[..., :1]
             second = inverse.swapaxes(1, 2) @ (scale * (pull[..., 1:] - yy @ first) - overlaps * first)
             weights = (second, scale * first)
-            if quick:
+            if quick and ring.shape[3] > SHORT:  # a batch, as in `_products`
+                joined = torch.from_numpy(np.concatenate(weights)).mT[..., : ring.shape[1]]
+                step, other = torch.bmm(joined, ring[0].transpose(0, 1))
+                step = step.add_(other).add_(gradient, alpha=-scale.item())
+            elif quick:
                 joined = torch.from_numpy(np.concatenate(weights, 2).reshape(1, -1)[:, : 2 * ring.shape[1]])
                 step = torch.addmm(gradient, joined, ring.view(-1, ring.shape[3]), beta=-scale.item())
             else:

@@ -174,7 +174,7 @@ def _jacobian(run: Run, r: Tensor) -> Tensor:
         parts = torch.autograd.grad(
             r, flat.parameters, weights, retain_graph=True, create_graph=graph, allow_unused=True
         )
-        return flat.flattened(parts)[:, 0]
+        return flat.concatenated(parts)
 
     if len(r) > 2 * flat.n:
         try:

@@ -60,13 +60,19 @@ class Flat:
             self._staged.copy_(x)
         torch._foreach_copy_(self._values, self._parts if self.n <= SHORT else self._split(x))
 
-    def flattened(self, gradients: Sequence[Tensor | None]) -> Tensor:
-        """One for each parameter; None is zero."""
-        parts = [
+    def _dense(self, gradients: Sequence[Tensor | None]) -> list[Tensor]:
+        return [
             torch.zeros_like(value) if given is None else _real(given.to_dense() if given.is_sparse else given)
             for given, value in zip(gradients, self._values, strict=True)
         ]
-        return self._joined(parts)
+
+    def flattened(self, gradients: Sequence[Tensor | None]) -> Tensor:
+        """One for each parameter; None is zero."""
+        return self._joined(self._dense(gradients))
+
+    def concatenated(self, gradients: Sequence[Tensor | None]) -> Tensor:
+        """As `flattened`, but with one axis, and by operations that `vmap` takes."""
+        return torch.cat([part.reshape(-1).to(self.dtype) for part in self._dense(gradients)])
 
     def box(self, groups: Sequence[dict[str, Any]]) -> Box | None:
         if all(group["bounds"] is None for group in groups):
