@@ -1,10 +1,11 @@
 """Batched, differentiable nonlinear least squares for PyTorch."""
 
-from . import optim
+from . import io, optim
 from .callbacks import Iterate
 from .entry_points import least_squares, minimize, root
 from .fitting import curve_fit
 from .gradients.unroll import Truncated
+from .graph import Graph
 from .iterative import conjugate_gradient
 from .layers import LeastSquaresLayer, MinimizeLayer, RootLayer
 from .linear_problems import linear_least_squares, nullspace_projector
@@ -42,6 +43,7 @@ __all__ = [
     "Fixed",
     "GaussNewton",
     "GradientDescent",
+    "Graph",
     "HagerZhang",
     "Huber",
     "Iterate",
@@ -64,6 +66,7 @@ __all__ = [
     "Tukey",
     "conjugate_gradient",
     "curve_fit",
+    "io",
     "least_squares",
     "linear_least_squares",
     "minimize",

@@ -44,7 +44,7 @@ def _of_chunk(
         at = problem.chart.places(x[rows])
         fixed = torch.zeros_like(at, dtype=torch.bool) if box is None else box.fixed().T
         whitening = whiten(at, r, jacobian, fixed)
-        _check_unchanged(problem.objective.cost(output, rows), cost, (whitening.units * at).abs().amax(1))
+        check_unchanged(problem.objective.cost(output, rows), cost, (whitening.units * at).abs().amax(1))
 
     # In the whitened basis JᵀJ is the identity up to rounding, so it can be inverted as it is.
     seen = jacobian.nan_to_num(0.0, 0.0, 0.0) @ whitening.steps
@@ -71,7 +71,7 @@ def _of_chunk(
     return torch.where(unknown, torch.inf, matrix)
 
 
-def _check_unchanged(now: Tensor, then: Tensor, terms: Tensor) -> None:
+def check_unchanged(now: Tensor, then: Tensor, terms: Tensor) -> None:
     """`terms` is the size of what the residual is made of."""
     eps = torch.finfo(now.dtype).eps
     gap = ((2 * now).abs().sqrt() - (2 * then).abs().sqrt()).abs()

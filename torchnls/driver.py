@@ -11,7 +11,6 @@ from torch import Tensor
 from .callbacks import Callback, Iterate
 from .eager.constraints import Multipliers
 from .eager.engine import EagerEngine
-from .eager.goals import Goal
 from .methods.progress import Engine, Progress
 from .methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, NEEDS_CARE, RUNNING, Status
 from .problem.environment import without_derivatives
@@ -26,10 +25,11 @@ def at_start(x0: Tensor) -> Progress:
 class Driver:
     """Passes the problems `rows`, or all, from cohort to cohort: to a careful one, or to new multipliers."""
 
-    def __init__(self, engine: Engine, goal: Goal, progress: Progress, rows: Tensor | None = None) -> None:
+    def __init__(self, engine: Engine, goal: Any, progress: Progress, rows: Tensor | None = None) -> None:
+        """`goal` is a `Goal`. Without constraints it needs only `judge`, and a `problem` that presents results."""
         self._engine, self._goal, self.progress = engine, goal, progress
         self._multipliers = None
-        if goal.problem.objective.formula.constraints:
+        if goal.constrained:
             self._multipliers = Multipliers(goal.problem, goal.models, progress, engine.limits.xtol)
             self._multipliers.begin(self._all_rows() if rows is None else rows)
             self._in_round = progress.status == RUNNING

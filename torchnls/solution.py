@@ -18,7 +18,7 @@ _PROBLEMS_NAMED = 5
 class Origin:
     """The way back to the problem. It is no part of a Solution's structure, and is not pickled."""
 
-    def __init__(self, covariance: Callable[[Solution, bool], Tensor] | None = None) -> None:
+    def __init__(self, covariance: Callable[[Solution, bool, Any], Tensor] | None = None) -> None:
         self.covariance = covariance
 
     def __eq__(self, other: object) -> bool:
@@ -62,17 +62,19 @@ class Solution:
         """For each problem, whether it converged."""
         return self.status == Status.CONVERGED
 
-    def covariance(self, scaled: bool = False) -> Tensor:
+    def covariance(self, scaled: bool = False, *, of: Any = None) -> Tensor:
         """(JᵀΣ⁻¹J)⁻¹ for each problem: a matrix over the flattened unknowns, or tangents. Differentiable.
 
         An unknown that the data cannot determine gets inf, and a fixed one 0.
 
         Args:
             scaled: Multiply by the reduced χ², for weights that are known only up to a factor.
+            of: In a graph: `poses[index]` for the marginal of each of these variables, or a tuple of such
+                selections for one joint matrix.
         """
         if self._origin.covariance is None:
             raise RuntimeError("This Solution has lost its problem. Call covariance() before pickling it.")
-        return self._origin.covariance(self, scaled)
+        return self._origin.covariance(self, scaled, of)
 
     def raise_for_status(self) -> Solution:
         """Raise a RuntimeError that names the problems that did not converge; else return self."""

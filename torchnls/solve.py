@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -77,7 +78,7 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
             engine="eager" if reason else "fused",
             engine_reason=reason,
             method=options.name_of(method),
-            _origin=Origin(lambda solution, scaled: _covariance(evaluator, solution, scaled)),
+            _origin=Origin(functools.partial(_covariance, evaluator)),
         )
 
 
@@ -140,8 +141,10 @@ def _fused_engine(goal: Goal, recording: Recording | Unsupported, options: Optio
 
 
 @outside_compile
-def _covariance(evaluator: Evaluator, solution: Solution, scaled: bool) -> Tensor:
+def _covariance(evaluator: Evaluator, solution: Solution, scaled: bool, of: Any) -> Tensor:
     problem = evaluator.problem
+    if of is not None:
+        raise TypeError("of selects variables of a Graph. Here, index the matrix that covariance() returns.")
     if problem.scalar:
         raise RuntimeError("covariance() needs residuals, and minimize has none. Use least_squares.")
     if solution.status.shape != ((problem.count,) if problem.batched else ()):

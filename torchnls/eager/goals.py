@@ -13,7 +13,9 @@ from ..methods.stopping import Limits
 from .constraints import Model, minimum_models, squares_models
 from .engine import EagerEngine
 from .evaluator import Evaluator
+from .linear import summary
 from .minimum_check import judge_minimum
+from .ops import box_of, space_of
 from .plateau import on_plateau
 from .root_check import is_root
 from .schemes import DescentScheme, SquaresScheme
@@ -26,6 +28,10 @@ class Goal:
     def __init__(self, evaluator: Evaluator, method: Method, limits: Limits) -> None:
         self.evaluator, self.problem, self.method, self.limits = evaluator, evaluator.problem, method, limits
         self.surface = Surface(evaluator)
+
+    @property
+    def constrained(self) -> bool:
+        return bool(self.problem.objective.formula.constraints)
 
     @property
     def equations(self) -> int | None:
@@ -43,7 +49,10 @@ class Goal:
 
     def judge(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
         """The status of problems whose end is in doubt. `last` marks those that get no further attempt."""
-        return torch.where(on_plateau(self.evaluator, x, rows), Status.STALLED, Status.CONVERGED)
+        space, box = space_of(self.problem), box_of(self.problem, rows)
+        entries = x.new_tensor(self.problem.chart.flat_entries()).bool()
+        flat = on_plateau(lambda at: summary(self.evaluator.chunks(at, rows)), space, box, x, entries)
+        return torch.where(flat, Status.STALLED, Status.CONVERGED)
 
     def models(self, x: Tensor, rows: Tensor, curved: bool) -> Iterator[Model]:
         """For the constraints' multipliers."""

@@ -8,25 +8,30 @@ Moving the unknowns tells them apart.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from ..methods.box import Box
+from ..methods.linear_model import Point
+from ..methods.space import Space
 from ..methods.stopping import has_no_influence
-from .evaluator import Evaluator
-from .linear import summary
-from .ops import TensorOps, box_of, space_of, wiggle
+from .ops import TensorOps, wiggle
 
 
-def on_plateau(evaluator: Evaluator, x: Tensor, rows: Tensor) -> Tensor:
-    """For each of the problems `rows`, whether `x` is on a plateau or a summit."""
-    ops, space, box = TensorOps(x.dtype), space_of(evaluator.problem), box_of(evaluator.problem, rows)
+def on_plateau(
+    summarise: Callable[[Tensor], Point], space: Space, box: Box | None, x: Tensor, flat_entries: Tensor
+) -> Tensor:
+    """For each problem, whether `x` is on a plateau or a summit. `flat_entries` marks the unknowns on no manifold."""
+    ops = TensorOps(x.dtype)
     eps, at = ops.finfo.eps, space.coordinates(x.T)
-    point = summary(evaluator.chunks(x, rows))
+    point = summarise(x)
     columns, norm = point.columns, point.norm
 
     def measure(moving: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         landing = torch.where(moving, at + step, at)
-        moved = summary(evaluator.chunks(space.move(x.T, landing - at, landing).T, rows))
+        moved = summarise(space.move(x.T, landing - at, landing).T)
         return moved.columns, moved.norm
 
     def within(step: Tensor) -> Tensor:
@@ -53,7 +58,7 @@ def on_plateau(evaluator: Evaluator, x: Tensor, rows: Tensor) -> Tensor:
             flat |= absent & ~((moved_norm - norm).abs() <= 100 * eps * norm)
         # A column that is zero for every value of its unknown stays zero for NaN. On a manifold that NaN
         # would spread to the unknowns that do matter.
-        absent = absent & ~flat.any(0) & x.new_tensor(evaluator.problem.chart.flat_entries()).bool()[:, None]
+        absent = absent & ~flat.any(0) & flat_entries[:, None]
         if absent.any():
             flat |= absent & (measure(absent, at * torch.nan)[0] != 0)
     except (ValueError, ArithmeticError, AssertionError, IndexError):

@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 import threading
 from collections import OrderedDict
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from .blueprint import Blueprint
 from .errors import Unsupported
 from .llvm.jit import Native, lanes_for
+from .program import Statement
 from .solver import lanes
 from .solver.jacobian import linearise
 
@@ -33,6 +35,14 @@ class Compiled:
         self.problem = linearise(blueprint)
         self.lanes = lanes_for(self.problem.dtype)
         self._kernels: dict[lanes.Recipe, Kernel] = {}
+        self._natives: dict[tuple[Any, ...], Native] = {}
+
+    def native(self, build: Callable[..., list[Statement]], *arguments: Any) -> Native:
+        """Of the program `build(problem, lanes, *arguments)`."""
+        with _lock:
+            if (key := (build, *arguments)) not in self._natives:
+                self._natives[key] = Native(build(self.problem, self.lanes, *arguments), self.lanes)
+            return self._natives[key]
 
     def kernel(self, recipe: lanes.Recipe) -> Kernel:
         with _lock:

@@ -45,11 +45,13 @@ def attach(goal: Goal, progress: Progress, x: Tensor, cost: Tensor, exact: bool)
     if goal.problem.has_dead_values:
         change, cost_change = (watch(value, goal.problem.arrivals) for value in (change, cost_change))
     x, cost = x.index_add(0, implicit.rows, change), cost.index_add(0, implicit.rows, cost_change)
+    return with_warnings(x, cost, progress.status, implicit.rows)
 
-    doubtful, undefined = (
-        finite & (progress.status != Status.CONVERGED),
-        finite.index_fill(0, implicit.rows, False),
-    )
+
+def with_warnings(x: Tensor, cost: Tensor, status: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """`rows` are the problems that have derivatives."""
+    finite = status != Status.NON_FINITE
+    doubtful, undefined = finite & (status != Status.CONVERGED), finite.index_fill(0, rows, False)
     x, cost = (_warning(_warning(value, doubtful, _UNCONVERGED), undefined, _UNDEFINED) for value in (x, cost))
     return x, cost
 

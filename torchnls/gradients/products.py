@@ -42,6 +42,11 @@ class _Linear(torch.autograd.Function):
         return torch.stack([_Linear.apply(one, *maps) for one in vector.unbind(in_dims[0])]), 0
 
 
+def linear_map(vector: Tensor, apply: Product, transposed: Product) -> Tensor:
+    """`apply(vector)`, which need not be made of differentiable operations."""
+    return _Linear.apply(vector, apply, transposed)
+
+
 class IterativeInverse(NamedTuple):
     """Of the operator `product`, which maps `columns` numbers to `rows`. It is symmetric without `transposed`."""
 
@@ -53,7 +58,7 @@ class IterativeInverse(NamedTuple):
 
     def apply(self, vector: Tensor) -> Tensor:
         back = self.transposed or self.product
-        return _Linear.apply(
+        return linear_map(
             vector,
             self._solver(self.product, back, self.columns),
             self._solver(back, self.product, self.rows),

@@ -129,6 +129,8 @@ class Solver(NamedTuple):
             status=status,
             memory=memory,
         )
+        if not ops.may_hold(has_code(status, RUNNING)):
+            return state
         return self._with_next_trial(state, at, model, newton, trial.first)
 
     def reconsider(self, state: State, found: Point, adopt: Adopt) -> State:

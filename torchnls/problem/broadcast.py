@@ -48,6 +48,7 @@ class Batch(NamedTuple):
     size: int | None
     dtype: torch.dtype
     device: torch.device
+    lead: tuple[int, ...] = ()  # the problems' axes in an option, if that is not just one
 
     def tensor(self, option: Leaf) -> Tensor:
         """The option as a real tensor on the solve's device, in the dtype that it came with."""
@@ -64,7 +65,7 @@ class Batch(NamedTuple):
 
     def aligned(self, name: str, value: Tensor, shape: Sequence[int], target: str) -> Tensor:
         """With an axis for each of `shape`, after one for the problems, which is 1 long if all share it."""
-        full = tuple(shape) if self.size is None else (self.size, *shape)
+        full = tuple(shape) if self.size is None else (*(self.lead or (self.size,)), *shape)
         if value.ndim > len(full) or any(
             size not in (1, wanted) for size, wanted in zip(value.shape[::-1], full[::-1], strict=False)
         ):
@@ -76,7 +77,7 @@ class Batch(NamedTuple):
             raise ValueError(
                 f"{name} has shape {tuple(value.shape)}, which does not broadcast to {target}, {full}. {hint}"
             )
-        return value[(None,) * (len(shape) + 1 - value.ndim)]
+        return value[(None,) * (len(shape) + max(len(self.lead), 1) - value.ndim)]
 
 
 def rows_of(value: Tensor, rows: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ def accumulate(program: Program, problem: Linearised, gram: Buffer) -> None:
             program.write(gram, k, 0)
     else:
         sums = {i * size + j: sums.get(i * size + j, []) for i in range(size) for j in range(i + 1)}
-    totals = {position: ir.fold("sum", parts, problem.dtype) for position, parts in sums.items()}
+    totals = {position: ir.fold("sum", parts, gram.dtype) for position, parts in sums.items()}
     program.compute(list(totals.values()))
     for position, total in totals.items():
         program.write(gram, position, total)
@@ -73,7 +73,7 @@ def _factors(product: Node, whole: set[Node]) -> list[Node]:
 
 def _add_buffered(program: Program, problem: Linearised, groups: list[RowGroup], gram: Buffer) -> None:
     size = problem.n + 1
-    block = Buffer("rows", problem.dtype, size * _ROWS_AT_ONCE)
+    block = Buffer("rows", gram.dtype, size * _ROWS_AT_ONCE)
     filled = Buffer("filled", I64, varies=False)
     # Thousands of additions in float32 would cost the cost its last digits.
     total = Buffer("wide", F64, size * size) if problem.residuals > 4 * ir.BLOCK else gram
@@ -89,7 +89,7 @@ def _add_buffered(program: Program, problem: Linearised, groups: list[RowGroup],
             column = [program.read(block, i * _ROWS_AT_ONCE + k) for k in range(_ROWS_AT_ONCE)]
             for j in program.range(0, i + 1):
                 terms = [v * program.read(block, j * _ROWS_AT_ONCE + k) for k, v in enumerate(column)]
-                part = ir.cast(ir.fold("sum", terms, problem.dtype), total.dtype)
+                part = ir.cast(ir.fold("sum", terms, gram.dtype), total.dtype)
                 program.write(total, i * size + j, program.read(total, i * size + j) + part)
         program.write(filled, 0, 0)
 

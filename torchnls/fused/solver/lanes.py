@@ -26,7 +26,7 @@ from .ops import NodeOps, Vector, nodes_of, rebuilt
 from .orthogonal import OrthogonalModel
 
 
-def _external(name: str, dtype: str) -> Buffer:
+def external(name: str, dtype: str) -> Buffer:
     return Buffer(name, dtype, kind="external", varies=False)
 
 
@@ -40,10 +40,10 @@ class Job(NamedTuple):
     save: Any
 
 
-JOB = _external("job", I64)
-SETTINGS = _external("settings", F64)  # the limits, then the method's own
-ROWS = _external("rows", I64)
-SAVED = _external("saved", F64)
+JOB = external("job", I64)
+SETTINGS = external("settings", F64)  # the limits, then the method's own
+ROWS = external("rows", I64)
+SAVED = external("saved", F64)
 
 
 class SolverProgram(NamedTuple):
@@ -99,8 +99,8 @@ class _Kernel:
         self._state = Buffer("state", dtype, size)
         self.saved_size = size + self._model.matrix.size
 
-        self._x, self._cost = _external("x", dtype), _external("cost", dtype)
-        self._status, self._iterations = _external("status", I64), _external("iterations", I64)
+        self._x, self._cost = external("x", dtype), external("cost", dtype)
+        self._status, self._iterations = external("status", I64), external("iterations", I64)
         self._ticket = Buffer("ticket", I64)  # each lane's place in `rows`, or -1
         self._vacant, self._fresh, self._active = (Buffer(name, dtype) for name in ("vacant", "fresh", "active"))
 

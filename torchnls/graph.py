@@ -1,0 +1,276 @@
+"""`Graph`: large sparse least-squares problems."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import marginals
+from .callbacks import Callback
+from .driver import Driver, at_start
+from .eager.engine import EagerEngine
+from .gradients.sparse import differentiable, inputs_of
+from .methods.levenberg_marquardt import LevenbergMarquardt
+from .methods.line_search import LineSearch
+from .methods.progress import Progress
+from .methods.rule import Method
+from .methods.settings import check_choice, check_count
+from .methods.status import Status
+from .methods.stopping import limits_for
+from .options import Options
+from .problem.environment import outside_compile, solver_environment, without_derivatives
+from .problem.errors import warn
+from .problem.leaves import Leaf
+from .solution import Origin, Solution
+from .sparse.direct import has_cholmod
+from .sparse.factors import Factors, checked_factors
+from .sparse.scheme import GraphScheme
+from .sparse.structure import LINEAR_SOLVERS
+from .sparse.system import System
+from .sparse.variables import Selection, Variables, as_selection
+
+_MOST_TO_ROUNDING = 1000  # unknowns. Beyond, the last digits cost more than all the others
+_LARGE_FTOL = 1e-6
+_FIRST_DAMPING = 1e-9
+
+
+class Graph:
+    """A sum of squares whose terms each depend on a few of many variables.
+
+    Args:
+        batch_size: Solve this many independent graphs of one structure. Starts and data then have a first axis
+            of this length, or of 1.
+    """
+
+    def __init__(self, batch_size: int | None = None) -> None:
+        check_count("batch_size", batch_size)
+        self.batch_size = None if batch_size is None else int(batch_size)
+        self._arrays: dict[str, Variables] = {}
+        self._factors: list[Factors] = []
+
+    def __getitem__(self, name: str) -> Variables:
+        if name not in self._arrays:
+            raise KeyError(f"The graph has no variables {name!r}; it has {list(self._arrays)}.")
+        return self._arrays[name]
+
+    def __repr__(self) -> str:
+        variables = ", ".join(f"{len(array)} {name}" for name, array in self._arrays.items()) or "no variables"
+        batch = "" if self.batch_size is None else f", batch_size={self.batch_size}"
+        return f"{type(self).__name__}({variables}, {sum(len(own.live) for own in self._factors)} factors{batch})"
+
+    def variables(self, name: str, x0: Any, *, manifold: Any = None, fixed: Any = None) -> Variables:
+        """Add N variables of one kind.
+
+        Args:
+            name: Their key in `Solution.x`.
+            x0: Their starts, `(N, ...)`.
+            manifold: That of one variable, as in `least_squares`.
+            fixed: The indices, or a mask, of those that keep their start; True for all.
+        """
+        if not isinstance(name, str):
+            raise TypeError(f"variables takes a name first, and then the starts; got {type(name).__name__}.")
+        if name in self._arrays:
+            raise ValueError(f"The graph already has variables {name!r}. Use another name, or graph[name].append.")
+        self._arrays[name] = Variables(name, x0, manifold, fixed, self.batch_size)
+        return self._arrays[name]
+
+    def factors(
+        self,
+        residual: Callable[..., Any],
+        *args: Any,
+        in_dims: Any = 0,
+        weights: Any = None,
+        mask: Any = None,
+        information: Any = None,
+        loss: Any = None,
+    ) -> None:
+        """Add the term `residual(*row)` for each row of `args`.
+
+        Args:
+            residual: A function of *one* row, in plain PyTorch.
+            *args: Selections such as `poses[i]`, and tensors with the rows on axis 0. An integer index is one
+                variable for all rows, and an index `(rows, k)` gives the function k of them, stacked. If every
+                index is an integer there is one factor, and it gets the tensors whole.
+            in_dims: For each argument 0, or None if all rows share it.
+            weights: With `mask`, `information` and `loss`, as in `least_squares`; the rows are the batch.
+        """
+        options = {"mask": mask, "weights": weights, "information": information, "loss": loss}
+        factors = checked_factors(residual, args, in_dims, options, self.batch_size)
+        for selection in factors.selections:
+            self._check_own(selection)
+        if factors.count:
+            self._factors.append(factors)
+
+    def _check_own(self, selection: Any) -> None:
+        if not isinstance(selection, Selection):
+            raise TypeError(f"Expected variables of the graph, such as poses[:10]; got {type(selection).__name__}.")
+        variables, index = selection.variables, selection.index
+        if self._arrays.get(variables.name) is not variables:
+            raise ValueError(f"The variables {variables.name} belong to another graph.")
+        if (gone := variables._gone[index]).any():
+            raise ValueError(f"{variables.name}[{int(index[gone][0])}] has been marginalised.")
+
+    def _starts(self, x: Any, name: str) -> dict[Variables, Leaf]:
+        x = x.x if isinstance(x, Solution) else {} if x is None else x
+        if not isinstance(x, Mapping) or not x.keys() <= self._arrays.keys():
+            found = list(x) if isinstance(x, Mapping) else type(x).__name__
+            raise ValueError(f"{name} must be a Solution, or a dict with keys among {list(self._arrays)}; got {found}.")
+        starts = {}
+        for key, array in self._arrays.items():
+            starts[array] = leaf = array._checked(x[key]) if key in x else Leaf(key, array.x0, typed=array._typed)
+            if leaf.value.shape[array._axis :] != array.x0.shape[array._axis :]:
+                raise ValueError(f"{name}[{key!r}] has shape {tuple(leaf.value.shape)}, not {tuple(array.x0.shape)}.")
+        return starts
+
+    @outside_compile
+    def solve(
+        self,
+        *,
+        x0: Any = None,
+        method: str | Method = "lm",
+        line_search: str | LineSearch | None = None,
+        max_iter: int | None = None,
+        ftol: float | None = None,
+        xtol: float | None = None,
+        gtol: float | None = None,
+        linear_solver: str = "auto",
+        backward: str = "implicit",
+        engine: str = "auto",
+        callback: Callback | None = None,
+    ) -> Solution:
+        """Minimise the sum of all factors. Arguments that are not listed are as in `least_squares`.
+
+        Args:
+            x0: Other starts, for this call: a `Solution`, or a dict by name.
+            ftol: Default 1e-6 beyond 1000 unknowns.
+            linear_solver: `"cholesky"` (which is `"cholmod"` if that is installed, else `"qdldl"`), `"schur"`,
+                `"cg"`, `"schur-cg"`, or `"auto"`.
+            backward: `"implicit"` or `"gauss_newton"`.
+
+        Returns:
+            A `Solution` whose `x` is a dict by name.
+        """
+        check_choice("backward", backward, ("implicit", "gauss_newton"))
+        check_choice("linear_solver", linear_solver, LINEAR_SOLVERS)
+        options = Options.among("least_squares", locals() | {"jacobian": "auto"})
+        if linear_solver == "cholmod" and not has_cholmod():
+            raise ImportError('linear_solver="cholmod" needs cvxopt (GPL): pip install "torchnls[cholmod]"')
+        if not self._factors:
+            raise ValueError("The graph has no factors, so there is nothing to minimise. Add some with graph.factors.")
+        with solver_environment():
+            fixed = [array.fixed.clone() for array in self._arrays.values()]
+            system = System(self._starts(x0, "x0"), fixed, self._factors, self.batch_size, linear_solver, engine)
+            chosen = LevenbergMarquardt(_FIRST_DAMPING) if method == "lm" else options.chosen_method(system.n)
+            with without_derivatives():
+                progress = _iterated(system, chosen, options)
+            x, cost = progress.x, progress.cost
+            if torch.is_grad_enabled():
+                x, cost = differentiable(system, progress, exact=backward == "implicit")
+
+        @outside_compile
+        def covariance(solution: Solution, scaled: bool, of: Any) -> Tensor:
+            if solution.status.shape != ((system.count,) if system.batched else ()):
+                raise RuntimeError(
+                    "This Solution is a part of another. Call covariance() on the whole, and index that."
+                )
+            with solver_environment():
+                return marginals.covariance(system, fixed, x, cost, progress.status, scaled, of)
+
+        return Solution(
+            system.unflatten(system.present(x)),
+            system.present(cost),
+            system.present(progress.status),
+            system.present(progress.iterations),
+            engine="eager" if system.reason else "fused",
+            engine_reason=system.reason,
+            method=options.name_of(chosen),
+            _origin=Origin(covariance),
+        )
+
+    @outside_compile
+    def marginalize(self, *variables: Any, at: Any = None) -> None:
+        """Replace the factors of these variables by one prior on their neighbours, and fix the variables.
+
+        The prior is a constant: no gradient reaches the factors that it replaces.
+
+        Args:
+            *variables: Selections, such as `poses[:10]`.
+            at: Where to linearise: a `Solution`, or a dict by name. It becomes the start. Default: the start.
+        """
+        selections = [as_selection(value) for value in variables]
+        for selection in selections:
+            self._check_own(selection)
+        starts = self._starts(at, "at")
+        old = {array: torch.zeros_like(array.fixed) for array in starts}
+        for selection in selections:
+            old[selection.variables][selection.index] = True
+        taken, left, near = _divided(self._factors, old)
+        if taken:
+            with solver_environment():
+                left += self._prior(starts, taken, old, near)
+        for array, start in starts.items():
+            array.x0 = array.x0 if start.value is array.x0 else start.value.detach()
+            array.fixed, array._gone = array.fixed | old[array], array._gone | old[array]
+        self._factors = left
+
+    def _prior(
+        self,
+        starts: Mapping[Variables, Leaf],
+        taken: Sequence[Factors],
+        old: Mapping[Variables, Tensor],
+        near: Mapping[Variables, Tensor],
+    ) -> list[Factors]:
+        whole, inner = (
+            System(starts, [a.fixed | (near[a] & held) for a in starts], taken, self.batch_size, "cholesky", "auto")
+            for held in (False, True)
+        )
+        if torch.is_grad_enabled() and any(value.requires_grad for value in inputs_of(whole)):
+            warn("marginalize makes a constant of these factors, so no gradient will reach their inputs through it.")
+        arrays = [array for array in whole.arrays if near[array.variables].any()]
+        neighbours = [array.variables[near[array.variables]] for array in arrays]
+        with without_derivatives():
+            root, offset = marginals.left_behind(whole, inner, [array[old[array]] for array in starts], neighbours)
+            if not neighbours:  # only a cost is left, which has to hang on some variable
+                arrays = [next(array for array in whole.arrays if old[array.variables].any())]
+                neighbours = [arrays[0].variables[old[arrays[0].variables].nonzero()[:1, 0]]]
+                root = root.new_zeros(len(root), 1, arrays[0].chart.n)
+            points = [
+                marginals.origins(a, a.points(whole.x0)[:, s.index]) for a, s in zip(arrays, neighbours, strict=True)
+            ]
+        # Untyped, so that these float64 numbers do not decide the dtype of the answer.
+        data = [value[:, None] if whole.batched else value for value in (*points, root, offset)]
+        args = [Selection(s.variables, s.index[None]) for s in neighbours], data[:-2], *data[-2:]
+        options = dict.fromkeys(("mask", "weights", "information", "loss"))
+        prior = checked_factors(marginals.Prior([array.chart for array in arrays]), args, 0, options, self.batch_size)
+        leaves = tuple(leaf._replace(typed=False) for leaf in prior.leaves)
+        return [dataclasses.replace(prior, leaves=leaves, compiles=False)]
+
+
+def _divided(
+    factors: Sequence[Factors], old: Mapping[Variables, Tensor]
+) -> tuple[list[Factors], list[Factors], dict[Variables, Tensor]]:
+    """The rows that touch old variables; the other rows; and the free variables that the first touch besides."""
+    taken, left, near = [], [], {array: torch.zeros_like(mask) for array, mask in old.items()}
+    for own in factors:
+        uses = [(selection.variables, index) for selection, index in zip(own.selections, own.indices(), strict=True)]
+        touches = torch.cat([old[array][index] for array, index in uses], 1).any(1)
+        for array, index in uses:
+            near[array][index[touches]] = True
+        taken += [dataclasses.replace(own, live=own.live[touches])] * bool(touches.any())
+        left += [dataclasses.replace(own, live=own.live[~touches])] * (not touches.all())
+    return taken, left, {array: mask & ~old[array] & ~array.fixed for array, mask in near.items()}
+
+
+def _iterated(system: System, method: Method, options: Options) -> Progress:
+    progress = at_start(system.x0.detach())
+    if not system.n:
+        cost = 0.5 * system.sums(progress.x, torch.arange(system.count, device=system.device)).squares.to(system.dtype)
+        return progress._replace(cost=cost, status=torch.where(cost.isfinite(), Status.CONVERGED, Status.NON_FINITE))
+    ftol = _LARGE_FTOL if options.ftol is None and system.n > _MOST_TO_ROUNDING else options.ftol
+    max_iter = method._default_iterations if options.max_iter is None else options.max_iter
+    scheme = GraphScheme(system, method, limits_for(system.dtype, max_iter, ftol, options.xtol, options.gtol))
+    return Driver(EagerEngine(scheme), scheme, progress).run(options.callback)

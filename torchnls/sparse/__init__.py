@@ -1,0 +1,1 @@
+"""The engine for graphs: many small factors, assembled into one sparse system."""

@@ -1,0 +1,148 @@
+"""The least-squares iteration on a graph."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..eager.engine import Work
+from ..eager.ops import TensorOps
+from ..eager.plateau import on_plateau
+from ..methods.iteration import Solver
+from ..methods.linear_model import Point, Step, point_from_sums
+from ..methods.ops import nonzero
+from ..methods.rule import Method
+from ..methods.secant import ProblemsFirst
+from ..methods.status import Status
+from ..methods.stopping import Limits
+from .system import Sums, System
+
+T = TypeVar("T")
+
+_STEP_TOLERANCE, _FINAL_TOLERANCE = 1e-3, 1e-7  # of an iterative solver
+
+
+def least_damping(dtype: torch.dtype) -> float:
+    """Relative to the diagonal. It outweighs rounding, so that a free gauge leaves the matrix positive definite."""
+    return 128 * torch.finfo(dtype).eps
+
+
+class _SparingOps(TensorOps):
+    """A factorisation costs far more than asking the device whether it is needed."""
+
+    def __init__(self, dtype: torch.dtype, n: int) -> None:
+        super().__init__(dtype)
+        self._n = n
+
+    def may_hold(self, condition: Tensor) -> bool:
+        return bool(condition.any())
+
+    def when(self, condition: Tensor, compute: Callable[[], T]) -> Any:
+        if condition.any():
+            return compute()
+        zero = torch.zeros_like(condition, dtype=self.dtype)
+        return Step(zero.expand(self._n, -1), zero, condition)
+
+
+class _Model:
+    """The `LinearModel` of the blocks of JᵀJ, which are left unscaled."""
+
+    def __init__(self, system: System, ops: TensorOps, matrix: Tensor, point: Point) -> None:
+        self._system, self._matrix, self._dtype = system, matrix, ops.dtype
+        self._units, self._cosines = (v.T.to(matrix.dtype) for v in (nonzero(ops, point.columns), point.cosines))
+        self._least = least_damping(matrix.dtype)
+
+    def _solver(self, weights: Tensor | float, tolerance: float) -> Callable[[Tensor], Tensor]:
+        units = self._units
+        solve = self._system.structure.solver.factor(self._matrix, weights * units * units)
+        return lambda b: solve((b * units)[:, None], tolerance)[:, 0] * units
+
+    def _step(self, z: Tensor) -> Step:
+        slope = -(self._cosines * z).sum(1)
+        reliable = slope.isfinite() & (slope >= 0)
+        z, slope = torch.where(reliable[:, None], z, 0.0), torch.where(reliable, slope, 0.0)
+        return Step(z.T.to(self._dtype), slope.to(self._dtype), reliable)
+
+    def damped(self, weights: Tensor, pull: Tensor | None = None) -> Step:
+        slight = weights.amax(0) <= self._least
+        if slight.all():
+            return self.undamped()
+        step = self._step(
+            self._solver(weights.T.to(self._units).clamp_min(self._least), _STEP_TOLERANCE)(-self._cosines)
+        )
+        return (
+            Step(*(torch.where(slight, *both) for both in zip(self.undamped(), step, strict=True)))
+            if slight.any()
+            else step
+        )
+
+    def curvature(self, z: Tensor) -> Tensor:
+        step = z.T / self._units
+        return (step * self._system.pattern.product(self._matrix, step)).sum(1).to(self._dtype)
+
+    def undamped(self) -> Step:
+        return self._undamped
+
+    @functools.cached_property
+    def _undamped(self) -> Step:
+        damping = torch.full_like(self._units[:, :1], self._least)
+        for _ in range(4):
+            solve = self._solver(damping, _FINAL_TOLERANCE)
+            z = solve(-self._cosines)
+            # Along a free gauge z is rounding divided by the damping. This removes that part, and little else.
+            along_gauge = -(self._cosines * z).sum(1, keepdim=True) < 2 * damping * z.square().sum(1, keepdim=True)
+            step = self._step(z - along_gauge * damping * solve(z) if along_gauge.any() else z)
+            failed = ~step.reliable & self._cosines.isfinite().all(1)
+            if not failed.any():
+                break
+            damping = torch.where(failed[:, None], 100 * damping, damping)
+        # A slope of zero would pass for convergence.
+        return step._replace(slope=torch.where(step.reliable, step.slope, torch.nan))
+
+
+class GraphScheme:
+    """A `Scheme` for the eager loop, and the goal that the driver asks about it."""
+
+    constrained = False
+
+    def __init__(self, system: System, method: Method, limits: Limits) -> None:
+        self.problem, self.limits, self.state_size = system, limits, system.pattern.size
+        self._ops = _SparingOps(system.dtype, system.n)
+        rule, settings = method._rule()
+        self._solver = Solver(self._ops, rule(*settings), limits, False, system)
+
+    def varied(self, rough: bool, resumed: bool) -> GraphScheme:
+        return self
+
+    def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work:
+        return Work(rows, self._solver.begin(x, iterations), ())
+
+    def _point(self, sums: Sums) -> Point:
+        diagonal = self.problem.pattern.diagonal(sums.matrix)
+        point = point_from_sums(TensorOps(diagonal.dtype), sums.squares, diagonal.T, sums.gradient.T)
+        return Point(*(value.to(self._ops.dtype) for value in point))
+
+    def step(self, work: Work, careful: bool, again: bool) -> Work:
+        sums = self.problem.sums(work.state.trial.T, work.rows)
+        matrix = sums.matrix
+
+        def adopt(taken: Tensor, point: Point, held: None) -> _Model:
+            nonlocal matrix
+            if work.matrix and not taken.all():
+                matrix = torch.where(taken[:, None], matrix, work.matrix.value) if taken.any() else work.matrix.value
+            return _Model(self.problem, self._ops, matrix, point)
+
+        # There is no more careful way to hand over to.
+        state = self._solver._replace(orthogonal=True).iterate(work.state, self._point(sums), adopt)
+        return work._replace(state=state, matrix=ProblemsFirst(matrix))
+
+    def judge(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
+        system, entries = self.problem, x.new_zeros(self.problem.n, dtype=torch.bool)
+        for array in system.arrays:
+            entries[array.columns] = array.chart.flat
+        flat = on_plateau(lambda at: self._point(system.sums(at, rows)), system, None, x, entries)
+        return torch.where(flat, Status.STALLED, Status.CONVERGED)
