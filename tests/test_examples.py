@@ -12,9 +12,19 @@ import scipy.optimize
 import torch
 import yaml
 
-from examples import camera_pose, diffusion_tensor, inverse_kinematics, pinn, trajectory
-from torchnls import SE3
+from examples import (
+    bundle_adjustment,
+    camera_pose,
+    diffusion_tensor,
+    inverse_kinematics,
+    loop_closures,
+    pinn,
+    pose_graph,
+    trajectory,
+)
+from torchnls import SE3, io
 
+from .graphs import ring
 from .helpers import close
 
 ROOT = Path(__file__).parents[1]
@@ -123,7 +133,9 @@ def test_robust_losses_rescue_the_camera_pose():
 def test_a_10000_unknown_equilibrium_trains_in_little_memory():
     script = """
 import resource
-from examples import equilibrium
+from torchnls import io
+from .graphs import ring
+from examples import bundle_adjustment, loop_closures, pose_graph, equilibrium
 equilibrium.main(side=20, steps=1)
 baseline = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 before, after = equilibrium.main(side=100, steps=5)
@@ -136,3 +148,28 @@ assert after < 0.7 * before and resource.getrusage(resource.RUSAGE_SELF).ru_maxr
 @pytest.mark.parametrize("name", ["bfgs", "lm"])
 def test_the_physics_informed_network_reaches_the_solution(name):
     assert pinn.train(pinn.OPTIMIZERS[name], target=1e-3, seconds=30)[0] <= 1e-3
+
+
+def test_the_graph_examples_solve_files_and_draw_them(tmp_path):
+    start, i, j, measured = ring(noise=0)
+    io.write_g2o(tmp_path / "a.g2o", io.PoseGraph(start, torch.stack([i, j], 1), measured, torch.eye(3)))
+    assert pose_graph.main(tmp_path / "a.g2o", tmp_path / "a.png", output=tmp_path / "b.g2o") < 1e-20
+    assert io.read_g2o(tmp_path / "b.g2o").solve(max_iter=0).cost < 1e-20
+
+    cameras = torch.tensor([0, 0, 0, 0, 0, -8, 500, 0, 0]) + torch.randn(4, 9) * torch.tensor([0.2] * 6 + [0] * 3)
+    points, pairs = torch.randn(30, 3), torch.cartesian_prod(torch.arange(4), torch.arange(30))
+    pixels = io.Bundle.reprojection(cameras[pairs[:, 0]].double(), points[pairs[:, 1]].double(), torch.zeros(2))
+    rows = [
+        [4, 30, 120],
+        *map(list.__add__, pairs.tolist(), pixels.tolist()),
+        *cameras.tolist(),
+        *(1.01 * points).tolist(),
+    ]
+    (tmp_path / "a.txt").write_text("\n".join(" ".join(map(str, row)) for row in rows))
+    assert bundle_adjustment.main(tmp_path / "a.txt", tmp_path / "b.png") < 1e-15
+    assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("a.png", "b.png"))
+
+
+def test_false_loop_closures_lose_their_weight():
+    equal, learned, share = loop_closures.main(steps=20)
+    assert learned < 0.6 * equal and share < 0.05

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import marginals
 from .callbacks import Callback
 from .driver import Driver, at_start
 from .eager.engine import EagerEngine
-from .gradients.sparse import differentiable, inputs_of
+from .gradients.sparse import differentiable
 from .methods.levenberg_marquardt import LevenbergMarquardt
 from .methods.line_search import LineSearch
 from .methods.progress import Progress
@@ -23,11 +21,12 @@ from .methods.status import Status
 from .methods.stopping import limits_for
 from .options import Options
 from .problem.environment import outside_compile, solver_environment, without_derivatives
-from .problem.errors import warn
 from .problem.leaves import Leaf
 from .solution import Origin, Solution
+from .sparse.covariance import covariance as marginal_covariance
 from .sparse.direct import has_cholmod
 from .sparse.factors import Factors, checked_factors
+from .sparse.marginalize import divided, prior_for
 from .sparse.scheme import GraphScheme
 from .sparse.structure import LINEAR_SOLVERS
 from .sparse.system import System
@@ -35,7 +34,6 @@ from .sparse.variables import Selection, Variables, as_selection
 
 _MOST_TO_ROUNDING = 1000  # unknowns. Beyond, the last digits cost more than all the others
 _LARGE_FTOL = 1e-6
-_FIRST_DAMPING = 1e-9
 
 
 class Graph:
@@ -164,7 +162,7 @@ class Graph:
         with solver_environment():
             fixed = [array.fixed.clone() for array in self._arrays.values()]
             system = System(self._starts(x0, "x0"), fixed, self._factors, self.batch_size, linear_solver, engine)
-            chosen = LevenbergMarquardt(_FIRST_DAMPING) if method == "lm" else options.chosen_method(system.n)
+            chosen = _default_method(system) if method == "lm" else options.chosen_method(system.n)
             with without_derivatives():
                 progress = _iterated(system, chosen, options)
             x, cost = progress.x, progress.cost
@@ -178,7 +176,7 @@ class Graph:
                     "This Solution is a part of another. Call covariance() on the whole, and index that."
                 )
             with solver_environment():
-                return marginals.covariance(system, fixed, x, cost, progress.status, scaled, of)
+                return marginal_covariance(system, fixed, x, cost, progress.status, scaled, of)
 
         return Solution(
             system.unflatten(system.present(x)),
@@ -208,61 +206,19 @@ class Graph:
         old = {array: torch.zeros_like(array.fixed) for array in starts}
         for selection in selections:
             old[selection.variables][selection.index] = True
-        taken, left, near = _divided(self._factors, old)
+        taken, left, near = divided(self._factors, old)
         if taken:
             with solver_environment():
-                left += self._prior(starts, taken, old, near)
+                left.append(prior_for(starts, taken, old, near, self.batch_size))
         for array, start in starts.items():
             array.x0 = array.x0 if start.value is array.x0 else start.value.detach()
             array.fixed, array._gone = array.fixed | old[array], array._gone | old[array]
         self._factors = left
 
-    def _prior(
-        self,
-        starts: Mapping[Variables, Leaf],
-        taken: Sequence[Factors],
-        old: Mapping[Variables, Tensor],
-        near: Mapping[Variables, Tensor],
-    ) -> list[Factors]:
-        whole, inner = (
-            System(starts, [a.fixed | (near[a] & held) for a in starts], taken, self.batch_size, "cholesky", "auto")
-            for held in (False, True)
-        )
-        if torch.is_grad_enabled() and any(value.requires_grad for value in inputs_of(whole)):
-            warn("marginalize makes a constant of these factors, so no gradient will reach their inputs through it.")
-        arrays = [array for array in whole.arrays if near[array.variables].any()]
-        neighbours = [array.variables[near[array.variables]] for array in arrays]
-        with without_derivatives():
-            root, offset = marginals.left_behind(whole, inner, [array[old[array]] for array in starts], neighbours)
-            if not neighbours:  # only a cost is left, which has to hang on some variable
-                arrays = [next(array for array in whole.arrays if old[array.variables].any())]
-                neighbours = [arrays[0].variables[old[arrays[0].variables].nonzero()[:1, 0]]]
-                root = root.new_zeros(len(root), 1, arrays[0].chart.n)
-            points = [
-                marginals.origins(a, a.points(whole.x0)[:, s.index]) for a, s in zip(arrays, neighbours, strict=True)
-            ]
-        # Untyped, so that these float64 numbers do not decide the dtype of the answer.
-        data = [value[:, None] if whole.batched else value for value in (*points, root, offset)]
-        args = [Selection(s.variables, s.index[None]) for s in neighbours], data[:-2], *data[-2:]
-        options = dict.fromkeys(("mask", "weights", "information", "loss"))
-        prior = checked_factors(marginals.Prior([array.chart for array in arrays]), args, 0, options, self.batch_size)
-        leaves = tuple(leaf._replace(typed=False) for leaf in prior.leaves)
-        return [dataclasses.replace(prior, leaves=leaves, compiles=False)]
 
-
-def _divided(
-    factors: Sequence[Factors], old: Mapping[Variables, Tensor]
-) -> tuple[list[Factors], list[Factors], dict[Variables, Tensor]]:
-    """The rows that touch old variables; the other rows; and the free variables that the first touch besides."""
-    taken, left, near = [], [], {array: torch.zeros_like(mask) for array, mask in old.items()}
-    for own in factors:
-        uses = [(selection.variables, index) for selection, index in zip(own.selections, own.indices(), strict=True)]
-        touches = torch.cat([old[array][index] for array, index in uses], 1).any(1)
-        for array, index in uses:
-            near[array][index[touches]] = True
-        taken += [dataclasses.replace(own, live=own.live[touches])] * bool(touches.any())
-        left += [dataclasses.replace(own, live=own.live[~touches])] * (not touches.all())
-    return taken, left, {array: mask & ~old[array] & ~array.fixed for array, mask in near.items()}
+def _default_method(system: System) -> Method:
+    """The bending of a long chain has so little curvature that any usual damping would freeze it."""
+    return LevenbergMarquardt(1e-5 if system.structure.bipartite else 1e-10, scaling="current")
 
 
 def _iterated(system: System, method: Method, options: Options) -> Progress:

@@ -27,22 +27,9 @@ from .lagrangian import Lagrangian
 from .products import IterativeInverse, linear_map
 
 
-def inputs_of(system: System) -> list[Tensor]:
-    """The tensors that the factors are known to use."""
-    return [
-        value
-        for term in system.terms
-        for value in (
-            *term.problem.arguments,
-            *term.evaluator.traits.captured,
-            *term.problem.objective.tensors.values(),
-        )
-    ]
-
-
 def differentiable(system: System, progress: Progress, exact: bool) -> tuple[Tensor, Tensor]:
     """`progress.x` and `progress.cost`, with their derivatives. Those reach the starts of fixed variables."""
-    inputs = [*inputs_of(system), system.x0]
+    inputs = [*system.inputs, system.x0]
     unseen = any(term.evaluator.traits.python_read or term.problem.chart.custom for term in system.terms)
     if not (unseen or in_transform() or forward_ad._current_level >= 0 or any(v.requires_grad for v in inputs)):
         return progress.x, progress.cost

@@ -20,8 +20,9 @@ class LevenbergMarquardt(Method):
 
     Args:
         damping: The first damping, relative to the diagonal of JᵀJ.
-        scaling: `"jacobian"` damps each unknown by its own entry of that diagonal, so that units do not
-            matter. `"identity"` damps all by the largest entry, for unknowns that share a unit.
+        scaling: `"jacobian"` damps each unknown by the largest that its entry of that diagonal has been, so that
+            units do not matter. `"current"` takes the entry as it is, which lets an unknown run far off, as a
+            distant point must. `"identity"` damps all by the largest entry, for unknowns that share a unit.
     """
 
     damping: float = 1e-3
@@ -30,10 +31,10 @@ class LevenbergMarquardt(Method):
 
     def __post_init__(self) -> None:
         check_number("damping", self.damping, "a positive number", lambda v: v > 0)
-        check_choice("scaling", self.scaling, ("jacobian", "identity"))
+        check_choice("scaling", self.scaling, ("jacobian", "current", "identity"))
 
     def _rule(self) -> tuple[type, tuple[float, ...]]:
-        return _Rule, (self.damping, float(self.scaling == "identity"))
+        return _Rule, (self.damping, float(self.scaling == "identity"), float(self.scaling != "current"))
 
 
 class _Memory(NamedTuple):
@@ -46,6 +47,7 @@ class _Memory(NamedTuple):
 class _Rule(NamedTuple):
     first_damping: Value
     uniform: Value  # 1 or 0
+    remembers: Value  # likewise
 
     def begin(self, ops: Ops, at: Value, resumed: bool) -> _Memory:
         scalar = ops.sum(at)
@@ -70,11 +72,12 @@ class _Rule(NamedTuple):
         leap = ops.minimum(1 / ops.maximum(2 - gain, 1e-3), _LONGEST_LEAP / ops.sqrt(trial.predicted))
         leap = ops.where(trial.accepted & ~leapt & (gain > SURPLUS) & (leap > 1), leap, 1.0)
         damping = ops.maximum(memory.damping * factor, ops.finfo.eps**4)
+        scale = ops.maximum(self.remembers * memory.scale, point.columns)
         limit = ops.finfo.max * ops.finfo.eps**2 / 16
         return _Memory(
             ops.minimum(damping, limit),
             ops.where(trial.first | trial.accepted | leapt, 2.0, 2 * memory.growth),
-            ops.maximum(ops.maximum(memory.scale, point.columns), self.uniform * ops.max(point.columns)),
+            ops.maximum(scale, self.uniform * ops.max(point.columns)),
             leap,
         )
 

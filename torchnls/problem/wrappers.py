@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+import torch
 from torch import Tensor
 from torch._C import _functorch
 
@@ -27,6 +29,12 @@ def unwrapped(tensor: Tensor) -> Tensor:
     while _functorch.is_functorch_wrapped_tensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     return tensor
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """Its values on the CPU, under any transform."""
+    with torch._C._DisableFuncTorch():
+        return unwrapped(tensor).detach().cpu().numpy()
 
 
 def reject_vmap(name: str, tensor: Tensor) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..problem.wrappers import as_array
 from .pattern import Compressed, Pattern
 
 # `solve(b, tolerance)` for `b` of shape (graphs, k, n), which gives NaN for a graph whose matrix has failed.
@@ -87,11 +88,11 @@ class Direct:
 
     def factor(self, values: Tensor, shift: Tensor, definite: bool = True) -> Solve:
         """Of the matrices `values` plus the diagonals `shift`. The work is done when a solve needs it."""
-        arrays = [value.detach().cpu().double().numpy() for value in (values, shift)]
+        arrays = [as_array(value).astype(np.float64, copy=False) for value in (values, shift)]
         tokens = [object() for _ in values]
 
         def solve(b: Tensor, tolerance: float = 0.0) -> Tensor:
-            sides = b.detach().cpu().double().numpy()
+            sides = as_array(b).astype(np.float64, copy=False)
             x = np.full_like(sides, np.nan)
             for graph, token in enumerate(tokens):
                 with self._lock:

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..eager.evaluator import Evaluator
 from ..fused.errors import Unsupported
 from ..fused.record import Recording
+from ..problem.wrappers import as_array
 from .factors import Factors
 from .pattern import add_rows
 from .schur import add_blocks
@@ -33,7 +34,9 @@ class Term:
     ) -> None:
         self.factors, self.evaluator, self.problem = factors, evaluator, evaluator.problem
         self._places, self._targets, self._gradient, self._n = places, targets, blocks, n
-        self._starts = [start + size * i.numpy() for (start, size, _), i in zip(places, factors.indices(), strict=True)]
+        self._starts = [
+            start + size * as_array(i) for (start, size, _), i in zip(places, factors.indices(), strict=True)
+        ]
         self._kernel: Any = None
 
     def compile(self, recording: Recording | Unsupported) -> None:
@@ -45,7 +48,7 @@ class Term:
         from ..fused.assembler import Assembler  # LLVM is slow to load
 
         slots = tuple((i.shape[1], *place[1:]) for i, place in zip(self._starts, self._places, strict=True))
-        parts = [self.factors.live.numpy(), *self._starts, *self._targets.columns, *self._targets.blocks]
+        parts = [as_array(self.factors.live), *self._starts, *self._targets.columns, *self._targets.blocks]
         table = np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
         self._kernel = Assembler(self.problem, recording, slots, table, self.factors.count, self._gradient, self._n)
 

@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..problem.wrappers import as_array
+
 
 class Family(NamedTuple):
     """Consecutive nodes with tangents of one size."""
@@ -84,7 +86,8 @@ class Pattern:
             self.couplings.append(Coupling(left, right, i, j, int(self._starts[begin])))
 
     def tensor(self, index: np.ndarray) -> Tensor:
-        return torch.from_numpy(index).to(self.device)
+        with torch._C._DisableFuncTorch():  # it outlives any transform
+            return torch.from_numpy(index).to(self.device)
 
     def _key(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return (
@@ -124,8 +127,8 @@ class Pattern:
             parts.append((corner + i, corner + j, family.start + nodes * family.size**2 + (i * family.size + j)))
         for left, right, rows, columns, start in self.couplings:
             i, j = np.divmod(np.arange(left.size * right.size), right.size)
-            top = left.first_column + rows.cpu().numpy()[:, None] * left.size
-            side = right.first_column + columns.cpu().numpy()[:, None] * right.size
+            top = left.first_column + as_array(rows)[:, None] * left.size
+            side = right.first_column + as_array(columns)[:, None] * right.size
             parts.append((top + i, side + j, start + np.arange(len(rows) * len(i))))
         # With the diagonal last, the rows of each column arrive sorted.
         parts = parts[len(self.families) :] + parts[: len(self.families)]

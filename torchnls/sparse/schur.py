@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..problem.wrappers import as_array
 from .direct import Direct, Solve
 from .iterative import block_jacobi, inverse_root, iterated, shifted
 from .pattern import Coupling, Pattern, add_rows, times
@@ -119,7 +120,7 @@ def add_blocks(values: Tensor, places: Tensor, blocks: Tensor) -> None:
 
 def _nodes(coupling: Coupling) -> tuple[np.ndarray, np.ndarray]:
     left, right, rows, columns, _ = coupling
-    return rows.cpu().numpy() + left.first_node, columns.cpu().numpy() + right.first_node
+    return as_array(rows) + left.first_node, as_array(columns) + right.first_node
 
 
 def _pairs(across: Sequence[Coupling]) -> list[tuple[int, int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:

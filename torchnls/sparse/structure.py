@@ -51,7 +51,10 @@ class Targets(NamedTuple):
 
 
 class Structure:
-    """`columns` has the first column of each variable of each array; −1 if it is fixed or in no factor."""
+    """`columns` has the first column of each variable of each array; −1 if it is fixed or in no factor.
+
+    A graph is `bipartite` if most of its unknowns meet only the few others, as points do cameras.
+    """
 
     def __init__(self, outline: Outline) -> None:
         firsts = np.cumsum([0, *map(len, outline.fixed)])
@@ -67,11 +70,10 @@ class Structure:
         i, j = i[joined], j[joined]
 
         name = outline.linear_solver
-        eliminated = np.zeros_like(free)
-        if name.startswith("schur") or (name == "auto" and len(outline.sizes) > 1):
-            eliminated = _independent(free, i, j)
-            if name == "auto" and sizes[eliminated].sum() < _WORTH_ELIMINATING * sizes[free].sum():
-                eliminated[:] = False
+        worth_a_look = name.startswith("schur") or len(outline.sizes) > 1
+        eliminated = _independent(free, i, j) if worth_a_look else np.zeros_like(free)
+        self.bipartite = len(outline.sizes) > 1 and sizes[eliminated].sum() > _WORTH_ELIMINATING * sizes[free].sum()
+        eliminated &= name.startswith("schur") or (name == "auto" and self.bipartite)
         kinds = sizes + eliminated * (sizes.max() + 1)
         order = np.flatnonzero(free)[np.argsort(kinds[free], kind="stable")]
         nodes = np.full(len(free), -1)

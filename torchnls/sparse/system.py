@@ -20,6 +20,7 @@ from ..problem.errors import CallError, ResidualError
 from ..problem.leaves import Leaf, common_device, common_dtype
 from ..problem.probe import Probe
 from ..problem.trial import try_out
+from ..problem.wrappers import as_array
 from .factors import Factors
 from .linearise import Term
 from .structure import Outline, analysed
@@ -81,10 +82,10 @@ class System:
         charts = [Chart((piece,)) for piece in self._pieces.values()]
         numbers = {variables: k for k, variables in enumerate(starts)}
         uses = [
-            [(numbers[s.variables], index.numpy()) for s, index in zip(own.selections, own.indices(), strict=True)]
+            [(numbers[s.variables], as_array(index)) for s, index in zip(own.selections, own.indices(), strict=True)]
             for own in factors
         ]
-        sizes, masks = [chart.n for chart in charts], [mask.numpy() for mask in fixed]
+        sizes, masks = [chart.n for chart in charts], [as_array(mask) for mask in fixed]
         self.structure = analysed(Outline(sizes, masks, uses, linear_solver, self.device))
         self.pattern, self.n = self.structure.pattern, self.structure.pattern.n
         self.arrays = list(self._arrays(starts, charts))
@@ -164,6 +165,14 @@ class System:
                 raise CallError(
                     f'engine="fused" cannot serve this graph: {self.reason}. With engine="auto" it runs eagerly.'
                 ) from None
+
+    @property
+    def inputs(self) -> list[Tensor]:
+        """The tensors that the factors are known to use."""
+        found = (
+            (t.problem.arguments, t.evaluator.traits.captured, t.problem.objective.tensors.values()) for t in self.terms
+        )
+        return [value for own in found for part in own for value in part]
 
     def new_sums(self, graphs: int) -> Tensor:
         return torch.zeros(graphs, self.pattern.size + self.n + 2, dtype=self.sums_dtype, device=self.device)
