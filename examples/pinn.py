@@ -27,19 +27,19 @@ class Poisson(nn.Module):
         self.net = nn.Sequential(
             nn.Linear(1, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
         )
-        x = torch.linspace(-1, 1, POINTS, dtype=torch.float64)[:, None]
-        self.register_buffer("x", x)
-        self.register_buffer("source", -(math.pi**2) * (torch.sin(math.pi * x) + 1.8 * torch.sin(3 * math.pi * x)))
+        self.register_buffer("x", torch.linspace(-1, 1, POINTS, dtype=torch.float64)[:, None])
         self.double()
 
     def forward(self, x: Tensor) -> Tensor:
         return (1 - x * x) * self.net(x)  # zero at both ends
 
-    def residual(self) -> Tensor:
-        x = self.x.clone().requires_grad_()
+    def residual(self, points: Tensor | None = None) -> Tensor:
+        x = (self.x if points is None else points).clone()
+        source = -(math.pi**2) * (torch.sin(math.pi * x) + 1.8 * torch.sin(3 * math.pi * x))
+        x.requires_grad_()
         (slope,) = torch.autograd.grad(self(x).sum(), x, create_graph=True)
         (curvature,) = torch.autograd.grad(slope.sum(), x, create_graph=True)
-        return (curvature - self.source) / POINTS**0.5
+        return (curvature - source) / len(x) ** 0.5
 
     @torch.no_grad()
     def error(self) -> float:

@@ -252,3 +252,24 @@ def test_memory_is_linear_in_the_residuals(options):
     result = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert int(result.stdout) < 1_000_000  # KiB; one m × m matrix would take 8 TB
+
+
+@pytest.mark.parametrize(
+    "internal",
+    [
+        "fused.record._numeric_arguments",
+        "fused.lower.tape.signature_of",
+        "fused.llvm.jit._optimise",
+        "problem.probe.signature_of",
+    ],
+)
+def test_a_change_in_torchs_or_llvms_internals_falls_back_to_eager(internal, monkeypatch):
+    def gone(*args):
+        raise AttributeError("it was renamed")
+
+    monkeypatch.setattr(f"torchnls.{internal}", gone)
+    goal = torch.full((len(internal),), 4.0, dtype=torch.float64, requires_grad=True)
+    solution = least_squares(lambda x: x * x - goal, torch.ones(1, dtype=torch.float64))
+    assert solution.engine == "eager" and "it was renamed" in solution.engine_reason
+    close(solution.x, 2)
+    close(torch.autograd.grad(solution.x, goal)[0].sum(), 0.25)

@@ -140,15 +140,15 @@ def test_shared_arguments_pytrees_numpy_and_a_single_factor():
     close(solution.cost, 12.5)
 
 
-@pytest.mark.parametrize("captured", [False, True])
+@pytest.mark.parametrize("captured", [None, F32])
 def test_float32_comes_back_as_float32(captured, engine):
     start, i, j, measured = ring()
     graph, mixing = Graph(), torch.eye(3)
     poses = graph.variables("poses", start.float(), manifold=SE2, fixed=[0])
-    residual = (lambda *row: mixing @ between(SE2)(*row)) if captured else between(SE2)
+    residual = (lambda *row: mixing @ between(SE2)(*row).to(captured)) if captured else between(SE2)
     graph.factors(residual, poses[i], poses[j], measured.float())
     solution = graph.solve(engine=engine).raise_for_status()
-    assert solution.x["poses"].dtype == solution.cost.dtype == F32
+    assert solution.x["poses"].dtype == solution.cost.dtype == F32 and solution.iterations < 20
     close(solution.x["poses"][1:], dense(start, i, j, measured).x, 1e-3 if captured else 1e-6)
 
 
@@ -288,3 +288,19 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setattr(torchnls.graph, "has_cholmod", lambda: False)
     with pytest.raises(ImportError, match=r"torchnls\[cholmod\]"):
         pose_graph(*ring()).solve(linear_solver="cholmod")
+
+
+def test_a_factor_too_stiff_for_the_normal_equations_is_no_success():
+    graph = Graph()
+    x = graph.variables("x", tensor(0, 0))
+    graph.factors(torch.sub, x[0], x[1], weights=1e18)
+    graph.factors(torch.sub, x, tensor(1, 3))
+    assert not graph.solve(max_iter=100).success
+
+
+def test_a_start_is_followed_after_appending():
+    graph, anchor = Graph(), tensor(1)
+    x = graph.variables("x", anchor, fixed=True)
+    graph.factors(torch.sub, x[0], x.append([0.0]))
+    anchor += 1
+    close(graph.solve().x["x"], 2)

@@ -184,3 +184,20 @@ def test_marginalising_next_to_a_sphere_and_a_whole_part():
     after = graph.solve(x0={"axis": before.x["axis"].detach() + 0.05})
     close(after.x["axis"], before.x["axis"], 1e-7)
     close(after.cost, before.cost)
+
+
+def test_marginalising_a_soft_prior_keeps_stiff_edges_right():
+    graph = pose_graph(*ring(), fixed=(), information=1e4 * torch.eye(3))
+    graph.factors(SE2.log, graph["poses"][0])
+    before = graph.solve()
+    graph.marginalize(graph["poses"][0], at=before)
+    after = graph.solve(x0={"poses": before.x["poses"] + 1e-3}).raise_for_status()
+    close(after.x["poses"][1:], before.x["poses"][1:], 1e-6)
+
+
+def test_a_chain_too_long_for_the_normal_equations_warns():
+    start = torch.nn.functional.pad(torch.arange(7000, dtype=F64)[:, None], (0, 2))
+    measured = start.diff(dim=0).requires_grad_()
+    x = pose_graph(start, slice(-1), slice(1, None), measured).solve().x["poses"]
+    with pytest.warns(UserWarning, match="ill-conditioned"):
+        x[-1, 1].backward()

@@ -99,6 +99,8 @@ def test_a_failed_write_leaves_the_old_file(saved):
     graph = io.read_g2o(path := saved(PLANAR))
     with pytest.raises(ValueError, match="NaN"):
         io.write_g2o(path, graph, {"poses": graph.poses.x0 * torch.nan})
+    with pytest.raises(AttributeError, match="in place"):
+        graph.information = 4 * graph.information
     graph.factors(lambda pose: pose, graph.poses[0])
     with pytest.raises(ValueError, match="would lose"):
         io.write_g2o(path, graph)

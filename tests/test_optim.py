@@ -353,3 +353,15 @@ def test_wrong_use():
     with pytest.raises(ValueError, match="cannot honour bounds"):
         optim.NonlinearCG([x], bounds=(0, 1))
     assert x.tolist() == [1, 2]
+
+
+def test_a_closure_may_give_a_parameter_new_memory():
+    x = torch.zeros(3, dtype=F64, requires_grad=True)
+    optimizer = optim.LBFGS([x])
+
+    def residual():
+        x.data = x.data.clone()
+        return (x - 0.3) * torch.arange(1, 4)
+
+    optimizer.step(closure_for(optimizer, residual))
+    close(x, 0.3)

@@ -10,7 +10,12 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+import torchnls
+from examples import sharded
 from torchnls import optim
+from torchnls.distributed import gather, shard
+
+from .helpers import decay, decays, gradient
 
 CASES = {
     "ddp": (optim.LBFGS, 16),
@@ -55,6 +60,36 @@ def trained(name, rank):
     return nn.utils.parameters_to_vector(net.parameters()).detach()
 
 
+def fits(ranks):
+    """Answers and gradients, which must not depend on the number of ranks. Each rank has a share of the loss."""
+    torch.manual_seed(2)
+    start, t, y = decays(5, points=13)
+    y[3, 9], y[4, 1] = torch.nan, torch.nan
+    mask = y.isfinite() | (torch.arange(5) == 4)[:, None]
+    y, scale = y.requires_grad_(), torch.tensor(0.1, dtype=y.dtype, requires_grad=True)
+    options = {"in_dims": (0, None, 0), "loss": torchnls.Cauchy(scale), "bounds": (0, 1.7)}
+    batch = gather(torchnls.least_squares(decay, shard(start), t, shard(y), mask=shard(mask), **options))
+    history = torchnls.History() if ranks == 1 or dist.get_rank() == 0 else None
+    joint = torchnls.least_squares(
+        decay, start, shard(t), shard(y, 1), mask=shard(mask, 1), distributed=ranks > 1, callback=history, **options
+    )
+    # Its normal equations are singular in float64, so it goes the way of QR.
+    powers = torch.linspace(1, 2, 41, dtype=y.dtype)[:, None] ** torch.arange(9)
+    steep = torchnls.least_squares(lambda p, a: a @ (p - 1), 0 * powers[0], shard(powers), distributed=ranks > 1)
+    results = {"steep": steep.x, "status": torch.cat([batch.status, joint.status, steep.status[None]])}
+    for name, solution in (("batch", batch), ("joint", joint)):
+        outputs = [
+            solution.x[:4],
+            solution.cost[:4],
+            *([joint.covariance(scaled=True)[:4]] if solution is joint else []),
+        ]
+        results[name] = torch.cat([output.flatten() for output in outputs])
+        results[f"{name} gradient"] = torch.cat([g.flatten() for g in gradient(results[name].sin() / ranks, y, scale)])
+        if ranks > 1:
+            dist.all_reduce(results[f"{name} gradient"])
+    return {name: value.detach() for name, value in results.items()}
+
+
 if __name__ == "__main__":
     folder, rank = Path(sys.argv[1]), int(sys.argv[2])
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
@@ -66,5 +101,10 @@ if __name__ == "__main__":
         optim.LevenbergMarquardt([own]).step(lambda: own - 5)
     optim.LevenbergMarquardt([own], distributed=False).step(lambda: own - 5 * rank)
     assert abs(own - 5 * rank) < 1e-5
+    with pytest.raises(ValueError, match="same x0"):
+        torchnls.least_squares(lambda x: x, torch.tensor([1.0 + rank]), distributed=True)
+    torchnls.least_squares(lambda x: x - 1, own.detach(), callback=torchnls.TensorBoardLogger(folder / f"log{rank}"))
+    results["fits"] = fits(2)
+    sharded.main()
     torch.save(results, folder / f"{rank}.pt")
     dist.destroy_process_group()

@@ -1,6 +1,6 @@
 """Batched, differentiable nonlinear least squares for PyTorch."""
 
-from . import io, optim
+from . import distributed, io, optim
 from .callbacks import Iterate
 from .entry_points import least_squares, minimize, root
 from .fitting import curve_fit
@@ -20,6 +20,9 @@ from .methods.newton import Newton
 from .methods.newton_krylov import NewtonCG, NewtonKrylov
 from .methods.status import Status
 from .methods.trust_region import TrustNewton
+from .monitors.history import History
+from .monitors.progress_bar import ProgressBar
+from .monitors.tensorboard import TensorBoardLogger
 from .problem.groups import SE2, SE3, SO2, SO3
 from .problem.losses import Cauchy, Huber, SoftL1, Tukey
 from .problem.manifolds import Manifold, Sphere
@@ -45,6 +48,7 @@ __all__ = [
     "GradientDescent",
     "Graph",
     "HagerZhang",
+    "History",
     "Huber",
     "Iterate",
     "LeastSquaresLayer",
@@ -55,17 +59,20 @@ __all__ = [
     "NewtonCG",
     "NewtonKrylov",
     "NonlinearCG",
+    "ProgressBar",
     "RootLayer",
     "SoftL1",
     "Solution",
     "Sphere",
     "Status",
     "StrongWolfe",
+    "TensorBoardLogger",
     "Truncated",
     "TrustNewton",
     "Tukey",
     "conjugate_gradient",
     "curve_fit",
+    "distributed",
     "io",
     "least_squares",
     "linear_least_squares",

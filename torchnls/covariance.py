@@ -43,13 +43,15 @@ def _of_chunk(
     with without_derivatives():
         at = problem.chart.places(x[rows])
         fixed = torch.zeros_like(at, dtype=torch.bool) if box is None else box.fixed().T
-        whitening = whiten(at, r, jacobian, fixed)
-        check_unchanged(problem.objective.cost(output, rows), cost, (whitening.units * at).abs().amax(1))
+        whitening = whiten(at, *evaluator.pooled(r, jacobian), fixed)
+        check_unchanged(
+            evaluator.total(problem.objective.cost(output, rows)), cost, (whitening.units * at).abs().amax(1)
+        )
 
     # In the whitened basis JᵀJ is the identity up to rounding, so it can be inverted as it is.
     seen = jacobian.nan_to_num(0.0, 0.0, 0.0) @ whitening.steps
     dummy = whitening.basis * fixed[..., None]
-    gram = seen.mT @ seen + dummy.mT @ dummy + torch.diag_embed(~whitening.in_range)
+    gram = evaluator.total(seen.mT @ seen) + dummy.mT @ dummy + torch.diag_embed(~whitening.in_range)
     factor = torch.linalg.cholesky_ex(gram).L
     root = torch.linalg.solve_triangular(
         factor.mT, whitening.basis * whitening.in_range[:, None], upper=True, left=False
@@ -64,7 +66,7 @@ def _of_chunk(
 
     unknown = (whitening.basis.square() * ~whitening.in_range[:, None]).sum(2) > eps
     if scaled:
-        freedom = problem.objective.observations(rows) - rank
+        freedom = evaluator.total(problem.objective.observations(rows)) - rank
         matrix = matrix * (2 * cost / freedom.clamp_min(1))[:, None, None]
         unknown = unknown | (freedom <= 0)[:, None]
     unknown = (unknown[:, None] | unknown[..., None]) & ~(fixed[:, None] | fixed[..., None])

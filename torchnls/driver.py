@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .callbacks import Callback, Iterate
+from .callbacks import Audience, Callback, Iterate, Outcome
 from .eager.constraints import Multipliers
 from .eager.engine import EagerEngine
-from .methods.progress import Engine, Progress
+from .methods.progress import Cohort, Engine, Progress
 from .methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, NEEDS_CARE, RUNNING, Status
 from .problem.environment import without_derivatives
 
@@ -33,7 +34,11 @@ class Driver:
             self._multipliers = Multipliers(goal.problem, goal.models, progress, engine.limits.xtol)
             self._multipliers.begin(self._all_rows() if rows is None else rows)
             self._in_round = progress.status == RUNNING
-        self.cohorts = [self._for_round(first=True, exact=False).start(progress, rows, careful=False)]
+        self._rows = rows
+        self.cohorts = [self._first_cohort()]
+
+    def _first_cohort(self) -> Cohort:
+        return self._for_round(first=True, exact=False).start(self.progress, self._rows, careful=False)
 
     def _for_round(self, first: bool, exact: bool) -> Engine:
         if self._multipliers is None:
@@ -76,42 +81,43 @@ class Driver:
             for exact in (False, True):
                 self._hand_over(self._for_round(False, exact), again & (multipliers.exact == exact), until)
 
-    def run(self, callback: Callback | None) -> Progress:
-        progress, status = self.progress, self.progress.status
-        if callback is None:
-            self.advance(None)
+    def run(self, callback: Callback | None, on_any_rank: Callable[[bool], bool] = bool) -> Progress:
+        progress, status, audience = self.progress, self.progress.status, Audience(callback)
+        if on_any_rank(bool(audience.watching)):
+            self._watched(audience, on_any_rank)
         else:
-            for iteration in itertools.count(1):
-                self.advance(iteration)
-                if progress.iterations.max() < iteration:
-                    break
-                if _asks_to_stop(callback, self._iterate(iteration)):
-                    status[status == RUNNING] = Status.STOPPED
-                    break
-        return progress._replace(cost=self._cost())
+            self.advance(None)
+        cost, present = self._cost(), self._goal.problem.present
+        audience.end(lambda: Outcome(*map(present, (progress.iterations, status != Status.CONVERGED, cost))))
+        return progress._replace(cost=cost, readings=None)
+
+    def _watched(self, audience: Audience, on_any_rank: Callable[[bool], bool]) -> None:
+        self.progress = progress = self.progress._replace(readings={})
+        self.cohorts = [self._first_cohort()]
+        for iteration in itertools.count(1):
+            before = progress.x.clone()
+            self.advance(iteration)
+            if progress.iterations.max() < iteration:
+                return
+            if on_any_rank(audience.asks_to_stop(self._iterate(iteration, before))):
+                progress.status[progress.status == RUNNING] = Status.STOPPED
+                return
 
     def _cost(self) -> Tensor:
         return self.progress.cost if self._multipliers is None else self._goal.costs(self.progress.x, self._all_rows())
 
-    def _iterate(self, iteration: int) -> Iterate:
+    def _iterate(self, iteration: int, before: Tensor) -> Iterate:
         problem, progress = self._goal.problem, self.progress
         return Iterate(
             iteration=iteration,
             x=problem.unflatten(problem.present(progress.x.clone())),
             cost=problem.present(self._cost().clone()),
             running=problem.present(progress.status == RUNNING),
+            converged=problem.present(progress.status == Status.CONVERGED),
+            step_size=problem.present((progress.x - before).norm(dim=1)),
+            **{name: problem.present(values.clone()) for name, values in (progress.readings or {}).items()},
         )
 
 
 def _where(condition: Tensor) -> Tensor:
     return condition.nonzero()[:, 0]
-
-
-def _asks_to_stop(callback: Callback, iterate: Iterate) -> bool:
-    answer = callback(iterate)
-    if isinstance(answer, Tensor) and answer.numel() != 1:
-        raise ValueError(
-            f"callback must return True to stop, or None; got a tensor of shape {tuple(answer.shape)}. "
-            "Reduce it with .all() or .any()."
-        )
-    return bool(answer)

@@ -39,6 +39,7 @@ def least_squares(
     backward: str | Truncated = "implicit",
     engine: str = "auto",
     callback: Callback | None = None,
+    distributed: Any = False,
 ) -> Solution:
     """Minimise ½ Σ residual(x, *args)², for one problem or a batch of independent ones.
 
@@ -67,7 +68,9 @@ def least_squares(
         backward: `"implicit"` is exact. `"gauss_newton"` needs no second derivatives. `"unroll"` and
             `Truncated(steps)` differentiate the iterations, and reach `x0`.
         engine: `"auto"`, `"eager"`, or `"fused"`, which raises where it cannot serve.
-        callback: Called with an `Iterate` after each iteration. Returning True stops the solve.
+        callback: Called with an `Iterate` after each iteration. Returning True stops the solve. Or a list.
+        distributed: True, or a process group, if each rank of `torch.distributed` has some of the observations.
+            All pass the same `x0`, and get the same answer.
 
     Returns:
         A `Solution`. Numerical trouble does not raise: see its `status`.

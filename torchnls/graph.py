@@ -44,11 +44,18 @@ class Graph:
             of this length, or of 1.
     """
 
+    _built_from: tuple[str, ...] = ()  # attributes of a subclass
+
     def __init__(self, batch_size: int | None = None) -> None:
         check_count("batch_size", batch_size)
         self.batch_size = None if batch_size is None else int(batch_size)
         self._arrays: dict[str, Variables] = {}
         self._factors: list[Factors] = []
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_") and name in vars(self) and name in self._built_from:
+            raise AttributeError(f"The factors already hold {name}. Change it in place, or make a new graph.")
+        super().__setattr__(name, value)
 
     def __getitem__(self, name: str) -> Variables:
         if name not in self._arrays:
@@ -211,7 +218,8 @@ class Graph:
             with solver_environment():
                 left.append(prior_for(starts, taken, old, near, self.batch_size))
         for array, start in starts.items():
-            array.x0 = array.x0 if start.value is array.x0 else start.value.detach()
+            if array.name in ((at.x if isinstance(at, Solution) else at) or {}):
+                array._parts = [start.value.detach()]
             array.fixed, array._gone = array.fixed | old[array], array._gone | old[array]
         self._factors = left
 

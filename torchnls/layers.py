@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import nn
 
-from .callbacks import Callback
+from .callbacks import Callback, Monitor, listed
 from .eager.evaluator import JacobianOption
 from .gradients.unroll import Truncated
 from .methods.line_search import LineSearch
@@ -27,6 +27,8 @@ _MAY_HOLD_TENSORS: dict[str, Any] = {
 
 
 class _Layer(nn.Module):
+    _monitors: tuple[Monitor, ...] = ()  # lent by a trainer
+
     def __init__(self, name: str, fn: Callable[..., Any], options: Options) -> None:
         super().__init__()
         check_function(fn, options)
@@ -39,6 +41,8 @@ class _Layer(nn.Module):
     def _solve(self, x0: Any, args: tuple[Any, ...], **given: Any) -> Solution:
         changes = {name: stored.value(self) for name, stored in self._stored.items()}
         changes |= {name: value for name, value in given.items() if value is not None}
+        if self._monitors:
+            changes["callback"] = [*listed(self._options.callback), *self._monitors]
         options = dataclasses.replace(self._options, **changes) if changes else self._options
         return solve(getattr(self, self._function), x0, args, options)
 
@@ -49,7 +53,7 @@ class _Layer(nn.Module):
             value = getattr(self._options, field.name)
             if field.name in self._stored:
                 shown[field.name] = "..."
-            elif value is not None and not (isinstance(value, str) and value == "auto"):
+            elif value is not None and value is not False and not (isinstance(value, str) and value == "auto"):
                 shown[field.name] = _name(value)
         return ", ".join(f"{name}={value}" for name, value in shown.items())
 
@@ -88,6 +92,7 @@ class LeastSquaresLayer(_Layer):
         backward: str | Truncated = "implicit",
         engine: str = "auto",
         callback: Callback | None = None,
+        distributed: Any = False,
     ) -> None:
         super().__init__("residual", residual, Options.among("least_squares", locals()))
 

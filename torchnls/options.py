@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from .callbacks import Callback
+from .callbacks import Callback, listed
 from .eager.evaluator import JacobianOption
 from .eager.surface import DENSE
 from .gradients.unroll import Truncated
@@ -64,6 +64,7 @@ class Options:
     backward: str | Truncated
     engine: str
     callback: Callback | None
+    distributed: Any = None
 
     @classmethod
     def among(cls, kind: Kind, arguments: dict[str, Any]) -> Options:
@@ -94,8 +95,9 @@ class Options:
         if self.equality is not None and not callable(self.equality):
             raise TypeError(f"equality must be a function of (x, *args); got {self.equality!r}.")
         check_choice("engine", self.engine, ("auto", "eager", "fused"))
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback must be a function of one argument, the iterate; got {self.callback!r}.")
+        listed(self.callback)
+        if self.distributed and (self.equality is not None or self.backward not in ("implicit", "gauss_newton")):
+            raise ValueError('distributed= takes no equality, and only backward="implicit" or "gauss_newton".')
 
     @property
     def automatic(self) -> bool:

@@ -14,9 +14,10 @@ from .driver import Driver, at_start
 from .eager.evaluator import Evaluator
 from .eager.goals import Goal, Minimum, Root
 from .eager.lost_derivative import check_derivative
+from .eager.sharded import ShardedEvaluator
 from .eager.surface import Surface
 from .fused.errors import Unsupported
-from .fused.recall import Observed, observe
+from .fused.recall import observe
 from .fused.record import Recording
 from .gradients.backward import differentiable, linked
 from .methods.newton_krylov import NewtonCG, NewtonKrylov
@@ -26,9 +27,8 @@ from .methods.stopping import limits_for
 from .options import Options
 from .problem.environment import outside_compile, solver_environment, without_derivatives
 from .problem.errors import CallError
-from .problem.probe import Probe
 from .problem.problem import Problem, Restrictions
-from .problem.trial import try_out
+from .problem.ranks import Ranks
 from .solution import Origin, Solution
 
 _GOALS = {"least_squares": Goal, "minimize": Minimum, "root": Root}
@@ -48,13 +48,11 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
         def make_problem(dtype: torch.dtype | None) -> Problem:
             return Problem(fn, x0, args, options.in_dims, dtype, restrictions, options.kind == "minimize")
 
-        if options.engine == "eager":
-            problem, probe = try_out(make_problem, Probe)
-            observed = Observed(problem, probe.traits, Unsupported('engine="eager" was asked for'))
-        else:
-            observed = observe(make_problem)
+        observed = observe(make_problem, _obstacle(options))
         problem, recording = observed.problem, observed.recording
-        evaluator = Evaluator(problem, observed.traits, options.jacobian)
+        ranks = Ranks.of(options.distributed or False, problem.device)
+        inputs = problem, observed.traits, options.jacobian
+        evaluator = Evaluator(*inputs) if ranks is None else ShardedEvaluator(*inputs, ranks)
         progress, method = at_start(problem.x0.detach()), options.chosen_method(problem.chart.n)
         reason: str | None = "the batch is empty"
         if not problem.count:
@@ -63,10 +61,15 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
             problem.weigh(
                 mask=options.mask, weights=options.weights, information=options.information, loss=options.loss
             )
+            if ranks:
+                problem.has_dead_values = evaluator.on_any_rank(problem.has_dead_values)
             with without_derivatives():
                 check_derivative(evaluator)
                 goal, engine, reason = _plan(evaluator, recording, options, method)
-                method, progress = goal.method, Driver(engine, goal, progress).run(options.callback)
+                method, progress = (
+                    goal.method,
+                    Driver(engine, goal, progress).run(options.callback, evaluator.on_any_rank),
+                )
             x, cost = progress.x, progress.cost
             if torch.is_grad_enabled():
                 x, cost = differentiable(goal, progress, options.backward)
@@ -80,6 +83,12 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
             method=options.name_of(method),
             _origin=Origin(functools.partial(_covariance, evaluator)),
         )
+
+
+def _obstacle(options: Options) -> str | None:
+    if options.engine == "eager":
+        return 'engine="eager" was asked for'
+    return "distributed fits are not compiled" if options.distributed else None
 
 
 def _goal(evaluator: Evaluator, options: Options, method: Method) -> Goal:

@@ -110,6 +110,8 @@ class _Block:
         self._progress.cost[rows] = state.cost.detach()
         self._progress.status[rows] = state.status.long()
         self._progress.iterations[rows] = state.iterations.long()
+        if self._progress.readings is not None:
+            self._progress.note(rows, state)
 
 
 def _by_problem(act: Any, *trees: Any) -> Any:

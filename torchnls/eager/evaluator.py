@@ -79,6 +79,22 @@ class Evaluator:
                 r, jacobian = with_curvature(r, jacobian, curvature, ~self.held(x[part], r, jacobian, rows[part]))
             yield r, jacobian
 
+    def sums(self, x: Tensor, rows: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """rᵀr, JᵀJ and Jᵀr of each of the `chunks`."""
+        for r, jacobian in self.chunks(x, rows):
+            yield r.square().sum(1), jacobian.mT @ jacobian, (jacobian * r[..., None]).sum(1)
+
+    # These three matter where other ranks have more rows of the same problems.
+    def on_any_rank(self, condition: bool) -> bool:
+        return condition
+
+    def total(self, value: Tensor) -> Tensor:
+        return value
+
+    def pooled(self, r: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
+        """Rows with the products of all rows."""
+        return r, jacobian
+
     def held(self, x: Tensor, r: Tensor, jacobian: Tensor, rows: Tensor) -> Tensor:
         """The unknowns that bounds hold, going by the objective's rows."""
         if box := box_of(self.problem, rows):

@@ -48,10 +48,9 @@ class NormalModel:
         self._target = -point.cosines.T[..., None]
 
     @staticmethod
-    def summarise(ops: TensorOps, r: Tensor, jacobian: Tensor) -> tuple[Point, Tensor]:
-        gram = (jacobian.mT @ jacobian).permute(1, 2, 0)
-        gradient = (jacobian * r[..., None]).sum(1).T
-        point = point_from_sums(ops, r.square().sum(1), gram.diagonal().T, gradient)
+    def summarise(ops: TensorOps, squares: Tensor, gram: Tensor, gradient: Tensor) -> tuple[Point, Tensor]:
+        gram = gram.permute(1, 2, 0)
+        point = point_from_sums(ops, squares, gram.diagonal().T, gradient.T)
         inverse = torch.where(point.columns > 0, 1 / point.columns, 0.0)
         return point, gram * inverse * inverse[:, None]
 

@@ -59,8 +59,8 @@ class SquaresScheme:
     def step(self, work: Work, careful: bool, again: bool) -> Work:
         model: Any = self._careful_model if careful else NormalModel
         x = work.state.x if again else work.state.trial
-        chunks = self._evaluator.chunks(x.T.contiguous(), work.rows)
-        found, matrix = joined([model.summarise(self._ops, r, jacobian) for r, jacobian in chunks])
+        chunks = (self._evaluator.chunks if careful else self._evaluator.sums)(x.T.contiguous(), work.rows)
+        found, matrix = joined([model.summarise(self._ops, *chunk) for chunk in chunks])
 
         def adopt(taken: Tensor, point: Point, held: Tensor | None) -> LinearModel:
             nonlocal matrix

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .blueprint import Blueprint
-from .errors import Unsupported
+from .errors import Unsupported, eager_on_failure
 from .llvm.jit import Native, lanes_for
 from .program import Statement
 from .solver import lanes
@@ -26,6 +26,7 @@ if hasattr(os, "register_at_fork"):
 class Kernel(NamedTuple):
     run: Native
     saved_size: int
+    slots: Any
 
 
 class Compiled:
@@ -41,14 +42,16 @@ class Compiled:
         """Of the program `build(problem, lanes, *arguments)`."""
         with _lock:
             if (key := (build, *arguments)) not in self._natives:
-                self._natives[key] = Native(build(self.problem, self.lanes, *arguments), self.lanes)
+                with eager_on_failure("compiling"):
+                    self._natives[key] = Native(build(self.problem, self.lanes, *arguments), self.lanes)
             return self._natives[key]
 
     def kernel(self, recipe: lanes.Recipe) -> Kernel:
         with _lock:
             if recipe not in self._kernels:
-                program = lanes.build(self.problem, recipe, self.lanes)
-                self._kernels[recipe] = Kernel(Native(program.body, self.lanes), program.saved_size)
+                with eager_on_failure("compiling"):
+                    program = lanes.build(self.problem, recipe, self.lanes)
+                    self._kernels[recipe] = Kernel(Native(program.body, self.lanes), *program[1:])
             return self._kernels[recipe]
 
 
@@ -61,7 +64,8 @@ def compiled(blueprint: Blueprint) -> Compiled:
         entry = _compiled.pop(blueprint, None)
         if entry is None:
             try:
-                entry = Compiled(blueprint)
+                with eager_on_failure("lowering"):
+                    entry = Compiled(blueprint)
             except Unsupported as obstacle:
                 entry = str(obstacle)
         _compiled[blueprint] = entry

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,9 +15,11 @@ from ..problem.problem import Problem
 from .blueprint import Inputs, address
 from .cache import compiled
 from .errors import Unsupported
+from .ir import Node
 from .record import Recording
 from .solver.jacobian import MOST_UNKNOWNS
 from .solver.lanes import Job, Recipe
+from .solver.ops import Vector
 from .threads import spread
 
 _TYPICAL_ITERATIONS = 8
@@ -34,6 +38,7 @@ class FusedEngine:
         self.compiled = compiled(self.inputs.blueprint)
         rule, settings = method._rule()
         self.recipe = Recipe(rule, len(settings), equations)
+        self.compiled.kernel(self.recipe)
         self.settings = np.array([*limits, *settings], dtype=np.float64)
 
     def start(self, progress: Progress, rows: Tensor | None, careful: bool) -> _Cohort:
@@ -53,7 +58,7 @@ class _Cohort:
             self._saved = np.empty((len(self._rows), self._kernel.saved_size))
         addresses = {
             **engine.inputs.addresses,
-            **{name: address(tensor) for name, tensor in self._progress._asdict().items()},
+            **{name: address(getattr(self._progress, name)) for name in ("x", "cost", "status", "iterations")},
             "settings": engine.settings.ctypes.data,
             "rows": address(self._rows),
             "saved": 0 if self._saved is None else self._saved.ctypes.data,
@@ -66,3 +71,15 @@ class _Cohort:
 
         work = (engine.compiled.problem.work + 1000) * (_TYPICAL_ITERATIONS if until is None else 1)
         spread(task, len(self._rows), engine.compiled.lanes, work)
+        if self._progress.readings is not None and self._saved is not None:
+            self._progress.note(self._rows, _read(self._kernel.slots, torch.from_numpy(self._saved).T))
+
+
+def _read(slots: Any, saved: Tensor) -> Any:
+    """The state as tensors, from one whose nodes are positions in `saved`."""
+    if isinstance(slots, Node):
+        return saved[slots.attr]
+    if isinstance(slots, Vector):
+        return saved[slots.items[0].attr : slots.items[-1].attr + 1]
+    parts = [_read(part, saved) for part in slots]
+    return tuple(parts) if type(slots) is tuple else type(slots)(*parts)

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..problem.probe import Traits
+from ..problem.errors import ResidualError
+from ..problem.probe import BlindProbe, Probe, Traits
 from ..problem.problem import Problem
 from ..problem.trial import try_out
 from ..problem.wrappers import in_transform
-from .errors import Unsupported
+from .errors import Unsupported, unexpected
 from .record import Recorder, Recording
 from .replay import Trace, replay
 
@@ -42,8 +43,30 @@ def _key(problem: Problem) -> Any:
     return getattr(fn, "__code__", type(fn)), problem.scalar, problem.n, problem.dtype, data, torch.get_default_dtype()
 
 
-def observe(make_problem: Callable[[torch.dtype | None], Problem]) -> Observed:
-    problem = make_problem(None)
+def observe(make_problem: Callable[[torch.dtype | None], Problem], obstacle: str | None = None) -> Observed:
+    """With an `obstacle`, nothing is recorded.
+
+    If watching fails where the function itself does not, torch's internals have changed, and less is watched.
+    """
+    reason = Unsupported(obstacle)
+    if obstacle is None:
+        problem = make_problem(None)
+        try:
+            return _recorded(problem, make_problem)
+        except (ResidualError, Warning):
+            raise
+        except Exception as error:
+            reason = unexpected("recording", error)
+    try:
+        problem, probe = try_out(make_problem, Probe)
+    except (AttributeError, TypeError, KeyError, NotImplementedError):
+        probe = None
+    if probe is None:
+        problem, probe = try_out(make_problem, BlindProbe)
+    return Observed(problem, probe.traits, reason)
+
+
+def _recorded(problem: Problem, make_problem: Callable[[torch.dtype | None], Problem]) -> Observed:
     plain = problem.count and problem.device.type == "cpu" and problem.equality is None and not in_transform()
     key = _key(problem) if plain else None
     for memory in _memories.get(key, ()):

@@ -32,7 +32,8 @@ def differentiable(goal: Goal, progress: Progress, backward: str | Truncated) ->
     options = [*problem.objective.tensors.values(), *(problem.bounds or ())]
     inputs = [*problem.arguments, *evaluator.traits.captured, *options, *[problem.x0] * unrolled]
     finite = progress.status != Status.NON_FINITE
-    if not any(value.requires_grad for value in inputs) and not _hides_inputs(evaluator, progress, finite):
+    wanted = any(value.requires_grad for value in inputs) or _hides_inputs(evaluator, progress, finite)
+    if not evaluator.on_any_rank(wanted):
         return progress.x, progress.cost
     x, cost = linked(progress, inputs)
     if not finite.any():

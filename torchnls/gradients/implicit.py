@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..eager.goals import Goal
+from ..eager.sharded import ShardedEvaluator
 from ..eager.strong_zeros import watch
 from ..eager.surface import DENSE, pulled
 from ..methods.progress import Progress
@@ -132,16 +133,25 @@ class _Implicit:
         else:
             inputs = lagrangian.inputs(rows)
             gradient, cost = self._exact.gradient_and_cost(w, inputs)
+        gradient, cost = self._totals(gradient, cost)
         if fault or not exact:
             return lagrangian.x_change(rows, -inverse.apply(change_of(gradient))), change_of(cost)
 
         def condition(change: Tensor) -> Tensor:
             nonlocal cost
-            again, cost = self._exact.gradient_and_cost(w + change, inputs)
+            again, cost = self._totals(*self._exact.gradient_and_cost(w + change, inputs))
             return again
 
         first, change = refined(inverse, gradient, condition)
         return lagrangian.x_change(rows, change), change_of(cost) - (gradient.detach() * first).sum(1)
+
+    def _totals(self, gradient: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
+        """Over the ranks. One without inputs of its own to differentiate must still join in the backward."""
+        if not isinstance(self._evaluator, ShardedEvaluator):
+            return gradient, cost
+        both = torch.cat([gradient, cost[:, None]], 1) + cost.new_zeros((), requires_grad=True)
+        both = self._evaluator.total(both)
+        return both[:, :-1], both[:, -1]
 
     def _of_a_large_root(self) -> tuple[Tensor, Tensor]:
         """The condition is the function itself."""
@@ -171,6 +181,7 @@ class _Implicit:
             derivatives = self._exact if exact else self._linear
             inputs = lagrangian.inputs(rows) if exact else lagrangian.linear_inputs(rows, local.output, local.jacobian)
             hessian = derivatives.hessian_along(local.whitening.steps, lagrangian.start(rows), inputs)
+            hessian = self._evaluator.total(hessian)
             inverse = pseudoinverse(local.whitening, hessian.nan_to_num(0.0, 0.0, 0.0))
             finite = local.finite & hessian.isfinite().all((1, 2))
             parts.append((finite, *inverse, local.jacobian if keep_jacobian else finite))

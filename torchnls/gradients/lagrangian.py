@@ -53,7 +53,7 @@ class Lagrangian:
                 sample = Surface(self._evaluator).sample(self._x[own], own, hessian=True)[0]
                 whitening, finite = scale(at, sample, self.hold(own)), sample.units.isfinite().all(0)
             else:
-                r, jacobian = self._objective.linearised(output, derivative, own)
+                r, jacobian = self._evaluator.pooled(*self._objective.linearised(output, derivative, own))
                 held = self.hold(own, summary([(r, jacobian)])) if self._side is not None else None
                 jacobian = jacobian if held is None else torch.where(held[:, None], 0.0, jacobian)
                 whitening, finite = whiten(at, r, jacobian, held), jacobian.isfinite().all((1, 2))

@@ -26,6 +26,8 @@ class Bundle(Graph):
     All but `loss` are attributes too; the first two are then `Variables`. Nothing is fixed.
     """
 
+    _built_from = ("cameras", "points", "pairs", "pixels")
+
     def __init__(self, cameras: Any, points: Any, pairs: Any, pixels: Any, *, loss: Any = None) -> None:
         super().__init__()
         self.cameras, self.points = self.variables("cameras", cameras), self.variables("points", points)

@@ -39,6 +39,8 @@ class PoseGraph(Graph):
     All but `fixed` and `loss` are attributes too; `poses` is then the `Variables`.
     """
 
+    _built_from = ("poses", "edges", "measurements", "information")
+
     def __init__(
         self,
         poses: Any,

@@ -128,6 +128,10 @@ class State(NamedTuple):
     def cost(self) -> Value:
         return self.sample.cost
 
+    @property
+    def gradient(self) -> Value:
+        return self.sample.gradient
+
 
 # `adopt(taken, x, point, held)` makes the trial's Hessian the current one where `taken`, and returns that.
 # For a method that forms none, it returns a way to products with the derivatives at x.

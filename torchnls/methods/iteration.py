@@ -30,6 +30,7 @@ class State(NamedTuple):
     moved: Value  # the step to `trial`
     slope: Value
     predicted: Value
+    gain_ratio: Value  # of the last trial, for callbacks
     first_norm: Value
     lowest_norm: Value
     lowest_cosine: Value
@@ -41,6 +42,10 @@ class State(NamedTuple):
     @property
     def cost(self) -> Value:
         return 0.5 * self.point.norm * self.point.norm
+
+    @property
+    def gradient(self) -> Value:
+        return self.point.cosines * self.point.columns * self.point.norm
 
 
 # `adopt(taken, point, held)` makes the trial's linear model the current one where `taken`, without the
@@ -73,6 +78,7 @@ class Solver(NamedTuple):
             moved=zeros,
             slope=scalar(0.0),
             predicted=scalar(0.0),
+            gain_ratio=scalar(0.0),
             first_norm=scalar(0.0),
             lowest_norm=scalar(_INF),
             lowest_cosine=scalar(_INF),
@@ -121,6 +127,7 @@ class Solver(NamedTuple):
             point=point,
             resolution=now.resolution,
             reach=now.reach,
+            gain_ratio=trial.decrease / trial.predicted,
             first_norm=first_norm,
             lowest_norm=ops.minimum(state.lowest_norm, point.norm),
             lowest_cosine=ops.minimum(state.lowest_cosine, cosine),

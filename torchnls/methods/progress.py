@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
+from .readings import of_state
 from .stopping import Limits
 
 
@@ -16,6 +17,15 @@ class Progress(NamedTuple):
     cost: Tensor
     status: Tensor
     iterations: Tensor
+    readings: dict[str, Tensor] | None = None  # for callbacks, if there are any
+
+    def note(self, rows: Tensor, state: Any) -> None:
+        """`state` is that of the problems `rows`."""
+        assert self.readings is not None
+        for name, values in of_state(state).items():
+            if name not in self.readings:
+                self.readings[name] = self.cost.new_full(self.cost.shape, float("nan"))
+            self.readings[name][rows] = values.to(self.cost.dtype)
 
 
 class Cohort(Protocol):

@@ -39,6 +39,7 @@ class Memory(NamedTuple):
     predicted: Value
     first_slope: Value
     bold: Value
+    gain_ratio: Value  # of the last trial, for callbacks
 
 
 class TrustRegion(NamedTuple):
@@ -61,7 +62,9 @@ class TrustRegion(NamedTuple):
         radius = ops.where(good, ops.maximum(memory.radius, 2 * memory.length), memory.radius)
         radius = ops.where(poor, ops.minimum(memory.radius, 0.35 * memory.length), radius)
         hopeless = ~accepted & (ops.all(abs(found.moved) <= 0) | ~(radius > ops.finfo.tiny**0.8))
-        return Verdict(accepted, accepted | ~accepted, hopeless), memory._replace(radius=radius)
+        return Verdict(accepted, accepted | ~accepted, hopeless), memory._replace(
+            radius=radius, gain_ratio=decrease / predicted
+        )
 
     def propose(
         self, ops: Ops, memory: Memory, site: Site, found: Finding, verdict: Verdict

@@ -11,15 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..callbacks import Callback, Iterate
+from ..callbacks import Audience, Callback, Iterate, Monitor, Outcome, listed
 from ..methods.box import Box
+from ..methods.readings import of_memory
 from ..methods.settings import check_number
 from ..problem.environment import outside_compile
 from ..problem.errors import CallError, warn
+from ..problem.ranks import Ranks, fingerprint
 from . import checkpoint
 from .ops import SingleOps
 from .parameters import Flat, bounds_of, is_free, real_size
-from .ranks import Ranks, fingerprint
 
 Closure = Callable[[], Any]
 
@@ -49,6 +50,7 @@ class Run:
     opening: bool  # a new line is due
     stepper: Any
     model: Any
+    audience: Audience
 
     def __init__(self, closure: Closure, options: dict[str, Any], progress: dict[str, Any]) -> None:
         self._closure, self.options, self.progress = closure, options, progress
@@ -56,6 +58,7 @@ class Run:
         self.lr = float(options["lr"])
         self.numpy_errors: Any = np.geterr()  # the user's code keeps its own
         self.displaced = self.wants_stop = False
+        self.readings: dict[str, Any] = {}
         self.after_failure = progress["stop_reason"] in ("stalled", "tolerance_change", "interrupted")
 
     def call(self) -> Any:
@@ -90,10 +93,10 @@ class Optimizer(torch.optim.Optimizer):
 
     _kind: ClassVar[str]
     _takes_bounds: ClassVar[bool] = False
+    _monitors: tuple[Monitor, ...] = ()  # lent by a trainer
 
     def __init__(self, params: Any, defaults: dict[str, Any], callback: Callback | None, distributed: Any) -> None:
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function of one argument, the iterate; got {callback!r}.")
+        listed(callback)
         self.callback, self.distributed = callback, distributed
         self._progress: dict[str, Any] = {"iterations": 0, "evaluations": 0, "loss": None, "stop_reason": None}
         self._memory: Any = None
@@ -196,7 +199,7 @@ class Optimizer(torch.optim.Optimizer):
             )
         run = Run(closure, self._options(), self._progress)
         self._progress["stop_reason"] = "interrupted"
-        finished = False
+        run.audience, finished, earlier = Audience([*listed(self.callback), *self._monitors]), False, self.iterations
         try:
             with np.errstate(all="ignore"):
                 returned = self._begin(run)
@@ -205,7 +208,6 @@ class Optimizer(torch.optim.Optimizer):
                 except Stop as stop:
                     self._progress["stop_reason"] = stop.args[0]
             finished = True
-            return returned
         finally:
             if run.displaced:
                 run.flat.write(run.x)
@@ -217,6 +219,9 @@ class Optimizer(torch.optim.Optimizer):
             first = self.state[self._parameters()[0]]
             first.clear()
             first.update(n_iter=self.iterations, func_evals=self.evaluations)  # where torch's LBFGS has them
+        failed = self.stop_reason in ("stalled", "non_finite")
+        run.audience.end(lambda: Outcome(*map(torch.tensor, (self.iterations - earlier, failed, run.loss))))
+        return returned
 
     def _begin(self, run: Run) -> Any:
         parameters = self._parameters()
@@ -277,7 +282,7 @@ class Optimizer(torch.optim.Optimizer):
             slope = self._slope(run)
             progress["idle"] = progress["idle"] + 1 if hidden and slope >= progress["lowest_slope"] else 0
             progress["lowest_slope"] = float(min(slope, progress["lowest_slope"]))
-            self._report(run)
+            self._report(run, moved)
             if moved is not None and self._is_negligible(run, moved, abs(before - run.loss), hidden):
                 raise Stop("tolerance_change")
             if progress["idle"] >= _PATIENCE:
@@ -294,21 +299,25 @@ class Optimizer(torch.optim.Optimizer):
             return run.ops.peak(moved) <= tolerance or change < tolerance
         return hidden and run.ops.peak(moved) <= run.ops.finfo.eps**0.9 * run.ops.peak(run.x)
 
-    def _report(self, run: Run) -> None:
+    def _report(self, run: Run, moved: Tensor | None) -> None:
         self._progress["loss"] = float(run.loss)
-        if self.callback is None:
+        if not run.audience.watching:
             return
         if run.displaced:
             run.flat.write(run.x)
             run.displaced = False
+        numbers = {"cost": run.loss, **of_memory(self._memory), **run.readings}
         iterate = Iterate(
             iteration=self.iterations,
             x=[parameter.detach().clone() for parameter in self._parameters()],
-            cost=torch.tensor(run.loss, dtype=run.flat.dtype, device=run.flat.device),
-            running=torch.ones((), dtype=torch.bool, device=run.flat.device),
+            running=run.x.new_ones((), dtype=torch.bool),
+            converged=run.x.new_tensor(self._slope(run) <= (run.options["tolerance_grad"] or 0), dtype=torch.bool),
+            gradient_norm=run.gradient.norm(),
+            step_size=run.x.new_zeros(()) if moved is None else moved.norm(),
+            **{name: run.x.new_tensor(value) for name, value in numbers.items()},
         )
         with np.errstate(**run.numpy_errors):
-            run.wants_stop = bool(self.callback(iterate))
+            run.wants_stop = run.audience.asks_to_stop(iterate)
         # The other ranks hear of it with the next evaluation.
         if run.wants_stop and run.ranks is None:
             raise Stop("callback")

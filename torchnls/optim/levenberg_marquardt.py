@@ -161,6 +161,7 @@ class LevenbergMarquardt(Optimizer):
         if accepted:
             assert found is not None
             run.x, run.loss, run.gradient, run.model, run.displaced = trial, loss, found.gradient, found, False
+        run.readings["gain_ratio"] = decrease / proposal.predicted
         verdict = Trial(np.False_, accepted, decrease, proposal.predicted, moved)
         self._memory, self._progress["first"] = rule.learn(ops, memory, verdict, run.x, run.model.point), False
         return (moved if accepted else None), bool(hidden)

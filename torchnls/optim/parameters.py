@@ -35,7 +35,8 @@ class Flat:
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         self.parameters = list(parameters)
-        self._values = [_real(parameter.detach()) for parameter in parameters]
+        self._addresses: list[int] = []
+        self._follow()
         self._sizes = [value.numel() for value in self._values]
         self.n = sum(self._sizes)
         self.dtype = functools.reduce(torch.promote_types, (value.dtype for value in self._values), torch.float32)
@@ -46,6 +47,11 @@ class Flat:
         self._staged = torch.empty(self.n, 1, dtype=self.dtype, device=self.device)
         self._parts = self._split(self._staged)
 
+    def _follow(self) -> None:
+        """A closure may give a parameter new memory, by assigning to its `.data`."""
+        if (addresses := [parameter.data_ptr() for parameter in self.parameters]) != self._addresses:
+            self._addresses, self._values = addresses, [_real(parameter.detach()) for parameter in self.parameters]
+
     def _split(self, x: Tensor) -> list[Tensor]:
         return list(torch._utils._unflatten_dense_tensors(x.view(-1), self._values))
 
@@ -53,9 +59,11 @@ class Flat:
         return torch._utils._flatten_dense_tensors(parts).to(self.dtype, copy=len(parts) == 1).view(-1, 1)
 
     def read(self) -> Tensor:
+        self._follow()
         return self._joined(self._values)
 
     def write(self, x: Tensor) -> None:
+        self._follow()
         if self.n <= SHORT:  # a copy is quicker than new views
             self._staged.copy_(x)
         torch._foreach_copy_(self._values, self._parts if self.n <= SHORT else self._split(x))

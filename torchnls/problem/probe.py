@@ -43,6 +43,7 @@ class Traits:
     fills_in_place: bool = False  # a tensor that all problems share gets one problem's values
     inference_tensors: bool = False
     uses_cdist: bool = False
+    narrows: bool = False  # it rounds a value of x to a lower precision
     half_tensors: bool = False  # it captured some, as autocast makes them
 
 
@@ -185,6 +186,8 @@ class Probe(TorchDispatchMode):
             changed = written or tensors_in((result,))
 
         self._alive.append((inputs, result))
+        if source is Source.UNKNOWN and self.dtype == torch.float64:
+            self.traits.narrows |= any(tensor.dtype in (torch.float32, *_HALVES) for tensor in changed)
         if op is _DETACH and source is Source.UNKNOWN:
             self.mark_detached(result)
         for storage in map(storage_of, [result] if op is _LIFT_FRESH else changed):
@@ -225,6 +228,16 @@ class Probe(TorchDispatchMode):
                 f"so every evaluation would change the problem. {remedy} "
                 "Otherwise use the out-of-place form, or write to a .clone()."
             )
+
+
+class BlindProbe(Probe):
+    """Uses none of torch's internals, and so assumes the worst of the function."""
+
+    def observe(self, residual: Callable[..., Tensor], x: Tensor, data: Sequence[Tensor]) -> Tensor:
+        output = residual(x, *data)
+        unwatched = "what could not be watched"
+        self.traits = Traits(output.numel(), [], True, python_read=unwatched, hidden_derivative=unwatched)
+        return output
 
 
 def _switched_off(op: OpOverload, arguments: dict[str, Any]) -> bool:

@@ -58,11 +58,12 @@ def prior_for(
             neighbours = [arrays[0].variables[old[arrays[0].variables].nonzero()[:1, 0]]]
             root = root.new_zeros(len(root), 1, arrays[0].chart.n)
         points = [_origins(a, a.points(whole.x0)[:, s.index]) for a, s in zip(arrays, neighbours, strict=True)]
-    relative = len(arrays) == 1 and _ignores_common_motion(arrays[0].chart, points[0], root)
+        widths = [len(selection.index) * array.chart.n for array, selection in zip(arrays, neighbours, strict=True)]
+        root = torch.cat(list(map(_for_relative_steps, arrays, points, root.split(widths, 2))), 2)
     data = [value[:, None] if whole.batched else value for value in (*points, root.to(whole.dtype), offset)]
     args = [Selection(s.variables, s.index[None]) for s in neighbours], data[:-2], *data[-2:]
     options = dict.fromkeys(("mask", "weights", "information", "loss"))
-    prior = checked_factors(_Prior([array.chart for array in arrays], relative), args, 0, options, batch_size)
+    prior = checked_factors(_Prior([array.chart for array in arrays]), args, 0, options, batch_size)
     # Untyped, so that these float64 numbers do not decide the dtype of the answer.
     return dataclasses.replace(prior, leaves=tuple(leaf._replace(typed=False) for leaf in prior.leaves), compiles=False)
 
@@ -110,37 +111,38 @@ def _group_of(chart: Chart) -> Any:
     return manifold if isinstance(manifold, type) and issubclass(manifold, Group) else None
 
 
-def _ignores_common_motion(chart: Chart, points: Tensor, root: Tensor) -> bool:
-    """Whether moving all `(graphs, k, size)` points as one body leaves R δ as it is."""
-    if not (group := _group_of(chart)) or len(chart.pieces[0].shape) > 1:
-        return False
-    motions = 1e-3 * torch.eye(chart.n, dtype=points.dtype, device=points.device)[:, None, None]
-    steps = group.log(group.compose(group.inverse(points), group.compose(group.exp(motions), points)))
-    terms = root * steps.flatten(2)[:, :, None]
-    return bool((terms.sum(3).norm(dim=2) <= 1e-6 * terms.abs().sum(3).norm(dim=2)).all())
+def _for_relative_steps(array: Array, points: Tensor, root: Tensor) -> Tensor:
+    """R's columns for `(graphs, k, size)` points, for the steps that `_step_to` gives."""
+    if not (group := _group_of(array.chart)):
+        return root
+    n, points = array.chart.n, points.to(root).unflatten(2, array.chart.pieces[0].shape)
+    steps = torch.eye(n, dtype=root.dtype, device=root.device).view(n, 1, 1, *array.chart.pieces[0].tangent_shape)
+    # How each point steps when all follow the first. It is linear in that one's step.
+    seen = group.compose(group.inverse(points), points[:, :1])
+    following = group.log(group.compose(group.compose(seen, group.exp(steps)), group.inverse(seen)))
+    return torch.cat([root @ following.flatten(2).permute(1, 2, 0), root[..., n:]], 2)
 
 
 @dataclasses.dataclass
 class _Prior:
-    """The residual R δ + e, where δ leads from the points of linearisation to the variables.
-
-    If it is `relative`, δ is taken in the frame of the first. That keeps a common motion free to every order.
-    """
+    """The residual R δ + e, where δ leads from the points of linearisation to the variables."""
 
     charts: Sequence[Chart]
-    relative: bool
 
     def __call__(self, variables: Sequence[Tensor], origins: Sequence[Tensor], root: Tensor, offset: Tensor) -> Tensor:
-        if self.relative:
-            group, x = _group_of(self.charts[0]), variables[0]
-            variables = [group.compose(group.compose(origins[0][0], group.inverse(x[0])), x)]
         return root @ torch.cat([step.reshape(-1) for step in map(_step_to, self.charts, variables, origins)]) + offset
 
 
 def _step_to(chart: Chart, x: Tensor, origin: Tensor) -> Tensor:
-    """For k variables. Without a group's logarithm, the step whose first-order effect is nearest to the change."""
+    """For k variables.
+
+    In a group, all but the first are taken in the frame of the first. Else a common rotation would leak into what is
+    known of their relative poses, which is often far more. Without a logarithm, the step is right to first order.
+    """
     if group := _group_of(chart):
         x, origin = (value.reshape(-1, *chart.pieces[0].shape) for value in (x, origin))
+        if len(x) > 1:
+            x = torch.cat([x[:1], group.compose(group.compose(origin[0], group.inverse(x[0])), x[1:])])
         return group.log(group.compose(group.inverse(origin), x))
     x = x.reshape(len(x), -1)
     return x - origin if chart.flat else ((x - origin[:, 0])[:, None] * origin[:, 1:]).sum(2)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..problem.errors import warn
 from .scheme import least_damping
 from .structure import Structure
 
@@ -25,7 +26,12 @@ class Pseudoinverse:
         self._unseen = diagonal <= 0
         self._units = units = torch.where(self._unseen, 1.0, diagonal).sqrt()
         self._eps = eps = torch.finfo(gram.dtype).eps
-        null = self._null_space()
+        null, lowest = self._null_space()
+        if lowest < 16 * least_damping(gram.dtype):
+            warn(
+                "The graph is too ill-conditioned for its normal equations, as is a chain of thousands of poses "
+                "without loop closures. Its gradients and covariances may be far off. Hold it at more points."
+            )
         self.complete = len(null) < MOST_FREE
         if hessian is not None:
             self._unseen &= structure.pattern.diagonal(hessian) == 0
@@ -53,13 +59,16 @@ class Pseudoinverse:
         product = self._structure.pattern.product
         return torch.cat([product(matrix, part / self._units) for part in vectors.split(4)]) / self._units
 
-    def _null_space(self) -> Tensor:
-        """Orthonormal in the units that give JᵀJ a unit diagonal. Columns of zeros are left out."""
+    def _null_space(self) -> tuple[Tensor, float]:
+        """Orthonormal in the units that give JᵀJ a unit diagonal. Columns of zeros are left out.
+
+        Also about the lowest curvature in any other direction.
+        """
         units, seen = self._units, int((~self._unseen).sum())
         shift = torch.where(self._unseen, 1.0, least_damping(units.dtype) * units * units)
         solve = self._structure.direct.factor(self._gram, shift[None], definite=False)
         generator = torch.Generator().manual_seed(0)
-        null = units.new_zeros(0, len(units))
+        null, values = units.new_zeros(0, len(units)), units[:0]
         for size in (1, 8, 32, MOST_FREE) if seen else ():
             size = min(size, seen)
             vectors = torch.randn(size, len(units), generator=generator, dtype=units.dtype, device="cpu").to(units)
@@ -70,7 +79,7 @@ class Pseudoinverse:
             null = mixtures.T[values < least_damping(units.dtype) / 8] @ vectors
             if len(null) < size or size == seen:
                 break
-        return null
+        return null, float(values[len(null)]) if len(values) > len(null) else 1.0
 
 
 def _pivots(null: Tensor) -> list[int]:

@@ -95,7 +95,11 @@ class _Model:
             z = solve(-self._cosines)
             # Along a free gauge z is rounding divided by the damping. This removes that part, and little else.
             along_gauge = -(self._cosines * z).sum(1, keepdim=True) < 2 * damping * z.square().sum(1, keepdim=True)
-            step = self._step(z - along_gauge * damping * solve(z) if along_gauge.any() else z)
+            if along_gauge.any():
+                drift = damping * solve(z)
+                is_rounding = damping * drift.norm(dim=1, keepdim=True) < torch.finfo(self._dtype).eps ** 0.75
+                z = torch.where(along_gauge & is_rounding, z - drift, z)
+            step = self._step(z)
             failed = ~step.reliable & self._cosines.isfinite().all(1)
             if not failed.any():
                 break

@@ -18,8 +18,6 @@ from ..problem.chart import Chart
 from ..problem.environment import without_derivatives
 from ..problem.errors import CallError, ResidualError
 from ..problem.leaves import Leaf, common_device, common_dtype
-from ..problem.probe import Probe
-from ..problem.trial import try_out
 from ..problem.wrappers import as_array
 from .factors import Factors
 from .linearise import Term
@@ -114,7 +112,9 @@ class System:
 
         if self.device.type == "cpu" and self.given_dtype != torch.float64:
             try:
-                return attempt(torch.float64)
+                observed = attempt(torch.float64)
+                if not any(seen.traits.narrows for seen in observed):
+                    return observed
             except RuntimeError:
                 pass
         try:
@@ -131,10 +131,8 @@ class System:
             return problem
 
         try:
-            if engine != "eager" and factors.compiles:
-                return observe(make_problem)
-            problem, probe = try_out(make_problem, Probe)
-            return Observed(problem, probe.traits, Unsupported('engine="eager" was asked for'))
+            compiles = engine != "eager" and factors.compiles
+            return observe(make_problem, None if compiles else 'engine="eager" was asked for')
         except CallError as error:
             if isinstance(error, ResidualError) or (cause := error.__cause__) is None:
                 raise

@@ -34,14 +34,20 @@ class Variables:
         self.name, self.manifold, self._batch_size = name, manifold, batch_size
         self._axis = int(batch_size is not None)
         start = self._checked(x0)
-        self.x0, self._typed = start.value, start.typed
+        self._parts, self._typed = [start.value], start.typed
         self.fixed = torch.zeros(len(self), dtype=torch.bool, device="cpu")
         self._gone = self.fixed.clone()  # marginalised
         if fixed is not None and fixed is not False:
             self.fixed[self[slice(None) if fixed is True else fixed].index] = True
 
+    @property
+    def x0(self) -> Tensor:
+        """Joined on each use, so that it follows a start that is being learned."""
+        parts = self._parts
+        return parts[0] if len(parts) == 1 else torch.cat(list(map(self._for_each_graph, parts)), self._axis)
+
     def __len__(self) -> int:
-        return self.x0.shape[self._axis]
+        return sum(part.shape[self._axis] for part in self._parts)
 
     def __repr__(self) -> str:
         return f"Variables({self.name!r}, shape {tuple(self.x0.shape)}, {int(self.fixed.sum())} fixed)"
@@ -79,8 +85,8 @@ class Variables:
         more, before = self._checked(x0).value, len(self)
         if more.shape[self._axis + 1 :] != self.x0.shape[self._axis + 1 :]:
             raise ValueError(f"{self.name} has shape {tuple(self.x0.shape)}, and {tuple(more.shape)} cannot follow.")
-        parts = [self.x0, more.to(self.x0) if self.x0.is_floating_point() else more]
-        self.x0 = torch.cat([self._for_each_graph(part) for part in parts], self._axis)
+        first = self._parts[0]
+        self._parts.append(more.to(first) if first.is_floating_point() else more)
         free = self.fixed.new_zeros(len(self) - before)
         self.fixed, self._gone = torch.cat([self.fixed, free]), torch.cat([self._gone, free])
         return self[before:]

@@ -49,6 +49,7 @@ SAVED = external("saved", F64)
 class SolverProgram(NamedTuple):
     body: list[Statement]
     saved_size: int  # for each problem that may pause
+    slots: Any  # the state, with its position among those in place of each value
 
 
 def load_data(program: Program, lowered: Lowered, row: Node, lane: Node) -> None:
@@ -73,7 +74,7 @@ class Recipe(NamedTuple):
 def build(problem: Linearised, recipe: Recipe, lanes: int) -> SolverProgram:
     kernel = _Kernel(problem, recipe, lanes)
     kernel.emit()
-    return SolverProgram(kernel.program.body, kernel.saved_size)
+    return SolverProgram(kernel.program.body, kernel.saved_size, kernel.slots)
 
 
 class _Kernel:
@@ -95,7 +96,7 @@ class _Kernel:
         zero = ir.const(0, dtype)
         self._template = self._solver.begin(Vector([zero] * n), zero)
         size = len(nodes_of(self._template))
-        self._slots = rebuilt(self._template, [ir.const(k, I64) for k in range(size)])
+        self.slots = rebuilt(self._template, [ir.const(k, I64) for k in range(size)])
         self._state = Buffer("state", dtype, size)
         self.saved_size = size + self._model.matrix.size
 
@@ -150,7 +151,7 @@ class _Kernel:
         return state
 
     def _retire(self, lane: Node) -> None:
-        program, slots = self.program, self._slots
+        program, slots = self.program, self.slots
         ticket = program.read(self._ticket, 0, lane)
         with program.only_if(ticket >= 0):
             row = program.read(ROWS, ticket)
@@ -167,7 +168,7 @@ class _Kernel:
                 self._each_saved(ticket, lambda buffer, k, at: program.write(SAVED, at, program.read(buffer, k, lane)))
 
     def _admit(self, lane: Node, cursor: Buffer) -> None:
-        program, job, slots = self.program, self._job, self._slots
+        program, job, slots = self.program, self._job, self.slots
         with program.only_if(job.resume > 0), program.repeat():
             ticket = program.read(cursor)
             program.leave_unless(ticket < job.end)

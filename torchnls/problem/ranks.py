@@ -38,6 +38,30 @@ class Ranks:
         dist.all_reduce(value, group=self._group)
         return value
 
+    def differentiable_total(self, value: Tensor) -> Tensor:
+        """Its gradient is that of the sum of all ranks' losses."""
+        return _Total.apply(value, self)
+
+    def pooled(self, value: Tensor, axis: int) -> list[Tensor]:
+        """Each rank's tensor, which may differ in length. If any has a derivative, all join in the backward."""
+        lengths, wanted = self.exchange(value.shape[axis], value.requires_grad and torch.is_grad_enabled())
+        sizes, own = [int(length) for length in lengths], dist.get_rank(self._group)
+        parts = [value.new_zeros(*value.shape[:axis], size, *value.shape[axis + 1 :]) for size in sizes]
+        parts[own] = value + parts[own].requires_grad_() if any(wanted) else value
+        return list(self.differentiable_total(torch.cat(parts, axis)).split(sizes, axis))
+
+
+class _Total(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, ranks: Ranks) -> Tensor:
+        ctx.ranks = ranks
+        ctx.set_materialize_grads(False)
+        return ranks.total(value.clone())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, None]:
+        return None if gradient is None else _Total.apply(gradient, ctx.ranks), None
+
 
 def fingerprint(vector: Tensor) -> float:
     """Equal for equal bits, whatever the number of threads."""

@@ -1,0 +1,1 @@
+"""Lightning pipelines: `python -m examples.pipelines.NAME fit -c configs/NAME.yaml`."""
