@@ -12,7 +12,7 @@ trainer:
         trace_every: 50
 model:
   width: 32
-  lr: 0.01
+  lr: 0.03
 data:
   train: 4096
   held_out: 512

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,12 @@ MINIMISERS = [
     *((method, engine) for method in ("newton", "trust-newton") for engine in ("eager", "fused")),
     *((method, "eager") for method in ("newton-cg", "bfgs", "lbfgs", "cg", "gd", "bb")),
 ]
+
+
+def pytest_collection_finish():
+    """Compiling makes many small objects, and each full collection would walk all of torch and Lightning."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

@@ -104,7 +104,7 @@ def test_a_plateau_inside_the_box_is_still_stalled(engine):
     assert solution.status == Status.STALLED
 
 
-@pytest.mark.parametrize("backward", ["implicit", "unroll"])
+@pytest.mark.parametrize(("engine", "backward"), [("eager", "implicit"), ("fused", "implicit"), ("fused", "unroll")])
 def test_gradients_reach_the_bounds(engine, backward):
     _, t, y = decays(3, noise=0.3, points=8)
 

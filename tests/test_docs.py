@@ -2,8 +2,11 @@
 
 import re
 from pathlib import Path
+from types import ModuleType
 
 import pytest
+
+import torchnls
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -23,3 +26,10 @@ def test_links_lead_somewhere():
         folder = ROOT if name == "README.md" else ROOT / "docs"
         for target in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (folder / target).exists(), (name, target)
+
+
+def test_the_api_page_lists_every_public_name():
+    for name in torchnls.__all__:
+        value = getattr(torchnls, name)
+        for full in [f"{name}.{inner}" for inner in value.__all__] if isinstance(value, ModuleType) else [name]:
+            assert re.search(rf"`{full}[`(]", PAGES["api.md"]), full

@@ -133,9 +133,7 @@ def test_robust_losses_rescue_the_camera_pose():
 def test_a_10000_unknown_equilibrium_trains_in_little_memory():
     script = """
 import resource
-from torchnls import io
-from .graphs import ring
-from examples import bundle_adjustment, loop_closures, pose_graph, equilibrium
+from examples import equilibrium
 equilibrium.main(side=20, steps=1)
 baseline = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 before, after = equilibrium.main(side=100, steps=5)

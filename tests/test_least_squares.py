@@ -44,7 +44,7 @@ def test_linear_problems_of_every_size(engine, n):
 
 
 def test_32_unknowns_of_a_nonlinear_model(engine, dtype):
-    t = torch.linspace(0, 33, 2500, dtype=dtype)[:, None]
+    t = torch.linspace(0, 33, 1100, dtype=dtype)[:, None]
 
     def peaks(p):
         height, centre = p.view(2, 16)

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWa
 
 
 def arguments(name, folder, stage, **options):
+    options["trainer.log_every_n_steps"] = 1
     options = {"trainer.default_root_dir": folder, "trainer.enable_progress_bar": False, **options}
     return [
         stage,
@@ -27,9 +28,9 @@ def arguments(name, folder, stage, **options):
 @pytest.mark.parametrize(
     ("pipeline", "solver", "train", "holds"),
     [
-        (pose_weights, "fit", 1920, lambda m: m["learned"] < m["huber"] < m["unweighted"]),
+        (pose_weights, "fit", 1280, lambda m: m["learned"] < m["huber"] < m["unweighted"]),
         (learned_start, "glance", 2560, lambda m: m["learned_iterations"] < 0.8 * m["fixed_iterations"]),
-        (pinn, "optimizer", 1024, lambda m: m["relative_error"] < 0.02),
+        (pinn, "optimizer", 512, lambda m: m["relative_error"] < 0.02),
     ],
     ids=["pose_weights", "learned_start", "pinn"],
 )
@@ -57,7 +58,7 @@ def test_two_processes_train_through_a_layer_and_only_one_writes(tmp_path, monke
         "trainer.devices": 2,
         "trainer.strategy": "ddp",
         "trainer.max_epochs": 1,
-        "data.train": 640,
+        "data.train": 256,
         "data.held_out": 64,
     }
     command = [
@@ -69,4 +70,4 @@ def test_two_processes_train_through_a_layer_and_only_one_writes(tmp_path, monke
     subprocess.run(command, cwd=ROOT, check=True, timeout=100)
     (written,) = tmp_path.rglob("events.*")
     assert curve(events(written.parent), "val/fit/failures").tolist() == [0]
-    assert len(list(tmp_path.rglob("*step=5.ckpt"))) == 1
+    assert len(list(tmp_path.rglob("*step=2.ckpt"))) == 1

@@ -23,7 +23,7 @@ class Simulated(pl.LightningDataModule):
     def _loader(self, seed: int, count: int) -> DataLoader:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
-            return DataLoader(TensorDataset(*self.simulate(count)), self.batch_size)
+            return DataLoader(TensorDataset(*self.simulate(count)), batch_size=self.batch_size)
 
     def train_dataloader(self) -> DataLoader:
         return self._loader(0, self.train)

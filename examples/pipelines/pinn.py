@@ -13,7 +13,7 @@ from .common import Pipeline, Simulated, command_line
 
 class Points(Simulated):
     def simulate(self, count: int) -> tuple[Tensor, ...]:
-        x = 2 * (torch.arange(count)[:, None] + torch.rand(count, 1, dtype=torch.float64)) / count - 1
+        x = 2 * (torch.randperm(count)[:, None] + torch.rand(count, 1, dtype=torch.float64)) / count - 1
         return x, truth(x)
 
 

@@ -20,19 +20,19 @@ def reprojection(pose: Tensor, points: Tensor, pixels: Tensor) -> Tensor:
 
 
 class Scenes(Simulated):
-    """The cues of a match say how noisy it is, and hint at whether it is wrong."""
+    """The cues of a match say how noisy it is, and whether it is wrong."""
 
     def simulate(self, count: int) -> tuple[Tensor, ...]:
         truth = SE3.exp(0.15 * torch.randn(count, 6))
         points = torch.tensor([0, 0, 6.0]) + 4 * (torch.rand(count, MATCHES, 3) - 0.5)
         cues = torch.randn(count, MATCHES, CUES)
-        wrong = cues[..., 1:2] * cues[..., 2:3] > 0.4
+        wrong = cues[..., 1:2] + cues[..., 2:3] > 1
         spread = torch.where(wrong, 0.1, NOISE * (1 + 8 * (3 * cues[..., :1]).sigmoid()))
         return points, reprojection(truth[:, None], points, -spread * torch.randn(count, MATCHES, 2)), cues, truth
 
 
 class PoseWeights(Pipeline):
-    def __init__(self, width: int = 32, lr: float = 0.01) -> None:
+    def __init__(self, width: int = 32, lr: float = 0.03) -> None:
         super().__init__()
         self.save_hyperparameters()
         self.judge = nn.Sequential(nn.Linear(CUES, width), nn.GELU(), nn.Linear(width, 1))

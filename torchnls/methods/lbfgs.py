@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..problem.wrappers import in_transform
 from .along_line import AlongLine, Heading, Lesson
 from .descent import Site
 from .lbfgs_box import step_within_box
@@ -93,7 +94,7 @@ class _Limited:
     def _longer(self, ring: Tensor) -> Tensor:
         """With one more slot, since unused ones would cost as much time as the others."""
         count, used, _, n = ring.shape
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() or in_transform():
             return torch.nn.functional.pad(ring, (0, 0, 0, 0, 0, 1))
         reserved = ring.untyped_storage().nbytes() // ring.element_size() - ring.storage_offset()
         if ring.stride(0) <= used * 2 * n or reserved < count * ring.stride(0):  # no room behind it

@@ -40,6 +40,7 @@ _INTRINSICS = {name: name for name in ("sqrt", "floor", "ceil", "trunc", "copysi
     "round": "nearbyint",
 }
 _MOST_INLINED = 48  # calls of maths functions; beyond it, compile time matters more than their overhead
+_LONGEST_BLOCK = 1000
 _ATTRIBUTES = "noinline nounwind alignstack(64)"  # else spilled vectors straddle cache lines
 
 
@@ -123,7 +124,7 @@ class _Function:
         self._bases: dict[Buffer | str, str] = {}
         self._exits: list[str] = []
         self._count = 0
-        self._label = "entry"
+        self._label, self._block_start = "entry", 0
 
     def finish(self, last: str) -> str:
         return "\n".join(["entry:", *self._prologue, *self._lines, last])
@@ -139,7 +140,15 @@ class _Function:
 
     def _enter(self, label: str, jump: str | None = None) -> None:
         self._lines += [jump or f"br label %{label}", f"{label}:"]
-        self._label = label
+        self._label, self._block_start = label, len(self._lines)
+
+    def _end_long_block(self) -> None:
+        """LLVM's time grows as the square of a block's length. It cannot know that this branch is never taken."""
+        never, onward = self._fresh("never"), self._fresh("onward")
+        address = self._let("load volatile i64, ptr %table")
+        taken = self._let(f"icmp eq i64 {address}, 1")
+        self._enter(never, f"br i1 {taken}, label %{never}, label %{onward}")
+        self._enter(onward, "ret void")
 
     def _value(self, node: Node, varies: bool = False) -> str:
         """The operand without its type, spread over the lanes if `varies`."""
@@ -159,6 +168,8 @@ class _Function:
 
     def block(self, body: Sequence[Statement]) -> None:
         for statement in body:
+            if isinstance(statement, Write) and len(self._lines) - self._block_start > _LONGEST_BLOCK:
+                self._end_long_block()
             match statement:
                 case Compute(node):
                     self.names[node] = self._expression(node)
