@@ -236,5 +236,7 @@ def _iterated(system: System, method: Method, options: Options) -> Progress:
         return progress._replace(cost=cost, status=torch.where(cost.isfinite(), Status.CONVERGED, Status.NON_FINITE))
     ftol = _LARGE_FTOL if options.ftol is None and system.n > _MOST_TO_ROUNDING else options.ftol
     max_iter = method._default_iterations if options.max_iter is None else options.max_iter
-    scheme = GraphScheme(system, method, limits_for(system.dtype, max_iter, ftol, options.xtol, options.gtol))
+    limits = limits_for(system.dtype, max_iter, ftol, options.xtol, options.gtol)
+    # The linear model promises a point that recedes to infinity a thousand times what there is to gain.
+    scheme = GraphScheme(system, method, limits._replace(promise=100.0) if system.structure.bipartite else limits)
     return Driver(EagerEngine(scheme), scheme, progress).run(options.callback)

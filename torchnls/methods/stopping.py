@@ -24,6 +24,8 @@ class Limits(NamedTuple):
     xtol: Value
     gtol: Value
     root_ftol: Value = 0.0  # a residual this much smaller than the first counts as zero
+    # What the undamped step may still promise at a stop by ftol, as a multiple of that. Above 1, x need not settle.
+    promise: Value = 0.01
 
 
 def limits_for(dtype: torch.dtype, max_iter: int, ftol: float | None, xtol: float | None, gtol: float | None) -> Limits:
@@ -104,10 +106,11 @@ def has_converged(ops: Ops, limits: Limits, now: Situation, seen: Signs, newton:
     # A large part of the cost that no step can remove makes any gradient and any decrease look small.
     extent = now.point.columns * now.reach / nonzero(ops, now.point.norm)
     share = ops.sum(newton.z * newton.z) / nonzero(ops, ops.sum(extent * extent))
+    in_place = (share <= limits.ftol) | (limits.promise > 1)
     by_tolerance = (
         (seen.flat & (newton.slope <= limits.gtol) & (share <= limits.gtol))
         # Under linear convergence many small decreases add up, so the next must be far smaller.
-        | (seen.settled & (newton.slope <= limits.ftol / 100) & (share <= limits.ftol))
+        | (seen.settled & (newton.slope <= limits.promise * limits.ftol) & in_place)
         | (seen.still & is_small(ops, now, remaining, limits.xtol, floor))
     )
     # `noise` is pooled over the unknowns, and a large one can swamp a small one. So it ends a solve
