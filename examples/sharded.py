@@ -1,6 +1,6 @@
 """Share a batch of fits among several processes, and then the observations of one fit.
 
-torchrun --standalone --nproc-per-node 2 examples/sharded.py
+torchrun --nproc-per-node 2 examples/sharded.py
 """
 
 import torch
