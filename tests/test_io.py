@@ -140,7 +140,7 @@ def test_without_vertices_exact_edges_give_the_poses(group, init, tmp_path):
         (PLANAR + "VERTEX_SE3:QUAT 1 0 0 0 0 0 0 1", "line 7: .* mixes"),
         ("VERTEX_SE3:QUAT 1 0 0 0 0 0 0 0", "line 1: the quaternion is zero"),
         ("# nothing\n", "holds no data"),
-        (gzip.compress(PLANAR.encode())[:-9], "truncated archive"),
+        pytest.param(gzip.compress(PLANAR.encode())[:-9], "truncated archive", id="archive"),
     ],
 )
 def test_a_bad_g2o_file_names_the_line(text, message, saved):
