@@ -1,6 +1,7 @@
 """Models and tools that several test files use."""
 
 import numpy as np
+import pytest
 import torch
 
 from torchnls.fused import ir
@@ -14,6 +15,10 @@ from torchnls.problem.problem import Problem
 from torchnls.problem.trial import try_out
 
 F32, F64 = torch.float32, torch.float64
+
+needs_first_order_pdist = pytest.mark.skipif(
+    torch.__version__ >= "2.14", reason="this torch has the second derivative of pdist, whose lack is tested"
+)
 
 
 def tensor(*values, dtype=F64, grad=False):

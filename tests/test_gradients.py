@@ -9,7 +9,7 @@ from torch import nn
 
 from torchnls import LeastSquaresLayer, LevenbergMarquardt, Status, least_squares
 
-from .helpers import F32, F64, close, decay, decays, gradient, tensor
+from .helpers import F32, F64, close, decay, decays, gradient, needs_first_order_pdist, tensor
 
 
 def test_gradcheck_far_from_zero_residual(engine, method):
@@ -280,6 +280,7 @@ def test_a_custom_function_without_a_second_derivative_is_named(cube):
 
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
+@needs_first_order_pdist
 def test_an_operator_without_a_second_derivative_is_named():
     anchors, distances = tensor([0, 0], [4, 0], [0, 3]), tensor(1.4, 3.2, 2.2, grad=True)
 

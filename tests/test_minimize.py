@@ -9,7 +9,7 @@ from torch import nn
 
 from torchnls import SO3, GradientDescent, MinimizeLayer, Sphere, Status, StrongWolfe, Truncated, minimize
 
-from .helpers import F32, F64, check_gradients, close, converged, gradient, rosenbrock, tensor
+from .helpers import F32, F64, check_gradients, close, converged, gradient, needs_first_order_pdist, rosenbrock, tensor
 from .programs import RandomProgram
 
 
@@ -111,7 +111,8 @@ def test_auto_picks_by_size_and_says_so():
 
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
-def test_functions_that_resist():
+@needs_first_order_pdist
+def test_a_function_without_second_derivatives():
     def distances(x):
         return (torch.pdist(x) - 1).square().sum()
 
@@ -119,6 +120,9 @@ def test_functions_that_resist():
     assert triangle.success and triangle.method == "lbfgs" and triangle.cost < 1e-20
     with pytest.raises(ValueError, match=r"needs second derivatives.*pdist"):
         minimize(distances, tensor([0, 0], [2, 0]), method="newton")
+
+
+def test_functions_that_resist():
     with pytest.warns(UserWarning, match="Python loop"):
         branchy = minimize(lambda x: (x - 1) ** 2 if x > 0 else (x + 1) ** 2, tensor([3], [-3]), in_dims=0)
     close(branchy.x, [[1], [-1]])

@@ -151,12 +151,17 @@ def test_residual_and_jacobian_match_autograd(name):
 
 @pytest.mark.parametrize(
     "fn",
-    [torch.abs, torch.relu, F.hardtanh, lambda x: x.clamp(0, 1), lambda x: x.norm(), lambda x: x**1.5,
+    [torch.abs, torch.relu, F.hardtanh, lambda x: x.norm(), lambda x: x**1.5,
      lambda x: torch.maximum(x, 2 * x), lambda x: 0.0**(x + 1), lambda x: x.amax(), lambda x: x.max(0).values],
 )  # fmt: skip
 def test_derivatives_at_kinks_are_torchs(fn):
     x = torch.tensor([[0.0, 0.0], [1.0, 1.0], [0.0, 1.0]], dtype=F64)
     torch.testing.assert_close(compiled_jacobian(fn, x), autograd_jacobian(fn, x))
+
+
+def test_a_value_on_the_bound_of_a_clamp_can_still_move():
+    _, jacobian = compiled_jacobian(lambda x: x.clamp(0, 1), torch.tensor([[0.0, 1.0]], dtype=F64))
+    torch.testing.assert_close(jacobian[0], torch.eye(2, dtype=F64))
 
 
 @pytest.mark.parametrize("kind", [torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64, torch.bool])

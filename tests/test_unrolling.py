@@ -7,7 +7,7 @@ import torch
 
 from torchnls import SO3, Cauchy, Status, Truncated, least_squares
 
-from .helpers import F64, check_gradients, close, decay, decays, gradient, rosenbrock, tensor
+from .helpers import F64, check_gradients, close, decay, decays, gradient, needs_first_order_pdist, rosenbrock, tensor
 
 BATCH = {"in_dims": (0, None, 0)}
 
@@ -113,6 +113,7 @@ def test_a_callback_stops_the_replay_too_and_is_called_once():
 
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
+@needs_first_order_pdist
 def test_a_residual_without_second_derivatives_is_named():
     start = tensor([0, 0], [1, 2], grad=True)
     solution = least_squares(lambda x: torch.pdist(x) - 1, start, backward="unroll")
