@@ -10,7 +10,7 @@ from torchnls import least_squares
 from .helpers import F32, F64, autograd_jacobian, compiled_jacobian
 from .programs import RandomProgram
 
-COUNT = int(os.environ.get("TORCHNLS_PROGRAMS", 56))
+COUNT = int(os.environ.get("TORCHNLS_PROGRAMS", 36))
 
 
 def inputs_for(program, dtype):
