@@ -18,11 +18,10 @@ from .methods.progress import Progress
 from .methods.rule import Method
 from .methods.settings import check_choice, check_count
 from .methods.status import Status
-from .methods.stopping import limits_for
 from .options import Options
 from .problem.environment import outside_compile, solver_environment, without_derivatives
 from .problem.leaves import Leaf
-from .solution import Origin, Solution
+from .solution import Origin, Solution, check_whole
 from .sparse.covariance import covariance as marginal_covariance
 from .sparse.direct import has_cholmod
 from .sparse.factors import Factors, checked_factors
@@ -53,8 +52,11 @@ class Graph:
         self._factors: list[Factors] = []
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if not name.startswith("_") and name in vars(self) and name in self._built_from:
-            raise AttributeError(f"The factors already hold {name}. Change it in place, or make a new graph.")
+        if name in vars(self) and name in self._built_from:
+            raise AttributeError(
+                f"The factors already hold {name}. "
+                "Make a new graph; only numbers, and not indices, can be changed in place."
+            )
         super().__setattr__(name, value)
 
     def __getitem__(self, name: str) -> Variables:
@@ -178,10 +180,7 @@ class Graph:
 
         @outside_compile
         def covariance(solution: Solution, scaled: bool, of: Any) -> Tensor:
-            if solution.status.shape != ((system.count,) if system.batched else ()):
-                raise RuntimeError(
-                    "This Solution is a part of another. Call covariance() on the whole, and index that."
-                )
+            check_whole(solution, system.count, system.batched)
             with solver_environment():
                 return marginal_covariance(system, fixed, x, cost, progress.status, scaled, of)
 
@@ -234,9 +233,7 @@ def _iterated(system: System, method: Method, options: Options) -> Progress:
     if not system.n:
         cost = 0.5 * system.sums(progress.x, torch.arange(system.count, device=system.device)).squares.to(system.dtype)
         return progress._replace(cost=cost, status=torch.where(cost.isfinite(), Status.CONVERGED, Status.NON_FINITE))
-    ftol = _LARGE_FTOL if options.ftol is None and system.n > _MOST_TO_ROUNDING else options.ftol
-    max_iter = method._default_iterations if options.max_iter is None else options.max_iter
-    limits = limits_for(system.dtype, max_iter, ftol, options.xtol, options.gtol)
+    limits = options.limits(method, system.dtype, _LARGE_FTOL if system.n > _MOST_TO_ROUNDING else None)
     # The linear model promises a point that recedes to infinity a thousand times what there is to gain.
     scheme = GraphScheme(system, method, limits._replace(promise=100.0) if system.structure.bipartite else limits)
     return Driver(EagerEngine(scheme), scheme, progress).run(options.callback)

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import torch
+
 from .callbacks import Callback, listed
 from .eager.evaluator import JacobianOption
 from .eager.surface import DENSE
@@ -21,6 +23,7 @@ from .methods.newton import Newton
 from .methods.newton_krylov import NewtonCG, NewtonKrylov
 from .methods.rule import Method, Minimiser
 from .methods.settings import check_choice, check_number, named
+from .methods.stopping import Limits, limits_for
 from .methods.trust_region import TrustNewton
 from .problem.batching import check_in_dims
 from .problem.bounds import check_pair
@@ -123,6 +126,10 @@ class Options:
             missing = " and ".join(name for name in self._restrictions() if name not in method._honours)
             raise ValueError(f"method={self.name_of(method)!r} cannot honour {missing}. Use one of {able}.")
         return method
+
+    def limits(self, method: Method, dtype: torch.dtype, default_ftol: float | None = None) -> Limits:
+        max_iter = method._default_iterations if self.max_iter is None else self.max_iter
+        return limits_for(dtype, max_iter, default_ftol if self.ftol is None else self.ftol, self.xtol, self.gtol)
 
     def name_of(self, method: Method) -> str:
         return next(name for name, kind in _METHODS[self.kind].items() if isinstance(method, kind))

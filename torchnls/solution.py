@@ -115,6 +115,11 @@ class Solution:
         return "Solution(\n" + "".join(f"  {name}: {value}\n" for name, value in fields.items()) + ")"
 
 
+def check_whole(solution: Solution, count: int, batched: bool) -> None:
+    if solution.status.shape != ((count,) if batched else ()):
+        raise RuntimeError("This Solution is a part of another. Call covariance() on the whole, and index that.")
+
+
 def _spread(values: Tensor) -> str:
     values = values[values.isfinite()]
     return f"median {values.median().item():.6g}, max {values.max().item():.6g}" if len(values) else "none"

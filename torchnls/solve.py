@@ -23,13 +23,12 @@ from .gradients.backward import differentiable, linked
 from .methods.newton_krylov import NewtonCG, NewtonKrylov
 from .methods.progress import Engine
 from .methods.rule import Method, Minimiser
-from .methods.stopping import limits_for
 from .options import Options
 from .problem.environment import outside_compile, solver_environment, without_derivatives
 from .problem.errors import CallError
 from .problem.problem import Problem, Restrictions
 from .problem.ranks import Ranks
-from .solution import Origin, Solution
+from .solution import Origin, Solution, check_whole
 
 _GOALS = {"least_squares": Goal, "minimize": Minimum, "root": Root}
 
@@ -92,8 +91,7 @@ def _obstacle(options: Options) -> str | None:
 
 
 def _goal(evaluator: Evaluator, options: Options, method: Method) -> Goal:
-    max_iter = method._default_iterations if options.max_iter is None else options.max_iter
-    limits = limits_for(evaluator.problem.dtype, max_iter, options.ftol, options.xtol, options.gtol)
+    limits = options.limits(method, evaluator.problem.dtype)
     if options.kind == "minimize":
         # Neither the cost nor the gradient has a natural size, so these two are off unless given.
         limits = limits._replace(ftol=float(options.ftol or 0), gtol=float(options.gtol or 0))
@@ -156,8 +154,7 @@ def _covariance(evaluator: Evaluator, solution: Solution, scaled: bool, of: Any)
         raise TypeError("of selects variables of a Graph. Here, index the matrix that covariance() returns.")
     if problem.scalar:
         raise RuntimeError("covariance() needs residuals, and minimize has none. Use least_squares.")
-    if solution.status.shape != ((problem.count,) if problem.batched else ()):
-        raise RuntimeError("This Solution is a part of another. Call covariance() on the whole, and index that.")
+    check_whole(solution, problem.count, problem.batched)
     with solver_environment():
         x = problem.flattened(solution.x).to(problem.x0)
         cost, status = solution.cost.reshape(-1).to(x), solution.status.reshape(-1).to(x.device)
