@@ -3,7 +3,7 @@
 import os
 import platform
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -24,26 +24,49 @@ Solve = Callable[[], np.ndarray]
 
 @dataclass(frozen=True)
 class Workload:
-    """`model(xp)` gives the residual `(p, *data)` for torch, jax.numpy or numpy. All arrays are batched."""
+    """`model(xp)` gives the residual `(p, *data, *shared)` for torch, jax.numpy or numpy."""
 
     model: Callable[[ModuleType], Callable[..., Any]]
     start: np.ndarray
-    data: tuple[np.ndarray, ...]
+    data: tuple[np.ndarray, ...]  # batched, as `start` is
+    shared: tuple[np.ndarray, ...] = ()
     jacobian: Callable[..., np.ndarray] | None = None  # for SciPy, which cannot derive one
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
+    noise: float = 0.0  # a cost below this is held to the tolerance of this one
 
     def __len__(self) -> int:
         return len(self.start)
 
+    @property
+    def in_dims(self) -> tuple[int | None, ...]:
+        return (0,) * (1 + len(self.data)) + (None,) * len(self.shared)
+
     def first(self, count: int) -> "Workload":
         return replace(self, start=self.start[:count], data=tuple(value[:count] for value in self.data))
 
+    def astype(self, dtype: Any) -> "Workload":
+        start, data, shared = (
+            [value.astype(dtype) for value in part] for part in ([self.start], self.data, self.shared)
+        )
+        return replace(self, start=start[0], data=tuple(data), shared=tuple(shared))
+
     def tensors(self, dtype: torch.dtype | None = None) -> list[torch.Tensor]:
-        return [torch.from_numpy(value).to(dtype=dtype) for value in (self.start, *self.data)]
+        return [torch.from_numpy(value).to(dtype=dtype) for value in (self.start, *self.data, *self.shared)]
 
     def costs(self, x: np.ndarray) -> np.ndarray:
         """In float64, whatever the solver's own precision."""
-        r = torch.vmap(self.model(torch), chunk_size=20_000)(torch.tensor(x).double(), *self.tensors(torch.float64)[1:])
+        batched = torch.vmap(self.model(torch), self.in_dims, chunk_size=20_000)
+        r = batched(torch.tensor(x).double(), *self.tensors(torch.float64)[1:])
         return 0.5 * r.flatten(1).square().sum(1).numpy()
+
+    def share_reached(self, x: np.ndarray, reference: np.ndarray) -> float:
+        best = reference[: len(x)]
+        return float(np.mean(self.costs(x) <= best + COST_TOLERANCE * np.maximum(best, self.noise)))
+
+    def solver(self, **options: Any) -> Callable[[], torchnls.Solution]:
+        residual, inputs, in_dims = self.model(torch), self.tensors(), self.in_dims
+        options["bounds"] = self.bounds and tuple(torch.from_numpy(side).to(inputs[0]) for side in self.bounds)
+        return lambda: torchnls.least_squares(residual, *inputs, in_dims=in_dims, **options)
 
 
 class Setting(NamedTuple):
@@ -53,38 +76,46 @@ class Setting(NamedTuple):
 
 def with_torchnls(**options: Any) -> Setting:
     def prepare(workload: Workload) -> Solve:
-        residual, inputs = workload.model(torch), workload.tensors()
-        return lambda: torchnls.least_squares(residual, *inputs, in_dims=0, **options).x.numpy()
+        solve = workload.solver(**options)
+        return lambda: solve().x.numpy()
 
-    shown = ", ".join(f"{name} {value:g}" for name, value in options.items() if name != "engine")
+    shown = ", ".join(f"{name}={value}" for name, value in options.items() if name != "engine")
     return Setting(shown or "defaults", prepare)
 
 
-def with_scipy(tolerance: float) -> Setting:
+def torchnls_settings(**options: Any) -> Iterator[Setting]:
+    """By effort. Like the peers, torchnls may stop as soon as it has the reference cost."""
+    return (with_torchnls(ftol=10.0**-digits, **options) for digits in range(7))
+
+
+def with_scipy(tolerance: float, method: str = "lm") -> Setting:
+    """MINPACK is the faster, but takes no bounds."""
+
     def prepare(workload: Workload) -> Solve:
-        residual = workload.model(np)
-        options = {"method": "lm", "jac": workload.jacobian or "2-point", "ftol": tolerance, "x_scale": "jac"}
-        rows = list(zip(*(value.astype(np.float64) for value in (workload.start, *workload.data)), strict=True))
+        residual, wide = workload.model(np), workload.astype(np.float64)
+        options = {"method": method, "jac": workload.jacobian or "2-point", "ftol": tolerance, "x_scale": "jac"}
+        options |= {"method": "trf", "bounds": workload.bounds} if workload.bounds else {}
+        rows = [(p, *data, *wide.shared) for p, *data in zip(wide.start, *wide.data, strict=True)]
 
         def flat(p: np.ndarray, *data: np.ndarray) -> np.ndarray:
             return residual(p, *data).ravel()
 
         return lambda: np.array([scipy.optimize.least_squares(flat, p, args=data, **options).x for p, *data in rows])
 
-    return Setting(f"MINPACK, ftol {tolerance:g}", prepare)
+    return Setting(f"ftol={tolerance:g}", prepare)
+
+
+def scipy_settings(method: str = "lm") -> Iterator[Setting]:
+    return (with_scipy(10.0**-digits, method) for digits in range(9))
 
 
 def reference_costs(workload: Workload) -> np.ndarray:
     """From a float64 solve to rounding, which SciPy confirms on a sample."""
-    solution = torchnls.least_squares(workload.model(torch), *workload.tensors(torch.float64), in_dims=0)
-    costs, sample = solution.cost.numpy(), workload.first(200)
-    if share_reached(costs[: len(sample)], sample.costs(with_scipy(1e-12).prepare(sample)())) < 0.99:
+    costs, sample = workload.astype(np.float64).solver()().cost.numpy(), workload.first(100)
+    confirmed = sample.costs(with_scipy(1e-12).prepare(sample)())
+    if np.mean(costs[: len(sample)] <= confirmed * (1 + COST_TOLERANCE)) < 0.99:
         raise SystemExit("SciPy finds lower costs than the reference solve.")
     return costs
-
-
-def share_reached(costs: np.ndarray, reference: np.ndarray) -> float:
-    return float(np.mean(costs <= reference[: len(costs)] * (1 + COST_TOLERANCE)))
 
 
 def seconds(solve: Callable[[], Any], budget: float = 1.0) -> float:
@@ -106,7 +137,7 @@ def side_by_side(solves: dict[str, Solve], rounds: int = 7) -> dict[str, float]:
 def first_accurate(settings: Iterable[Setting], workload: Workload, reference: np.ndarray) -> Setting | None:
     """Of settings ordered by effort."""
     for setting in settings:
-        if share_reached(workload.costs(setting.prepare(workload)()), reference) >= SHARE_REQUIRED:
+        if workload.share_reached(setting.prepare(workload)(), reference) >= SHARE_REQUIRED:
             return setting
     return None
 

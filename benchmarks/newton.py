@@ -16,7 +16,7 @@ import torch
 import torchnls
 
 from .harness import SHARE_REQUIRED, Solve, describe_machine, print_table, seconds, side_by_side
-from .jax_peers import CHUNKS, batched
+from .jax_peers import batched, fewest_iterations
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
@@ -103,16 +103,10 @@ def fastest_peer(task: Task, reference: np.ndarray) -> tuple[str, Solve]:
 
     found = {}
     for name, variant in peers(task.kind, task.model(jnp)):
-        if not accurate(batched(variant(ITERATIONS[-1]), [task.start, task.data], CHUNKS[1])):
-            continue
-        low, high = -1, len(ITERATIONS) - 1
-        while high - low > 1:
-            middle = (low + high) // 2
-            enough = accurate(batched(variant(ITERATIONS[middle]), [task.start, task.data], CHUNKS[1]))
-            low, high = (low, middle) if enough else (middle, high)
-        for chunk in (CHUNKS[1], COUNT // (os.cpu_count() or 1)):
-            label = f"{name}, at most {ITERATIONS[high]} iterations, chunks of {chunk}"
-            found[label] = batched(variant(ITERATIONS[high]), [task.start, task.data], chunk)
+        count = fewest_iterations(lambda count: accurate(batched(variant(count), [task.start, task.data], 512)))  # noqa: B023
+        for chunk in (512, COUNT // (os.cpu_count() or 1)) if count else ():
+            label = f"{name}, at most {count} iterations, chunks of {chunk}"
+            found[label] = batched(variant(count), [task.start, task.data], chunk)
     return min(found.items(), key=lambda item: seconds(item[1], budget=0.1))
 
 
