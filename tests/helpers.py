@@ -1,6 +1,7 @@
 """Models and tools that several test files use."""
 
-import numpy as np
+from unittest import mock
+
 import pytest
 import torch
 
@@ -54,7 +55,7 @@ def compiled_jacobian(fn, x, *args, in_dims=0):
     linear = linearise(inputs.blueprint)
     lowered = linear.lowered
     n, m, width = linear.n, linear.residuals, lanes_for(linear.dtype)
-    start, out = (ir.Buffer(name, linear.dtype, kind="external", varies=False) for name in ("x", "out"))
+    start, out = (ir.external(name, linear.dtype) for name in ("x", "out"))
 
     program = Program()
     for block in program.range(0, -(-problem.count // width)):
@@ -75,10 +76,7 @@ def compiled_jacobian(fn, x, *args, in_dims=0):
 
     result = torch.zeros(problem.count + width, m, n + 1, dtype=problem.dtype)
     x0 = problem.x0.contiguous()
-    job = np.array([0] * len(lanes.Job._fields) + inputs.strides, dtype=np.int64)
-    Native(program.body, width)(
-        inputs.addresses | {"x": x0.data_ptr(), "out": result.data_ptr(), "job": job.ctypes.data}
-    )
+    Native(program.body, width)(inputs.addresses | {"x": x0.data_ptr(), "out": result.data_ptr()})
     return result[: problem.count, :, n], result[: problem.count, :, :n]
 
 
@@ -116,3 +114,17 @@ def check_gradients(fn, *inputs, second=False):
 def converged(solution):
     assert solution.success.all(), solution
     return *torch.utils._pytree.tree_leaves(solution.x), solution.cost
+
+
+def only_the_kernel():
+    """In this context the compiled backward may not hand any problem over to the eager one."""
+    return mock.patch("torchnls.gradients.implicit.attach", side_effect=AssertionError("the backward ran eagerly"))
+
+
+def gradients_on(engine, solve, inputs):
+    """Of a random mix of x and the cost of `solve(engine, *inputs)`. The mix is the same each time."""
+    inputs = [value.clone().requires_grad_() for value in inputs]
+    solution, generator = solve(engine, *inputs), torch.Generator().manual_seed(0)
+    outputs = *torch.utils._pytree.tree_leaves(solution.x), solution.cost
+    mix = [torch.randn(value.shape, generator=generator).to(value) for value in outputs]
+    return torch.autograd.grad(outputs, inputs, mix, materialize_grads=True)

@@ -5,6 +5,10 @@ import random
 import torch
 import torch.nn.functional as F
 
+from torchnls import SoftL1, least_squares
+
+from .helpers import autograd_jacobian
+
 UNARY = [
     "{a}.sin()", "{a}.cos()", "{a}.tanh()", "{a}.atan()", "{a}.sigmoid()", "{a}.erf()", "{a}.asinh()",
     "F.softplus({a})", "(-{a} ** 2).exp()", "({a} ** 2 + 1).log()", "({a} ** 2 + 0.5).sqrt()", "-{a}",
@@ -78,12 +82,34 @@ class RandomProgram:
         self.outputs = [[name for name in values if name in unknown][-1], rng.choice(sorted(unknown))]
         self.text = "\n".join(lines)
 
-    def __call__(self, x, y):
-        values = _run(self.text, {"x": x, "y": y, "w": self.shared.to(x.dtype)})
+    def __call__(self, x, y, w=None):
+        values = _run(self.text, {"x": x, "y": y, "w": self.shared.to(x.dtype) if w is None else w})
         return [values[name] for name in self.outputs]
 
     def __repr__(self):
         return f"x {self.n}, y {self.data_shape}, w {tuple(self.shared.shape)}\n{self.text}\nreturn {self.outputs}"
+
+
+def inputs_for(program, dtype):
+    return torch.randn(5, program.n, dtype=dtype), torch.randn(5, *program.data_shape, dtype=dtype)
+
+
+def random_fit(seed):
+    """`solve(engine, *inputs)`, its inputs, and the program that it fits."""
+    program = RandomProgram(10**6 + seed, smooth=True, length=10)
+    truth, y = inputs_for(program, torch.float64)
+    targets = autograd_jacobian(program, truth, y)[0]
+    targets += 0.05 * torch.randn_like(targets)
+    options = {"method": "gn" if seed % 3 == 0 else "lm", "loss": SoftL1(0.1) if seed % 4 == 1 else None}
+    options |= {"backward": "gauss_newton" if seed % 5 == 2 else "implicit", "in_dims": 0}
+
+    def solve(engine, w, *data):
+        def residual(x, y, target, prior):
+            return torch.cat([part.flatten() for part in program(x, y, w)]) - target, x - prior
+
+        return least_squares(residual, (truth + 0.05).to(w.device), *data, engine=engine, **options)
+
+    return solve, (program.shared, y, targets, truth), program
 
 
 def _run(text, values):

@@ -1,20 +1,20 @@
 """The engines agree on programs that nobody wrote. Set TORCHNLS_PROGRAMS for a longer run."""
 
+import functools
 import os
 
 import pytest
 import torch
 
-from torchnls import least_squares
+from torchnls.fused.playback import play
+from torchnls.fused.record import Recorder
+from torchnls.problem.problem import Problem
+from torchnls.problem.trial import try_out
 
-from .helpers import F32, F64, autograd_jacobian, compiled_jacobian
-from .programs import RandomProgram
+from .helpers import F32, F64, autograd_jacobian, compiled_jacobian, gradients_on, only_the_kernel
+from .programs import RandomProgram, inputs_for, random_fit
 
 COUNT = int(os.environ.get("TORCHNLS_PROGRAMS", 36))
-
-
-def inputs_for(program, dtype):
-    return torch.randn(5, program.n, dtype=dtype), torch.randn(5, *program.data_shape, dtype=dtype)
 
 
 @pytest.mark.parametrize("seed", range(COUNT))
@@ -26,19 +26,23 @@ def test_residual_and_jacobian(seed):
         assert torch.allclose(actual, expected, rtol=tolerance, atol=tolerance), program
 
 
+@pytest.mark.parametrize("seed", range(COUNT))
+def test_a_tape_plays_back_as_its_function(seed):
+    program = RandomProgram(seed)
+    x, y = inputs_for(program, F64)
+    problem, recorder = try_out(lambda dtype: Problem(program, x, (y,), 0, dtype), Recorder)
+    played = torch.vmap(functools.partial(play, recorder.recording()))(x, y)
+    assert torch.allclose(played, torch.stack(list(map(problem.residual, x, y))), rtol=1e-11, atol=1e-11), program
+
+
 @pytest.mark.parametrize("seed", range(COUNT // 4))
-def test_solution(seed):
-    program = RandomProgram(10**6 + seed, smooth=True, length=10)
-    truth, y = inputs_for(program, F64)
-    targets = autograd_jacobian(program, truth, y)[0]
-    targets += 0.05 * torch.randn_like(targets)
-
-    def residual(x, y, target, prior):
-        return torch.cat([part.flatten() for part in program(x, y)]) - target, x - prior
-
-    inputs = (residual, truth + 0.05, y, targets, truth)
-    options = {"in_dims": 0, "method": "gn" if seed % 3 == 0 else "lm"}
-    fused, eager = (least_squares(*inputs, engine=engine, **options) for engine in ("fused", "eager"))
+def test_solution_and_gradients(seed):
+    solve, inputs, program = random_fit(seed)
+    fused, eager = (solve(engine, *inputs) for engine in ("fused", "eager"))
     assert fused.success.all() and eager.success.all(), program
     assert torch.allclose(fused.x, eager.x, rtol=1e-8, atol=1e-8), program
     assert torch.allclose(fused.cost, eager.cost, rtol=1e-10), program
+    with only_the_kernel():
+        compiled = gradients_on("fused", solve, inputs)
+    for actual, expected in zip(compiled, gradients_on("eager", solve, inputs), strict=True):
+        assert torch.allclose(actual, expected, rtol=1e-6, atol=1e-7), program

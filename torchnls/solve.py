@@ -71,7 +71,7 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
                 )
             x, cost = progress.x, progress.cost
             if torch.is_grad_enabled():
-                x, cost = differentiable(goal, progress, options.backward)
+                x, cost = differentiable(goal, engine, progress, options.backward)
         return Solution(
             problem.unflatten(problem.present(x)),
             problem.present(cost),

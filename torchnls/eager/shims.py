@@ -20,7 +20,7 @@ _FACTORIES = {
 }
 
 
-def _cdist(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None) -> Tensor:
+def cdist(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None) -> Tensor:
     """torch's own has no second derivative, and under vmap a wrong first one."""
     return torch.linalg.vector_norm(x1[..., None, :] - x2[..., None, :, :], p, dim=-1)
 
@@ -41,7 +41,7 @@ class _Shims(TorchFunctionMode):
             args, kwargs = without_inference_tensors(args, kwargs)
         if self._traits.half_tensors and name != "__get__":
             args, kwargs = without_half_tensors(args, kwargs, self._dtype)
-        result = (_cdist if func is torch.cdist else func)(*args, **kwargs)
+        result = (cdist if func is torch.cdist else func)(*args, **kwargs)
         if not isinstance(result, Tensor):
             return result
         if self._anchor is not None and name in _FACTORIES and result.is_floating_point():

@@ -16,13 +16,15 @@ from . import ir
 from .blueprint import Inputs, address
 from .cache import compiled
 from .errors import Unsupported
-from .ir import F64, I64, Buffer, Node
-from .program import Index, Program, Statement
+from .ir import F64, I64, Buffer, Node, external
+from .llvm.jit import Native
+from .program import Index, Program
 from .record import Recording
 from .solver import gram
 from .solver.jacobian import MOST_UNKNOWNS, Linearised
-from .solver.lanes import JOB, ROWS, Job, external, load_data
-from .threads import spread
+from .solver.lanes import ROWS, load_data
+from .tasks import each_task
+from .threads import team_for
 
 Slots = tuple[tuple[int, int, int], ...]  # for each selection: how many variables, and their sizes as point and tangent
 
@@ -53,7 +55,7 @@ class Assembler:
             raise Unsupported(f"a factor has more than {MOST_UNKNOWNS} unknowns or {_MOST_SELECTIONS} selections")
         self._inputs, self._table = Inputs(problem, recording), np.ascontiguousarray(table, dtype=np.int64)
         self._compiled = compiled(self._inputs.blueprint)
-        self._run = self._compiled.native(_build, slots)
+        self._run = self._compiled.made(_build, slots)
         self._sizes = _Sizes(len(table), rows, 0, 0, gradient, n)
 
     def add_to(self, sums: Tensor, x: Tensor, graphs: Tensor) -> None:
@@ -61,19 +63,14 @@ class Assembler:
         sizes, graphs = np.array(self._sizes._replace(x=x.shape[1], sums=sums.shape[1]), np.int64), graphs.contiguous()
         addresses = self._inputs.addresses | {"sums": address(sums), "x": address(x), "rows": address(graphs)}
         addresses |= {"table": self._table.ctypes.data, "sizes": sizes.ctypes.data}
-
-        def task(begin: int, end: int) -> None:
-            job = np.array([*Job(begin, end, 0, 0, 0), *self._inputs.strides], dtype=np.int64)
-            self._run(addresses | {"job": job.ctypes.data})
-
-        spread(task, len(x), 1, self._compiled.problem.work * -(-len(self._table) // self._compiled.lanes))
+        work = self._compiled.problem.work * -(-len(self._table) // self._compiled.lanes)
+        self._run(addresses, team_for(len(x), work + 1))
 
 
-def _build(problem: Linearised, lanes: int, slots: Slots) -> list[Statement]:
+def _build(problem: Linearised, lanes: int, slots: Slots) -> Native:
     program, lowered, n = Program(), problem.lowered, problem.n
     x, sums, table = external("x", problem.dtype), external("sums", F64), external("table", I64)
     sizes = _Sizes(*(ir.load(external("sizes", I64), k) for k in range(len(_Sizes._fields))))
-    job = Job(*(ir.load(JOB, k) for k in range(len(Job._fields))))
     variables = sum(count for count, _, _ in slots)
     width, unroll = 1 + 2 * variables + variables**2, n <= _LARGEST_UNROLLED
     products = Buffer("gram", F64, (n + 1) ** 2)
@@ -113,7 +110,7 @@ def _build(problem: Linearised, lanes: int, slots: Slots) -> list[Statement]:
                                 add(base + place + (i * length + j), top + k * height + i, side + m * length + j, lane)
             entry = entry + count * other_count
 
-    for graph in program.range(job.begin, job.end):
+    for graph in each_task(program):
         for block in program.range(0, ir.binary("quotient", sizes.live + (lanes - 1), lanes)):
             first = ir.const(lanes, I64) * block
             for lane in program.range(0, lanes):
@@ -121,4 +118,4 @@ def _build(problem: Linearised, lanes: int, slots: Slots) -> list[Statement]:
             gram.accumulate(program, problem._replace(groups=wide), products)
             for lane in program.range(0, ir.smaller(sizes.live - first, lanes)):
                 scatter(graph, (first + lane) * width, lane)
-    return program.body
+    return Native(program.body, lanes)

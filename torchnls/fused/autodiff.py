@@ -75,8 +75,8 @@ PARTIALS: dict[str, tuple[Callable[..., Node], ...]] = {
     "sigmoid": (lambda y, a: y * (1 - y),),
 }
 # Finite where their slope is not. √(a·t) does not depend on a at t = 0, so there 0 · inf must be 0.
-_STEEP = ("sqrt", "pow", "asin", "acos", "acosh")
-_PIECEWISE_CONSTANT = ("floor", "ceil", "trunc", "round", "hold")
+STEEP = ("sqrt", "pow", "asin", "acos", "acosh")
+PIECEWISE_CONSTANT = ("floor", "ceil", "trunc", "round", "hold")
 
 
 def gradients(outputs: Sequence[Node], seeds: Mapping[Node, Gradient], budget: int) -> list[Gradient]:
@@ -88,7 +88,7 @@ def gradients(outputs: Sequence[Node], seeds: Mapping[Node, Gradient], budget: i
     known = dict(seeds)
     for node in ir.reachable(outputs):
         operands = [known.get(arg, {}) for arg in node.args]
-        if node.dtype in ir.FLOATS and any(operands) and node.op not in _PIECEWISE_CONSTANT:
+        if node.dtype in ir.FLOATS and any(operands) and node.op not in PIECEWISE_CONSTANT:
             known[node] = _chain(node, operands)
             budget -= len(known[node]) if sum(map(bool, operands)) > 1 or node.op != "add" else 0
             if budget < 0:
@@ -110,18 +110,21 @@ def _chain(node: Node, operands: list[Gradient]) -> Gradient:
     if node.op not in PARTIALS:
         raise Unsupported(f"the derivative of {node.op} is not compiled")
     if node.op == "mul" and node.args[0] is node.args[1]:
-        return {j: _times(node.args[0], d * 2) for j, d in operands[0].items()}
+        return {j: times(node.args[0], d * 2) for j, d in operands[0].items()}
     terms: dict[int, list[Node]] = {}
     for partial, operand in zip(PARTIALS[node.op], operands, strict=True):
         if operand:
-            factor, steep = partial(node, *node.args), node.op in _STEEP and operand is operands[0]
+            factor, steep = partial(node, *node.args), node.op in STEEP and operand is operands[0]
             for j, d in operand.items():
-                term = _times(factor, d)
-                terms.setdefault(j, []).append(where(ir.equal(d, 0), 0, term) if steep and d.op != "const" else term)
+                term = times(factor, d)
+                if steep and d.op != "const":
+                    # Only where the slope is not finite, or the second derivative would be lost wherever d is 0.
+                    term = where(ir.equal(d, 0) & ~(abs(factor) < math.inf), 0, term)
+                terms.setdefault(j, []).append(term)
     return {j: ir.fold("sum", parts, node.dtype) for j, parts in terms.items()}
 
 
-def _times(a: Node, b: Node) -> Node:
+def times(a: Node, b: Node) -> Node:
     """`a * b`, regrouped so that factors which do not change in the innermost loop meet outside it."""
     if a.op == b.op == "const":
         return _const(a, a.attr * b.attr)
@@ -129,7 +132,7 @@ def _times(a: Node, b: Node) -> Node:
         if product.op == "neg" and product.free:
             inner = product.args[0]
             if other.free < inner.free:
-                return _times(inner, -other)
+                return times(inner, -other)
         if product.op == "mul" and other.free < product.free:
             for steady, moving in (product.args, product.args[::-1]):
                 if steady.free | other.free < moving.free:

@@ -8,15 +8,15 @@ from __future__ import annotations
 
 import functools
 import math
+from array import array
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..problem.chart import Chart
-from ..problem.objective import Formula
+from ..problem.objective import Formula, Values
 from ..problem.problem import Problem
 from ..problem.wrappers import unwrapped
 from .errors import Unsupported
@@ -47,7 +47,8 @@ class Blueprint(NamedTuple):
 
     residual: Tape
     objective: Stage | None  # (r, change of r, *weighting) → the rows, and their change
-    weighting: tuple[Option, ...]
+    cost: Stage | None  # (r, *weighting) → the cost, for the backward
+    weighting: tuple[Option, ...]  # the objective takes the first of them
     bounds: tuple[Option, ...]
     curvature: Curvature | None
     scalar: bool
@@ -59,16 +60,29 @@ def _record(fn: Callable[..., Tensor], *examples: Tensor) -> Recording:
     return recorder.recording()
 
 
+def _kinds(weighting: Values) -> tuple[Any, ...]:
+    return tuple((key, value.shape[1:], value.dtype) for key, value in weighting.items())
+
+
+def _of_the_residual(fn: Callable[..., Tensor], vectors: list[tuple[int, torch.dtype]], kinds: Any) -> Recording:
+    """Record `fn(*vectors, weighting)`."""
+    keys, count = [key for key, _, _ in kinds], len(vectors)
+    shapes = [*vectors, *((shape, kind) for _, shape, kind in kinds)]
+    return _record(
+        lambda *values: fn(*values[:count], dict(zip(keys, values[count:], strict=True))),
+        *(torch.ones(shape, dtype=kind, device="cpu") for shape, kind in shapes),
+    )
+
+
 @functools.lru_cache(maxsize=64)
 def _objective(terms: Any, size: int, dtype: torch.dtype, kinds: tuple[Any, ...]) -> Recording:
-    formula = Formula(terms, constraints=0)
-    keys = [key for key, _, _ in kinds]
+    rows = Formula(terms, constraints=0).rows
+    return _of_the_residual(lambda *inputs: torch.stack(rows(*inputs)), [(size, dtype)] * 2, kinds)
 
-    def rows(r: Tensor, change: Tensor, *values: Tensor) -> Tensor:
-        return torch.stack(formula.rows(r, change, dict(zip(keys, values, strict=True))))
 
-    shapes = [(size, dtype), (size, dtype), *((shape, kind) for _, shape, kind in kinds)]
-    return _record(rows, *(torch.ones(shape, dtype=kind, device="cpu") for shape, kind in shapes))
+@functools.lru_cache(maxsize=64)
+def _cost(terms: Any, size: int, dtype: torch.dtype, kinds: tuple[Any, ...]) -> Recording:
+    return _of_the_residual(Formula(terms, constraints=0).cost, [(size, dtype)], kinds)
 
 
 def _chart(chart: Chart, x: Tensor) -> tuple[Recording, Recording]:
@@ -88,55 +102,65 @@ def address(tensor: Tensor) -> int:
     return unwrapped(tensor).data_ptr()
 
 
+def address_of(values: array) -> int:
+    return values.buffer_info()[0]
+
+
 class Inputs:
     """A call's blueprint and memory. The memory stays valid while this object lives."""
 
-    def __init__(self, problem: Problem, recording: Recording) -> None:
-        self.addresses: dict[str, int] = {}
-        self.strides: list[int] = []
-        self._owners: list[Any] = [numbers := np.array(recording.numbers, dtype=np.float64)]
-        self.addresses["numbers"] = numbers.ctypes.data
+    def __init__(self, problem: Problem, recording: Recording, with_cost: bool = False) -> None:
+        self.tensors: dict[str, Tensor] = {}  # by the names of the kernel's buffers
+        self.batched: list[str] = []  # those of them that have a row for each problem
+        self.numbers, self._strides = array("d", recording.numbers), array("q")
         self._share("", recording)
+        self.given = dict(self.tensors)  # the caller's, in their own shapes
         for value in problem.data:
             self._add_data(value)
 
-        weighting, objective = problem.objective.for_rows(), None
+        weighting, objective, cost = problem.objective.for_rows(), None, None
+        layout: Any = problem.objective.formula.terms, recording.tape.output.shape[0], problem.dtype
         if weighting:
-            kinds = tuple((key, value.shape[1:], value.dtype) for key, value in weighting.items())
-            terms: Any = problem.objective.formula.terms
-            size = recording.tape.output.shape[0]
-            objective = self._stage("objective", _objective(terms, size, problem.dtype, kinds))
+            objective = self._stage("objective", _objective(*layout, _kinds(weighting)))
+        if with_cost and not problem.scalar:
+            weighting |= problem.objective.tensors
+            cost = self._stage("cost", _cost(*layout, _kinds(weighting)))
         options = [self._option(k, value) for k, value in enumerate([*weighting.values(), *(problem.bounds or ())])]
         self.blueprint = Blueprint(
             recording.tape,
             objective,
+            cost,
             tuple(options[: len(weighting)]),
             tuple(options[len(weighting) :]),
             None if problem.chart.flat else self._curvature(problem),
             problem.scalar,
         )
+        self.addresses = {name: address(tensor) for name, tensor in self.tensors.items()}
+        self.addresses |= {"numbers": address_of(self.numbers), "strides": address_of(self._strides)}
 
-    def _hold(self, name: str, tensor: Tensor) -> None:
+    def _hold(self, name: str, given: Tensor, tensor: Tensor) -> None:
         if type(tensor) not in (Tensor, torch.nn.Parameter):
             raise Unsupported("an argument is a tensor subclass")
-        self._owners.append(tensor)
-        self.addresses[name] = address(tensor)
+        self.given[name], self.tensors[name] = given, tensor
 
     def _add_data(self, value: Tensor) -> None:
-        rows = value.detach().resolve_neg().reshape(len(value), math.prod(value.shape[1:]))
-        self._hold(f"data{len(self.strides) // 2}", rows)
-        self.strides += rows.stride()
+        rows = value.resolve_neg()
+        rows = rows if rows.ndim == 2 else rows.reshape(rows.shape[0], math.prod(rows.shape[1:]))
+        self.batched.append(f"data{len(self.batched)}")
+        self._hold(self.batched[-1], value, rows)
+        self._strides.extend(rows.stride())
 
     def _option(self, slot: int, value: Tensor) -> Option:
-        if len(value) == 1:
-            self._hold(f"option{slot}", value.detach().resolve_neg().contiguous())
+        shared = value.shape[0] == 1
+        if shared:
+            self._hold(f"option{slot}", value, value.resolve_neg().contiguous())
         else:
             self._add_data(value)
-        return Option(math.prod(value.shape[1:]), value.dtype, len(value) == 1)
+        return Option(math.prod(value.shape[1:]), value.dtype, shared)
 
     def _share(self, prefix: str, recording: Recording) -> None:
-        self._owners.append(recording.owners)
-        self.addresses.update({f"{prefix}shared{slot}": at for slot, at in enumerate(recording.addresses)})
+        for slot, tensor in enumerate(recording.shared):
+            self.tensors[f"{prefix}shared{slot}"] = tensor
 
     def _stage(self, name: str, recording: Recording) -> Stage:
         self._share(name, recording)

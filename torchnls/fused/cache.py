@@ -6,13 +6,11 @@ import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 from .blueprint import Blueprint
 from .errors import Unsupported, eager_on_failure
-from .llvm.jit import Native, lanes_for
-from .program import Statement
-from .solver import lanes
+from .llvm.jit import lanes_for
 from .solver.jacobian import linearise
 
 _MOST_KEPT = 64
@@ -23,10 +21,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
-class Kernel(NamedTuple):
-    run: Native
-    saved_size: int
-    slots: Any
+T = TypeVar("T")
 
 
 class Compiled:
@@ -35,24 +30,26 @@ class Compiled:
     def __init__(self, blueprint: Blueprint) -> None:
         self.problem = linearise(blueprint)
         self.lanes = lanes_for(self.problem.dtype)
-        self._kernels: dict[lanes.Recipe, Kernel] = {}
-        self._natives: dict[tuple[Any, ...], Native] = {}
+        self._made: dict[tuple[Any, ...], Any] = {}
 
-    def native(self, build: Callable[..., list[Statement]], *arguments: Any) -> Native:
-        """Of the program `build(problem, lanes, *arguments)`."""
-        with _lock:
-            if (key := (build, *arguments)) not in self._natives:
-                with eager_on_failure("compiling"):
-                    self._natives[key] = Native(build(self.problem, self.lanes, *arguments), self.lanes)
-            return self._natives[key]
+    def made(self, make: Callable[..., T], *arguments: Any) -> T:
+        """`make(problem, lanes, *arguments)`, once. Raises `Unsupported`, and remembers that too."""
+        if (entry := self._made.get(key := (make, *arguments))) is None:
+            with _lock:
+                if key not in self._made:
+                    self._made[key] = _attempt("compiling", lambda: make(self.problem, self.lanes, *arguments))
+                entry = self._made[key]
+        if isinstance(entry, str):
+            raise Unsupported(entry)
+        return entry
 
-    def kernel(self, recipe: lanes.Recipe) -> Kernel:
-        with _lock:
-            if recipe not in self._kernels:
-                with eager_on_failure("compiling"):
-                    program = lanes.build(self.problem, recipe, self.lanes)
-                    self._kernels[recipe] = Kernel(Native(program.body, self.lanes), *program[1:])
-            return self._kernels[recipe]
+
+def _attempt(doing: str, make: Callable[[], T]) -> T | str:
+    try:
+        with eager_on_failure(doing):
+            return make()
+    except Unsupported as obstacle:
+        return str(obstacle)
 
 
 _compiled: OrderedDict[Blueprint, Compiled | str] = OrderedDict()
@@ -61,16 +58,11 @@ _compiled: OrderedDict[Blueprint, Compiled | str] = OrderedDict()
 def compiled(blueprint: Blueprint) -> Compiled:
     """Raises `Unsupported`, and remembers that too."""
     with _lock:
-        entry = _compiled.pop(blueprint, None)
-        if entry is None:
-            try:
-                with eager_on_failure("lowering"):
-                    entry = Compiled(blueprint)
-            except Unsupported as obstacle:
-                entry = str(obstacle)
-        _compiled[blueprint] = entry
-        if len(_compiled) > _MOST_KEPT:
-            _compiled.popitem(last=False)
+        if (entry := _compiled.get(blueprint)) is None:
+            entry = _compiled[blueprint] = _attempt("lowering", lambda: Compiled(blueprint))
+            if len(_compiled) > _MOST_KEPT:
+                _compiled.popitem(last=False)
+        _compiled.move_to_end(blueprint)
     if isinstance(entry, str):
         raise Unsupported(entry)
     return entry

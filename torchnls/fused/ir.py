@@ -43,6 +43,10 @@ class Buffer:
     varies: bool = True
 
 
+def external(name: str, dtype: str) -> Buffer:
+    return Buffer(name, dtype, kind="external", varies=False)
+
+
 _ids = itertools.count()
 _nodes: weakref.WeakValueDictionary[tuple[Any, ...], Node] = weakref.WeakValueDictionary()
 _NOTHING: frozenset[Any] = frozenset()

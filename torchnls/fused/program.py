@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from . import ir
-from .ir import BOOL, I32, I64, Buffer, Node
+from .ir import BOOL, F64, I32, I64, Buffer, Node
 from .reduction import emit_reductions
 
 Index = Node | int
@@ -37,6 +37,15 @@ class Write(NamedTuple):
     position: Node
     value: Node
     lane: Node | None
+
+
+class FetchAndAdd(NamedTuple):
+    """Atomic. `node` is the value before."""
+
+    node: Node
+    buffer: Buffer
+    position: Node
+    amount: Node
 
 
 class For(NamedTuple):
@@ -68,7 +77,20 @@ class Subroutine:
     body: list[Statement]
 
 
-Statement = Compute | Read | Write | For | If | Repeat | LeaveIf | Subroutine
+Statement = Compute | Read | Write | FetchAndAdd | For | If | Repeat | LeaveIf | Subroutine
+
+
+class Block(NamedTuple):
+    """Code for the problems that run side by side, which leaves it to a back end to feed them.
+
+    The back end fills `inputs` and the problem's tiles, and zeroes and collects `outputs`. It adds up `sums` over the
+    batch. A lane without a problem gets zeros for its inputs.
+    """
+
+    body: list[Statement]
+    inputs: list[Buffer]
+    outputs: list[Buffer]
+    sums: list[Buffer]
 
 
 @dataclass
@@ -77,6 +99,7 @@ class _Scope:
     values: set[Node] = field(default_factory=set)
     tables: dict[Node, tuple[Buffer, Node]] = field(default_factory=dict)
     open: frozenset[Node] = frozenset()
+    shadows: Node | None = None  # the variable of a loop inside another over the same one
 
 
 def _node(index: Index) -> Node:
@@ -87,17 +110,28 @@ class Program:
     def __init__(self) -> None:
         self._scopes = [_Scope()]
         self.body = self._scopes[0].body
+        self._shadowing = False
 
-    def read(self, buffer: Buffer, index: Index = 0, lane: Node | None = None) -> Node:
+    def read(self, buffer: Buffer, index: Index = 0, lane: Index | None = None) -> Node:
         """The element as it is now. With `lane`, the value of that one problem."""
-        node = ir.opaque(ir.value_type(buffer), buffer.varies and lane is None)
-        self._bind(node, buffer, _node(index), lane)
+        node = ir.opaque(ir.value_type(buffer), (buffer.varies and lane is None) or _node(index).varies)
+        self._bind(node, buffer, _node(index), None if lane is None else _node(lane))
         return node
 
     def write(self, buffer: Buffer, index: Index, value: ir.Operand, lane: Node | None = None) -> None:
         value = ir.cast(value, buffer.dtype) if isinstance(value, Node) else ir.const(value, buffer.dtype)
         self.compute([_node(index), value])
         self._scopes[-1].body.append(Write(buffer, _node(index), value, lane))
+
+    def fetch_and_add(self, buffer: Buffer, index: int, amount: Node) -> Node:
+        node = ir.opaque(buffer.dtype, varies=False)
+        self.compute([amount])
+        self._scopes[-1].body.append(FetchAndAdd(node, buffer, _node(index), amount))
+        return node
+
+    def across_lanes(self, buffer: Buffer, index: Index, lanes: int) -> Node:
+        """The sum of one element over the lanes, in float64."""
+        return ir.fold("sum", [ir.cast(self.read(buffer, index, lane), F64) for lane in range(lanes)], F64)
 
     def write_all(self, buffer: Buffer, values: Sequence[Node]) -> None:
         self.compute(values)
@@ -144,7 +178,10 @@ class Program:
         outer, self._scopes = self._scopes, [_Scope()]
         build()
         routine, self._scopes = Subroutine(self._scopes[0].body), outer
-        return lambda: self._scopes[-1].body.append(routine)
+        return lambda: self.call(routine)
+
+    def call(self, routine: Subroutine) -> None:
+        self._scopes[-1].body.append(routine)
 
     @contextmanager
     def over(self, variables: Sequence[Node], needs: Sequence[Node]) -> Iterator[None]:
@@ -178,10 +215,18 @@ class Program:
                 self._scopes[-1].values.add(node)
 
     def has(self, node: Node) -> bool:
-        return node.op in ("const", "var", "opaque") or any(node in scope.values for scope in self._scopes)
+        return node.op in ("const", "var", "opaque") or any(node in scope.values for scope in self._visible(node))
+
+    def _visible(self, node: Node) -> list[_Scope]:
+        """The scopes in which the node's loop variables meant what they do now."""
+        if self._shadowing:
+            for depth in range(len(self._scopes) - 1, 0, -1):
+                if self._scopes[depth].shadows in node.free:
+                    return self._scopes[depth:]
+        return self._scopes
 
     def _table_of(self, node: Node) -> tuple[Buffer, Node] | None:
-        return next((scope.tables[node] for scope in self._scopes if node in scope.tables), None)
+        return next((scope.tables[node] for scope in self._visible(node) if node in scope.tables), None)
 
     def _missing(self, roots: Sequence[Node]) -> list[Node]:
         """What is still to compute, operands first. What lies under a tabulated node is not needed."""
@@ -205,7 +250,9 @@ class Program:
     @contextmanager
     def _block(self, statement: Callable[[list[Statement]], Statement], var: Node | None = None) -> Iterator[None]:
         outer = self._scopes[-1]
-        self._scopes.append(_Scope(open=outer.open if var is None else outer.open | {var}))
+        shadows = var if var in outer.open else None
+        self._shadowing |= shadows is not None
+        self._scopes.append(_Scope(open=outer.open if var is None else outer.open | {var}, shadows=shadows))
         yield
         outer.body.append(statement(self._scopes.pop().body))
 

@@ -72,9 +72,7 @@ def _recorded(problem: Problem, make_problem: Callable[[torch.dtype | None], Pro
     for memory in _memories.get(key, ()):
         if replayed := replay(memory.trace, problem.residual):
             captured = [tensor for tensor in replayed.operands if tensor.requires_grad]
-            recording = memory.recording._replace(
-                addresses=replayed.addresses, owners=[memory.trace, replayed.operands]
-            )
+            recording = memory.recording._replace(shared=replayed.shared)
             return Observed(problem, dataclasses.replace(memory.traits, captured=captured), recording)
         problem.layout = None
 
@@ -88,7 +86,7 @@ def _recorded(problem: Problem, make_problem: Callable[[torch.dtype | None], Pro
         return Observed(problem, recorder.traits, obstacle)
     if plain and problem is first and (trace := recorder.trace()):
         traits = dataclasses.replace(recorder.traits, captured=[])
-        memory = _Memory(trace, traits, recording._replace(addresses=[], owners=[]))
+        memory = _Memory(trace, traits, recording._replace(shared=[]))
         _memories[key] = (memory, *_memories.pop(key, ()))[:_MOST_VARIANTS]
         for old in list(_memories)[:-_MOST_KEYS]:
             _memories.pop(old, None)

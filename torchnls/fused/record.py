@@ -10,6 +10,7 @@ through one view shows through all the others.
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -71,6 +72,20 @@ class Tape:
     output: Ref
 
     @functools.cached_property
+    def dense(self) -> Tape:
+        """The same for contiguous copies of the shared tensors."""
+
+        def packed(value: Any) -> Any:
+            if isinstance(value, Shared):
+                return value._replace(strides=tuple(math.prod(value.shape[k + 1 :]) for k in range(len(value.shape))))
+            return tuple(map(packed, value)) if type(value) is tuple else value
+
+        steps = (
+            step._replace(arguments=packed(step.arguments)) if isinstance(step, Call) else step for step in self.steps
+        )
+        return Tape(self.inputs, tuple(steps), self.output)
+
+    @functools.cached_property
     def _hash(self) -> int:
         return hash((self.inputs, self.steps, self.output))
 
@@ -80,9 +95,9 @@ class Tape:
 
 class Recording(NamedTuple):
     tape: Tape
-    addresses: list[int]  # of the shared inputs
-    owners: list[Any]  # of that memory
+    shared: list[Tensor]  # with their autograd history
     numbers: list[float]
+    differentiable: bool  # whether the tape also shows the derivatives by the data and by `shared`
 
 
 class Recorder(Probe):
@@ -91,7 +106,8 @@ class Recorder(Probe):
         self._storages: dict[int, int] = {}
         self._steps: list[Call | Adopt] = []
         self._shared: list[Tensor] = []
-        self._slots: dict[tuple[int, int, torch.dtype], int] = {}
+        self._slots: dict[tuple[Any, ...], int] = {}
+        self._loses_history = False
         self._numbers: list[float] = []
         self._obstacle: str | None = None
 
@@ -112,7 +128,7 @@ class Recorder(Probe):
         if self._obstacle or storage_of(self._output) not in self._storages:
             raise Unsupported(self._obstacle or "the residual does not depend on x")
         tape = Tape(tuple(map(self._ref, self._inputs)), tuple(self._steps), self._ref(self._output))
-        return Recording(tape, [tensor.data_ptr() for tensor in self._shared], self._shared, self._numbers)
+        return Recording(tape, self._shared, self._numbers, not (self._loses_history or self.hides_data_derivative))
 
     def trace(self) -> Trace | None:
         """What it takes to confirm this recording in a later call, if that can be done."""
@@ -192,23 +208,31 @@ class Recorder(Probe):
         if tensor.device.type != "cpu":
             raise Unsupported(f"the residual uses a tensor on {tensor.device}")
         if tensor.is_neg() or tensor._is_zerotensor():
-            tensor, self._tracer.usable = tensor.clone(), False
-        key = (storage_of(tensor), int(tensor.storage_offset()), tensor.dtype)
+            tensor, self._tracer.usable = self._copied(tensor, tensor), False
+        # Two tensors on the same memory may have different histories.
+        history = id(tensor) if tensor.requires_grad else None
+        key = (storage_of(tensor), int(tensor.storage_offset()), tensor.shape, tensor.stride(), tensor.dtype, history)
         slot = self._slots.setdefault(key, len(self._shared))
         if slot == len(self._shared):
-            self._shared.append(tensor.detach())
+            self._shared.append(tensor)
+            self._tracer.note_input(tensor)
         return Shared(slot, tuple(tensor.shape), tensor.stride(), tensor.dtype)
+
+    def _copied(self, values: Tensor, of: Tensor) -> Tensor:
+        self._loses_history |= of.requires_grad
+        return values.clone()
 
     def _preserve_inputs_in(self, tensor: Tensor) -> None:
         """Earlier steps read this storage as it is now, so give them a copy before it is written to."""
         storage = storage_of(tensor)
         for key in [key for key in self._slots if key[0] == storage]:
             slot, self._tracer.usable = self._slots.pop(key), False
-            self._shared[slot] = _whole_storage(self._shared[slot]).clone()[key[1] :]
+            read = self._shared[slot]
+            self._shared[slot] = self._copied(_whole_storage(read), read).as_strided(key[2], key[3], key[1])
 
     def _adopt(self, tensor: Tensor) -> None:
         if storage_of(tensor) not in self._storages:
-            contents = self._share(_whole_storage(tensor).clone())
+            contents = self._share(self._copied(_whole_storage(tensor), tensor))
             self._tracer.usable &= storage_of(tensor) not in self._tracer.derived
             self._storages[storage_of(tensor)] = len(self._storages)
             self._steps.append(Adopt(len(self._storages) - 1, contents))

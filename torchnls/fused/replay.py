@@ -49,6 +49,7 @@ class Live(NamedTuple):
     strides: tuple[int, ...]
     dtype: torch.dtype
     on_cpu: bool
+    requires_grad: bool
 
 
 class Operand(NamedTuple):
@@ -58,10 +59,25 @@ class Operand(NamedTuple):
 
 
 class Binding(NamedTuple):
-    """A kernel's shared input lies `offset` bytes from the start of the shared tensor number `operand`."""
+    """A kernel's shared input is the shared tensor number `operand`, or this window on its storage."""
 
     operand: int
-    offset: int
+    window: tuple[tuple[int, ...], tuple[int, ...], int] | None  # the shape, the strides, and the offset from it
+
+    def among(self, operands: list[Tensor]) -> Tensor:
+        operand = operands[self.operand]
+        if self.window is None:
+            return operand
+        shape, strides, offset = self.window
+        return operand.as_strided(shape, strides, operand.storage_offset() + offset)
+
+
+class Alias(NamedTuple):
+    """Two shared tensors that lay in one storage, and must again."""
+
+    operand: int
+    first: int
+    distance: int | None  # in bytes; None if they were one tensor with a history
 
 
 class Trace(NamedTuple):
@@ -70,7 +86,7 @@ class Trace(NamedTuple):
     inputs: int  # the first stand-ins are x and the data
     output: int
     bindings: list[Binding | Tensor]  # a tensor is a constant
-    aliases: list[tuple[int, Binding]]  # shared tensors that lay in one storage, and must again
+    aliases: list[Alias]
     indices: list[tuple[int, Tensor]]  # torch has checked these against their ranges
 
 
@@ -94,7 +110,7 @@ class Matcher:
                     raise Differs
                 else:
                     self.found.append(value)
-                    items.append(Live(value.shape, value.stride(), value.dtype, value.is_cpu))
+                    items.append(Live(value.shape, value.stride(), value.dtype, value.is_cpu, value.requires_grad))
             elif kind in _PLAIN:
                 # 1, 1.0 and True are equal, as are 0.0 and −0.0, yet they give different results.
                 items.append((kind, repr(value) if kind is float and not value else value))
@@ -121,6 +137,9 @@ class Tracer:
         self.derived: set[int] = set()  # storages that only running a skipped call would fill
         self._skipped = False
         self._shared: set[int] = set()  # the storages of `_operands`
+        self._current: list[Tensor] = []  # the operands of the call under way
+        self._lent: set[int] = set()  # the storages of stand-ins, of which one may be a view of a shared tensor
+        self._bindings: list[Binding | Tensor] = []
 
     def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any], run: Callable[[], Any]) -> Any:
         matcher = self._matcher
@@ -131,7 +150,7 @@ class Tracer:
             self.usable, pattern = False, ()
         shared, runs = matcher.found, not matcher.stands
         self._shared.update(() if runs else map(storage_of, shared))
-        self.inside, self._skipped = True, not runs
+        self.inside, self._skipped, self._current = True, not runs, [] if runs else shared
         try:
             result = run()
         finally:
@@ -150,6 +169,7 @@ class Tracer:
             if id(result) not in self._matcher.known:
                 self._matcher.known[id(result)] = Stand(len(self._tensors))
                 self._tensors.append(result)
+                self._lent.add(storage_of(result))
             return self._matcher.known[id(result)]
         if isinstance(result, tuple | list) and not isinstance(result, torch.Size):
             return type(result)([self._described(item, shared) for item in result])
@@ -168,6 +188,25 @@ class Tracer:
         elif writes:  # skipped calls read the storage as it was
             self.usable &= not any(storage_of(tensor) in self._shared for tensor in outputs)
 
+    def note_input(self, tensor: Tensor) -> None:
+        """The call under way gives the kernel its next shared input."""
+        storage, start = storage_of(tensor), len(self._operands)
+        listed = enumerate(self._operands + self._current) if storage in self._lent else enumerate(self._current, start)
+        owners = [(k, value) for k, value in listed if storage_of(value) == storage]
+        owners = [(k, value) for k, value in owners if value is tensor] or owners
+        if not owners:
+            self.usable &= storage not in self._shared and not tensor.requires_grad
+            self._bindings.append(tensor)
+            return
+        position, owner = owners[0]
+        window = tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset() - owner.storage_offset())
+        if owner is not tensor:
+            # A gradient finds its way back by the address, which must therefore say whose it is.
+            vague = any(value is not owner for _, value in owners) or torch._debug_has_internal_overlap(owner) == 1
+            self.usable &= owner.dtype == tensor.dtype and owner.requires_grad == tensor.requires_grad
+            self.usable &= not (vague and any(value.requires_grad for _, value in owners))
+        self._bindings.append(Binding(position, None if owner is tensor else window))
+
     def finished(self, output: Tensor, shared: Sequence[Tensor]) -> Trace | None:
         """`shared` are the kernel's shared inputs."""
         if (
@@ -176,16 +215,7 @@ class Tracer:
             or self.derived.intersection(map(storage_of, shared))
         ):
             return None
-        first: dict[int, int] = {}
-        for position, operand in enumerate(self._operands):
-            first.setdefault(storage_of(operand), position)
-
-        def binding(tensor: Tensor) -> Binding:
-            position = first[storage_of(tensor)]
-            return Binding(position, tensor.data_ptr() - self._operands[position].data_ptr())
-
-        listed = list(enumerate(self._operands))
-        indices = [(k, value.clone()) for k, value in listed if not value.is_floating_point()]
+        indices = [(k, value.clone()) for k, value in enumerate(self._operands) if not value.is_floating_point()]
         if sum(value.numel() for _, value in indices) > _MOST_INDICES:
             return None
         return Trace(
@@ -193,15 +223,25 @@ class Tracer:
             [torch.empty((), dtype=tensor.dtype, device="cpu").expand(tensor.shape) for tensor in self._tensors],
             self._inputs,
             self._matcher.known[id(output)].number,
-            [binding(tensor) if storage_of(tensor) in first else tensor for tensor in shared],
-            [(k, binding(operand)) for k, operand in listed if first[storage_of(operand)] != k],
+            self._bindings,
+            self._aliases(),
             indices,
         )
+
+    def _aliases(self) -> list[Alias]:
+        first: dict[Any, int] = {}
+        aliases = []
+        for k, operand in enumerate(self._operands):
+            if operand.requires_grad and (same := first.setdefault(("tensor", id(operand)), k)) != k:
+                aliases.append(Alias(k, same, None))
+            elif (near := first.setdefault(storage_of(operand), k)) != k:
+                aliases.append(Alias(k, near, operand.data_ptr() - self._operands[near].data_ptr()))
+        return aliases
 
 
 class Replayed(NamedTuple):
     operands: list[Tensor]  # the shared tensors that met the unknowns or the data
-    addresses: list[int]  # of the kernel's shared inputs
+    shared: list[Tensor]  # the kernel's inputs
 
 
 class _Comparison(TorchFunctionMode):
@@ -251,14 +291,10 @@ def replay(trace: Trace, function: Callable[..., Tensor]) -> Replayed | None:
     operands = comparison.operands
     if output is not trace.stand_ins[trace.output] or next(comparison.steps, None) is not None:
         return None
-
-    def address(binding: Binding | Tensor) -> int:
-        return (
-            binding.data_ptr() if isinstance(binding, Tensor) else operands[binding.operand].data_ptr() + binding.offset
-        )
-
-    if any(operands[k].data_ptr() != address(binding) for k, binding in trace.aliases):
-        return None
+    for k, first, distance in trace.aliases:
+        a, b = operands[k], operands[first]
+        if a is not b if distance is None else a.data_ptr() - b.data_ptr() != distance:
+            return None
     if not all(torch.equal(operands[k], checked) for k, checked in trace.indices):
         return None
-    return Replayed(operands, list(map(address, trace.bindings)))
+    return Replayed(operands, [one if isinstance(one, Tensor) else one.among(operands) for one in trace.bindings])

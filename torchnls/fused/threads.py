@@ -1,89 +1,85 @@
-"""Spread a range of problems over `torch.get_num_threads()` threads."""
+"""Run a kernel on `torch.get_num_threads()` threads."""
 
 from __future__ import annotations
 
 import ctypes
 import functools
 import os
-from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import torch
 
-_WORTH_A_THREAD = 1_000_000  # vector operations, or about 0.2 ms
-_LONGEST_TASK = 100_000_000  # Ctrl-C is seen between tasks
-_TASKS_PER_THREAD = 4  # so that a thread that is held up leaves its share to the others
+from .tasks import Team
 
+# In vector operations, of which a core does about five in a nanosecond.
+_WORTH_A_THREAD = 150_000
+_WORTH_A_CLAIM = 20_000
+_LONGEST_RUN = 200_000_000
 
-_Team = Callable[[Callable[[], None], int], None]
-_MEMBER = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_Launch = Callable[[int, int, int], None]  # the address of a function, its argument, and the number of threads
+_MEMBER = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # a call releases the GIL
 _forked = False
 
 
-def _openmp_team() -> _Team | None:
+def team_for(tasks: int, work: int, lanes: int = 1, rounds: int | None = None) -> Team:
+    """`lanes` tasks cost `work` together. With `rounds`, they take that many units of fuel, and cost it each time."""
+    blocks, whole = -(-tasks // lanes), work * (rounds or 1)
+    threads = max(1, min(torch.get_num_threads(), blocks, blocks * whole // _WORTH_A_THREAD))
+    grain = max(1, min(_WORTH_A_CLAIM // whole, blocks // (4 * threads)))
+    return Team(tasks, lanes * grain, 2 + _LONGEST_RUN // (work if rounds else work * grain), threads)
+
+
+def _openmp() -> _Launch | None:
     """torch's own threads. They spin after each operation, and would take the cores from any others."""
     try:
         parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):
         return None
-    parallel.argtypes, parallel.restype = (_MEMBER, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
-    return lambda work, threads: parallel(_MEMBER(lambda _: work()), None, threads, 0)
+    parallel.argtypes, parallel.restype = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return lambda function, argument, threads: parallel(function, argument, threads, 0)
 
 
-def _python_team() -> _Team:
+def _python_pool() -> _Launch:
     pool = ThreadPoolExecutor(max_workers=os.cpu_count(), thread_name_prefix="torchnls")
 
-    def run(work: Callable[[], None], threads: int) -> None:
-        helpers = [pool.submit(work) for _ in range(threads - 1)]
-        work()
-        wait([helper for helper in helpers if not helper.cancel()])
+    def launch(function: int, argument: int, threads: int) -> None:
+        member, helpers = _MEMBER(function), list[Future[None]]()
+        try:
+            helpers += (pool.submit(member, argument) for _ in range(threads - 1))
+            member(argument)
+        finally:  # after a Ctrl-C too, the others must finish before their memory is freed
+            _outwait([helper for helper in helpers if not helper.cancel()])
 
-    return run
+    return launch
+
+
+def _outwait(helpers: list[Future[None]]) -> None:
+    try:
+        wait(helpers)
+    except BaseException:
+        _outwait(helpers)
+        raise
 
 
 @functools.cache
-def _team() -> _Team:
-    return (None if _forked else _openmp_team()) or _python_team()
+def _launcher() -> _Launch:
+    return (None if _forked else _openmp()) or _python_pool()
 
 
 def _after_fork() -> None:
     """No thread survives a fork, and OpenMP would wait for its old ones for ever."""
     global _forked
     _forked = True
-    _team.cache_clear()
+    _launcher.cache_clear()
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-def spread(task: Callable[[int, int], None], count: int, lanes: int, work: int) -> None:
-    """Call `task(begin, end)` on parts of `range(count)`. `work` is the cost of `lanes` problems."""
-    blocks = -(-count // lanes)
-    threads = max(1, min(torch.get_num_threads(), blocks, blocks * work // _WORTH_A_THREAD))
-    tasks = min(threads * _TASKS_PER_THREAD, blocks * work // (8 * _WORTH_A_THREAD * threads) * threads or threads)
-    even_share = blocks if threads == 1 else -(-blocks // tasks)
-    size = lanes * max(1, min(even_share, _LONGEST_TASK // work))
-    starts = deque(range(0, count, size))
-
-    failures: list[BaseException] = []
-
-    def drain() -> None:
-        try:
-            while True:
-                try:
-                    start = starts.popleft()
-                except IndexError:
-                    return
-                task(start, min(start + size, count))
-        except BaseException as failure:  # Ctrl-C too: the others must finish before memory is freed
-            starts.clear()
-            failures.append(failure)
-
+def run_on_threads(function: int, argument: int, threads: int) -> None:
     if threads == 1:
-        drain()
+        _MEMBER(function)(argument)
     else:
-        _team()(drain, threads)
-    if failures:
-        raise failures[0]
+        _launcher()(function, argument, threads)

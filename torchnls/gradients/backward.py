@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -25,10 +27,14 @@ def linked(progress: Progress, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
     return progress.x + link, progress.cost + link
 
 
-def differentiable(goal: Goal, progress: Progress, backward: str | Truncated) -> tuple[Tensor, Tensor]:
+def differentiable(goal: Goal, engine: Any, progress: Progress, backward: str | Truncated) -> tuple[Tensor, Tensor]:
     """`progress.x` and `progress.cost`, with their derivatives."""
     evaluator, problem = goal.evaluator, goal.problem
     unrolled = backward == "unroll" or isinstance(backward, Truncated)
+    if not unrolled and getattr(engine, "differentiates", False) and not _is_transformed():
+        from . import compiled  # LLVM is slow to load
+
+        return compiled.attach(goal, engine, progress, exact=backward == "implicit")
     options = [*problem.objective.tensors.values(), *(problem.bounds or ())]
     inputs = [*problem.arguments, *evaluator.traits.captured, *options, *[problem.x0] * unrolled]
     finite = progress.status != Status.NON_FINITE
@@ -44,9 +50,13 @@ def differentiable(goal: Goal, progress: Progress, backward: str | Truncated) ->
     return implicit.attach(goal, progress, x, cost, exact=backward == "implicit")
 
 
+def _is_transformed() -> bool:
+    return in_transform() or forward_ad._current_level >= 0
+
+
 def _hides_inputs(evaluator: Evaluator, progress: Progress, finite: Tensor) -> bool:
     """Whether a derivative may be wanted for a tensor that the probe could not see."""
-    if in_transform() or forward_ad._current_level >= 0:
+    if _is_transformed():
         return True
     # Another branch of the function may use a tensor that the probe did not meet.
     if not (evaluator.traits.python_read or evaluator.problem.chart.custom):

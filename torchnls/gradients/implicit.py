@@ -53,11 +53,11 @@ def with_warnings(x: Tensor, cost: Tensor, status: Tensor, rows: Tensor) -> tupl
     """`rows` are the problems that have derivatives."""
     finite = status != Status.NON_FINITE
     doubtful, undefined = finite & (status != Status.CONVERGED), finite.index_fill(0, rows, False)
-    x, cost = (_warning(_warning(value, doubtful, _UNCONVERGED), undefined, _UNDEFINED) for value in (x, cost))
+    x, cost = (_warning(_warning(value, doubtful, UNCONVERGED), undefined, _UNDEFINED) for value in (x, cost))
     return x, cost
 
 
-_UNCONVERGED = (
+UNCONVERGED = (
     "Some problems did not converge and are differentiated where they stopped, so their gradients are "
     "approximate. See Solution.status; leave them out of the loss with Solution.success."
 )

@@ -15,7 +15,7 @@ from ..eager.linear import OrthogonalModel
 from ..eager.minimum_norm import shortest_in_units
 from ..eager.ops import TensorOps
 from ..methods.descent import Sample
-from ..methods.linear_model import rank_cutoff
+from ..methods.linear_model import flatness, least_curvature, rank_cutoff
 from ..methods.ops import nonzero
 
 
@@ -44,8 +44,9 @@ def whiten(x: Tensor, r: Tensor, jacobian: Tensor, held: Tensor | None) -> White
     in_range = values > rank_cutoff(ops.finfo, r.shape[1]) * values[:, :1]
     basis = right.mT / torch.where(in_range, values, 1.0)[:, None]
     error = point.cosines.abs().amax(0) * point.norm / nonzero(ops, (point.columns * x.T).abs().amax(0))
-    flatness = _flatness(error, ops.finfo.eps**0.5)
-    return Whitening(nonzero(ops, point.columns).T, basis, in_range, flatness)
+    return Whitening(
+        nonzero(ops, point.columns).T, basis, in_range, flatness(ops, error, least_curvature(ops.finfo, None))
+    )
 
 
 def scale(x: Tensor, sample: Sample, held: Tensor | None) -> Whitening:
@@ -54,16 +55,8 @@ def scale(x: Tensor, sample: Sample, held: Tensor | None) -> Whitening:
     units = torch.where(free & (units > 0) & units.isfinite(), units, 1.0)
     error = (sample.gradient.T * free / units).abs().amax(1) / (units * x * free).abs().amax(1)
     eye = torch.eye(x.shape[1], dtype=x.dtype, device=x.device).expand(len(x), -1, -1)
-    return Whitening(units, eye, torch.ones_like(free), _flatness(error, 16 * x.shape[1] * torch.finfo(x.dtype).eps))
-
-
-def _flatness(error: Tensor, least: float) -> Tensor:
-    """Along a valley of equal minima the curvature is about the solve's relative error.
-
-    An error that is not small comes from an answer near zero, and says nothing.
-    """
-    eps = torch.finfo(error.dtype).eps
-    return torch.where(error < eps**0.4, 10 * error, 0.0).clamp_min(least)
+    ops = TensorOps(x.dtype)
+    return Whitening(units, eye, torch.ones_like(free), flatness(ops, error, least_curvature(ops.finfo, x.shape[1])))
 
 
 def with_multipliers(whitening: Whitening, rows: Tensor, penalty: Tensor) -> Whitening:

@@ -73,6 +73,19 @@ def rank_cutoff(finfo: torch.finfo, rows: int) -> float:
     return finfo.eps * (4 + rows**0.5 / 2)
 
 
+def least_curvature(finfo: torch.finfo, scalar_unknowns: int | None) -> float:
+    """Below this an eigenvalue of the Hessian is zero: relative to JᵀJ, or for a scalar cost to its own diagonal."""
+    return finfo.eps**0.5 if scalar_unknowns is None else 16 * scalar_unknowns * finfo.eps
+
+
+def flatness(ops: Ops, error: Value, least: float) -> Value:
+    """Along a valley of equal minima the curvature is about the solve's relative error.
+
+    An error that is not small comes from an answer near zero, and says nothing.
+    """
+    return ops.maximum(ops.where(error < ops.finfo.eps**0.4, 10 * error, 0.0), least)
+
+
 def conditioning_probe(n: int) -> list[float]:
     """A vector that is orthogonal to no likely null vector, for one step of inverse iteration.
 

@@ -9,29 +9,41 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
-from torch.autograd import forward_ad
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-@contextlib.contextmanager
-def solver_environment() -> Iterator[None]:
+_UNCHANGED = contextlib.nullcontext()
+
+
+def without_autocast() -> contextlib.AbstractContextManager[Any]:
+    return torch._C._DisableAutocast() if torch._C._is_any_autocast_enabled() else _UNCHANGED
+
+
+def solver_environment() -> contextlib.AbstractContextManager[Any]:
     """No autocast and no inference mode. Grad mode is on if a graph is wanted."""
-    differentiable = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
-    with contextlib.ExitStack() as stack:
-        if torch.is_inference_mode_enabled():
-            stack.enter_context(torch.inference_mode(False))
-        if torch._C._is_any_autocast_enabled():
-            stack.enter_context(torch._C._DisableAutocast())
-        with torch.set_grad_enabled(differentiable):
-            yield
+    return _outside_inference_mode() if torch.is_inference_mode_enabled() else without_autocast()
 
 
 @contextlib.contextmanager
-def without_derivatives() -> Iterator[None]:
-    """`no_grad`, for forward mode too."""
-    with torch.no_grad(), forward_ad._set_fwd_grad_enabled(False):
+def _outside_inference_mode() -> Iterator[None]:
+    with torch.inference_mode(False), torch.no_grad(), without_autocast():
         yield
+
+
+class without_derivatives:
+    """`no_grad`, for forward mode too."""
+
+    def __enter__(self) -> None:
+        self._before = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
+        self._set(False, False)
+
+    def __exit__(self, *_: object) -> None:
+        self._set(*self._before)
+
+    def _set(self, reverse: bool, forward: bool) -> None:
+        torch._C._set_grad_enabled(reverse)
+        torch._C._set_fwd_grad_enabled(forward)
 
 
 def outside_compile(fn: F) -> F:

@@ -155,6 +155,12 @@ class Objective:
     def for_rows(self) -> dict[tuple[int, str], Tensor]:
         return {key: value for key, value in self.tensors.items() if key[1] not in _FOR_COST_ONLY}
 
+    def keys_rows_first(self) -> list[tuple[int, str]]:
+        return sorted(self.tensors, key=lambda key: key[1] in _FOR_COST_ONLY)
+
+    def all_tensors(self) -> list[Tensor]:
+        return [self.tensors[key] for key in self.keys_rows_first()]
+
     def for_cost(self, rows: Tensor) -> dict[tuple[int, str], Tensor]:
         return {key: rows_of(value, rows) for key, value in self.tensors.items() if key[0] != CONSTRAINTS}
 

@@ -102,6 +102,7 @@ class Probe(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.traits = Traits()
+        self.hides_data_derivative = False  # as `Traits.hidden_derivative`, but on the way from the data
         self._sources: dict[int, Source] = {}
         self._own: set[int] = set()  # storages that the function made, and so may write to
         self._detached: set[int] = set()
@@ -154,7 +155,10 @@ class Probe(TorchDispatchMode):
                 self.traits.lost_derivative = self.traits.lost_derivative or how
 
     def note_hidden_derivative(self, construct: str, tensor: Tensor) -> None:
-        if self.source(tensor) is Source.UNKNOWN and (tensor.is_floating_point() or tensor.is_complex()):
+        if not (tensor.is_floating_point() or tensor.is_complex()):
+            return
+        self.hides_data_derivative |= self.source(tensor) is Source.DATA
+        if self.source(tensor) is Source.UNKNOWN:
             self.traits.hidden_derivative = self.traits.hidden_derivative or construct
 
     def mark_detached(self, tensor: Tensor) -> None:
@@ -188,7 +192,7 @@ class Probe(TorchDispatchMode):
         self._alive.append((inputs, result))
         if source is Source.UNKNOWN and self.dtype == torch.float64:
             self.traits.narrows |= any(tensor.dtype in (torch.float32, *_HALVES) for tensor in changed)
-        if op is _DETACH and source is Source.UNKNOWN:
+        if op is _DETACH and source is not Source.SHARED:
             self.mark_detached(result)
         for storage in map(storage_of, [result] if op is _LIFT_FRESH else changed):
             self._own.add(storage)
@@ -206,10 +210,12 @@ class Probe(TorchDispatchMode):
                     self._captured.setdefault(storage, tensor)
             elif source > widest:
                 widest = source
-            if source is Source.UNKNOWN:
+            if source:
                 self._note_detached(tensor)
                 if not torch.is_grad_enabled() and op is not _DETACH:
                     self.note_hidden_derivative("a custom autograd.Function or a no_grad block", tensor)
+        if widest and not torch.is_grad_enabled() and op is not _DETACH:
+            self.hides_data_derivative |= any(tensor.requires_grad for tensor in inputs)
         return widest
 
     def _reject_side_effects(self, op: OpOverload, arguments: dict[str, Any], written: list[Tensor]) -> None:

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 from .. import ir
 from ..ir import BOOL, F32, F64, FLOATS, I32, I64, Buffer, Node
-from ..program import Compute, For, If, LeaveIf, Read, Repeat, Statement, Subroutine, Write
+from ..program import Compute, FetchAndAdd, For, If, LeaveIf, Read, Repeat, Statement, Subroutine, Write
+from ..tasks import PLACES, TEAM
 from . import vecmath
 
-ENTRY = "kernel"
+ENTRY = "member"
+GAP = 256  # bytes between what different threads write, beyond the reach of a prefetcher
 
 _SCALARS = {
     F32: "float",
@@ -44,8 +46,35 @@ _LONGEST_BLOCK = 1000
 _ATTRIBUTES = "noinline nounwind alignstack(64)"  # else spilled vectors straddle cache lines
 
 
+# Takes the scratch memory of one thread after another, since a team may get fewer threads than it asked for.
+_MEMBER = """
+define void @{name}(ptr %table) nounwind {{
+entry:
+  %team = load ptr, ptr %table
+  %joined = getelementptr i64, ptr %team, i64 {places.joined}
+  %threads.at = getelementptr i64, ptr %team, i64 {places.threads}
+  %threads = load i64, ptr %threads.at
+  br label %join
+join:
+  %own = atomicrmw add ptr %joined, i64 1 monotonic
+  %needed = icmp slt i64 %own, %threads
+  br i1 %needed, label %run, label %done
+run:
+  %skipped = mul i64 %own, {stride}
+  %offset = add i64 %skipped, {gap}
+  %scratch = getelementptr i8, ptr %team, i64 %offset
+  call void @kernel(ptr %table, ptr %scratch)
+  br label %join
+done:
+  ret void
+}}"""
+
+
 class Assembly(NamedTuple):
-    """`ENTRY(table, scratch)`, where `table` holds the address of each of `externals`."""
+    """Each thread calls `ENTRY(table)`, where `table` holds the address of each of `externals`.
+
+    The first is the `Team`. `GAP` bytes after its start, the threads' scratch memory begins.
+    """
 
     text: str
     externals: list[str]
@@ -54,14 +83,16 @@ class Assembly(NamedTuple):
 
 def emit(body: list[Statement], lanes: int) -> Assembly:
     module = _Module(lanes)
-    module.procedure(ENTRY, body, "")
-    return Assembly(module.text(), list(module.externals), module.scratch_bytes)
+    module.procedure("kernel", body)
+    stride = module.scratch_bytes + GAP
+    member = _MEMBER.format(name=ENTRY, places=PLACES, stride=stride, gap=GAP)
+    return Assembly(module.text() + member, list(module.externals), stride)
 
 
 class _Module:
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
-        self.externals: dict[str, int] = {}
+        self.externals = {TEAM.name: 0}
         self.offsets: dict[Buffer, int] = {}
         self.scratch_bytes = 0
         self.declarations: dict[str, None] = {}
@@ -89,16 +120,16 @@ class _Module:
             self.scratch_bytes += -(-size // 64) * 64
         return self.offsets[buffer]
 
-    def procedure(self, name: str, body: list[Statement], linkage: str) -> None:
+    def procedure(self, name: str, body: list[Statement]) -> None:
         function = _Function(self)
         function.block(body)
-        head = f"define {linkage} void @{name}(ptr noalias %table, ptr noalias align 64 %scratch) {_ATTRIBUTES}"
+        head = f"define internal void @{name}(ptr noalias %table, ptr noalias align 64 %scratch) {_ATTRIBUTES}"
         self._definitions.append(f"{head} {{\n{function.finish('ret void')}\n}}")
 
     def routine(self, routine: Subroutine) -> str:
         if routine not in self._routines:
             self._routines[routine] = f"routine{len(self._routines)}"
-            self.procedure(self._routines[routine], routine.body, "internal")
+            self.procedure(self._routines[routine], routine.body)
         return self._routines[routine]
 
     def helper(self, name: str, dtype: str, arity: int, build: Callable[[_Function, list[Node]], str]) -> str:
@@ -123,6 +154,7 @@ class _Function:
         self._lines: list[str] = []
         self._bases: dict[Buffer | str, str] = {}
         self._exits: list[str] = []
+        self._open: list[Node] = []
         self._count = 0
         self._label, self._block_start = "entry", 0
 
@@ -173,6 +205,10 @@ class _Function:
             match statement:
                 case Compute(node):
                     self.names[node] = self._expression(node)
+                case Read(node, buffer, position, _) if position.varies:
+                    self.names[node] = self._gather(buffer, position)
+                case Write(buffer, position, value, _) if position.varies:
+                    self._scatter(buffer, position, value)
                 case Read(node, buffer, position, lane):
                     self.names[node] = self._load(
                         buffer, self._value(position), None if lane is None else self._value(lane)
@@ -183,6 +219,9 @@ class _Function:
                     store = "store volatile" if value.op == "where" and buffer.kind == "scratch" else "store"
                     typed = self._typed(value, buffer.varies and lane is None)
                     self._lines.append(f"{store} {typed}, ptr {address}")
+                case FetchAndAdd(node, buffer, position, amount):
+                    address = self._address(buffer, self._value(position), None)
+                    self.names[node] = self._let(f"atomicrmw add ptr {address}, {self._typed(amount)} monotonic")
                 case For():
                     self._for(statement)
                 case If(condition, inner):
@@ -208,8 +247,12 @@ class _Function:
         start, stop = self._value(loop.start), self._value(loop.stop)
         runs = self._let(f"icmp slt i64 {start}, {stop}")
         self._enter(body, f"br i1 {runs}, label %{body}, label %{after}")
+        outer = dict(self.names) if loop.var in self._open else None
+        self._open.append(loop.var)
         counter = self.names[loop.var] = self._let(f"phi i64 [{start}, %{before}], [{following}, %{latch}]")
         self.block(loop.body)
+        self._open.pop()
+        self.names = outer or self.names
         self._enter(latch)
         self._lines.append(f"{following} = add nsw i64 {counter}, 1")
         more = self._let(f"icmp slt i64 {following}, {stop}")
@@ -254,17 +297,27 @@ class _Function:
             result = self._let(f"insertelement {kind} {result}, {_SCALARS[dtype]} {value}, i32 {lane}")
         return result
 
+    def _gather(self, buffer: Buffer, position: Node) -> str:
+        return self._by_lane(
+            ir.value_type(buffer),
+            [position],
+            lambda lane, at: self._load(buffer, at[0], str(lane) if buffer.varies else None),
+        )
+
+    def _scatter(self, buffer: Buffer, position: Node, value: Node) -> None:
+        vectors = [self._typed(operand, True) for operand in (position, value)]
+        for lane in range(self.module.lanes):
+            at, own = (self._let(f"extractelement {vector}, i32 {lane}") for vector in vectors)
+            self._lines.append(f"store {_SCALARS[value.dtype]} {own}, ptr {self._address(buffer, at, str(lane))}")
+
     def _expression(self, node: Node) -> str:
         op, args, varies = node.op, node.args, node.varies
         kind = self.module.type(node.dtype, varies)
         if op == "load":
-            buffer = node.attr
-            if not args[0].varies:
-                return self._load(buffer, self._value(args[0]), None)
-            return self._by_lane(
-                node.dtype,
-                args,
-                lambda lane, at: self._load(buffer, at[0], str(lane) if buffer.varies else None),
+            return (
+                self._gather(node.attr, args[0])
+                if args[0].varies
+                else self._load(node.attr, self._value(args[0]), None)
             )
         if op in ir.MATH:
             return self._math(node)

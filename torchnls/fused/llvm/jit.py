@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import ctypes
 import functools
+from array import array
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -12,9 +12,9 @@ import numpy as np
 
 from ..ir import F32
 from ..program import Statement
-from .emit import ENTRY, emit
-
-_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)  # a call releases the GIL
+from ..tasks import PLACES, Team
+from ..threads import run_on_threads
+from .emit import ENTRY, GAP, emit
 
 
 class _Host(NamedTuple):
@@ -44,7 +44,7 @@ class Native:
 
     def __init__(self, body: list[Statement], lanes: int) -> None:
         assembly = emit(body, lanes)
-        self._externals, self._scratch_bytes = assembly.externals, assembly.scratch_bytes
+        self._externals, self._scratch_bytes = assembly.externals[1:], assembly.scratch_bytes
         host = _host()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
             cpu=host.cpu, features=host.features, opt=2, jit=True
@@ -56,13 +56,20 @@ class Native:
         _optimise(module, machine)
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
-        self._function = _SIGNATURE(self._engine.get_function_address(ENTRY))
+        self._function = self._engine.get_function_address(ENTRY)
 
-    def __call__(self, addresses: Mapping[str, int]) -> None:
-        """Run with each external buffer at the address that its name maps to."""
-        table = np.array([addresses[name] for name in self._externals], dtype=np.uint64)
-        scratch = np.zeros(self._scratch_bytes + 64, dtype=np.uint8)
-        self._function(table.ctypes.data, -(-scratch.ctypes.data // 64) * 64)
+    def __call__(self, addresses: Mapping[str, int], team: Team = Team()) -> None:  # noqa: B008
+        """Run with each external buffer at the address that its name maps to. Scratch memory starts as zeros."""
+        memory = np.zeros((64 + GAP + team.threads * self._scratch_bytes) // 8, dtype=np.int64)
+        start = memory.ctypes.data
+        first = -start % 64 // 8
+        table = array("Q", [start + 8 * first, *map(addresses.__getitem__, self._externals)])
+        memory[first : first + len(team)] = team
+        while True:
+            run_on_threads(self._function, table.buffer_info()[0], team.threads)
+            if not memory[first + PLACES.paused]:
+                return
+            memory[first + PLACES.paused] = memory[first + PLACES.joined] = 0
 
 
 def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:

@@ -30,13 +30,20 @@ class Rows(NamedTuple):
     positions: list[Node]  # in the flat residual
 
 
+class Tile(NamedTuple):
+    source: Buffer  # the caller's tensor
+    buffer: Buffer  # one problem's part of it
+    slot: int
+
+
 class Lowered(NamedTuple):
     """The residual as a function of two kinds of buffer, which a kernel fills for each problem."""
 
     x: Buffer
-    data: list[tuple[Buffer, Buffer]]  # the caller's tensor, and one problem's part of it
+    data: list[Tile]
     rows: list[Rows]
     bounds: list[Buffer]
+    cost: Node | None = None  # if the blueprint has one. Each entry of the residual in it is under a node "residual"
 
     @property
     def unknowns(self) -> list[Node]:
@@ -44,8 +51,8 @@ class Lowered(NamedTuple):
 
     def tile(self, size: int, dtype: torch.dtype) -> Buffer:
         source = external(f"data{len(self.data)}", dtype)
-        self.data.append((source, Buffer("tile", ir.value_type(source), size)))
-        return self.data[-1][1]
+        self.data.append(Tile(source, Buffer(source.name, ir.value_type(source), size), len(self.data)))
+        return self.data[-1].buffer
 
 
 def _in_registers(values: list[Node], dtype: torch.dtype) -> Array:
@@ -76,12 +83,11 @@ def lower(blueprint: Blueprint) -> Lowered:
         shared = external(f"option{next(slots)}", option.dtype)
         return shared if option.shared else lowered.tile(option.size, option.dtype)
 
-    pair = None
+    pair, weighting = None, [in_buffer(buffer_for(option), option.dtype) for option in blueprint.weighting]
     if stage := blueprint.objective:
         held = flat_array(x_ref.dtype, lambda at: ir.hold(output[at]))
-        weighting = [in_buffer(buffer_for(option), option.dtype) for option in blueprint.weighting]
         inputs = [held, flat_array(x_ref.dtype, output.__getitem__), *weighting]
-        pair = run(stage.tape, inputs, "objective", stage.constants)
+        pair = run(stage.tape, inputs[: len(stage.tape.inputs)], "objective", stage.constants)
     lowered.bounds.extend(map(buffer_for, blueprint.bounds))
 
     def row(index: Index) -> list[Node]:
@@ -91,4 +97,7 @@ def lower(blueprint: Blueprint) -> Lowered:
     for variables, rows in Domain(output.shape, _UNROLLED_ROWS).visit(row).items():
         values, carriers = map(list, zip(*(both for _, both in rows), strict=True))
         lowered.rows.append(Rows(variables, values, carriers, [index[0].node() for index, _ in rows]))
-    return lowered
+    if stage := blueprint.cost:
+        marked = flat_array(x_ref.dtype, lambda at: ir.make("residual", dtype, ir.cast(output[at], dtype)))
+        return lowered._replace(cost=run(stage.tape, [marked, *weighting], "cost", stage.constants).force(()))
+    return lowered._replace(cost=lowered.rows[0].values[0] if blueprint.scalar else None)

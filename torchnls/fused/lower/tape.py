@@ -20,11 +20,11 @@ from .storage import Storage, flat_array, unsupported
 
 _NARROW = {torch.bool: "u8", torch.uint8: "u8", torch.int8: "i8", torch.int16: "i16"}
 
-NUMBERS = Buffer("numbers", F64, kind="external", varies=False)
+NUMBERS = ir.external("numbers", F64)
 
 
 def external(name: str, dtype: torch.dtype) -> Buffer:
-    return Buffer(name, _NARROW.get(dtype) or ir_type(dtype), kind="external", varies=False)
+    return ir.external(name, _NARROW.get(dtype) or ir_type(dtype))
 
 
 def in_buffer(buffer: Buffer, dtype: torch.dtype) -> Array:

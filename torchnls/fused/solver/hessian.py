@@ -22,10 +22,9 @@ class HessianModel(NormalModel):
         self._diagonalise = ops.program.subroutine(self._jacobi)
 
     def sample(self, at: Vector, fixed: Vector | None) -> Sample:
-        program, ops, n = self._program, self._ops, self._n
-        assert self._problem.hessian is not None
+        program, ops, n = self.program, self.ops, self.n
         (row,), zero = self._problem.groups[0].rows, ir.const(0, ops.dtype)
-        entries = {(i, j): entry for i, part in self._problem.hessian.items() for j, entry in part.items()}
+        entries = self._problem.hessian
         program.compute([*row.values(), *entries.values()])
         gradient = Vector(row.get(j, zero) for j in range(n))
         if fixed is not None:
@@ -33,7 +32,7 @@ class HessianModel(NormalModel):
             entries = {(i, j): where(fixed.items[i] | fixed.items[j], 0, entry) for (i, j), entry in entries.items()}
         terms: list[list[Node]] = [[] for _ in range(n)]
         for (i, j), entry in entries.items():
-            program.write(self._gram, i * (n + 1) + j, entry)
+            program.write(self.sums, i * (n + 1) + j, entry)
             for k, other in {(i, j), (j, i)}:
                 terms[k].append(abs(entry) * abs(at.items[other]))
         sums = Vector(ir.fold("sum", parts, ops.dtype) for parts in terms)
@@ -43,17 +42,17 @@ class HessianModel(NormalModel):
 
     def spectrum(self) -> _Spectrum:
         self._diagonalise()
-        return _Spectrum(self, Vector(self._program.read(self._rotated, j * (self._n + 1)) for j in range(self._n)))
+        return _Spectrum(self, Vector(self.program.read(self._rotated, j * (self.n + 1)) for j in range(self.n)))
 
     def _jacobi(self) -> None:
         """Rotations that have nothing to remove are exactly the identity, so lanes do not affect one another."""
-        program, n, a, v = self._program, self._n, self._rotated, self._vectors
-        eps = self._ops.finfo.eps
+        program, n, a, v = self.program, self.n, self._rotated, self._vectors
+        eps = self.ops.finfo.eps
         for i in program.range(0, n):
             for j in program.range(0, i + 1):
                 for position in (i * n + j, j * n + i):
                     program.write(a, position, program.read(self.matrix, i * n + j))
-                    program.write(v, position, ir.cast(ir.equal(i, j), self._ops.dtype))
+                    program.write(v, position, ir.cast(ir.equal(i, j), self.ops.dtype))
 
         def rotate(
             buffer: Buffer, first: Node | int, second: Node | int, stride: int, cosine: Node, sine: Node
@@ -65,7 +64,7 @@ class HessianModel(NormalModel):
 
         sweeps = program.local(ir.const(0, I64), varies=False)
         with program.repeat():
-            turned = program.local(ir.const(0, self._ops.dtype))
+            turned = program.local(ir.const(0, self.ops.dtype))
             for p in program.range(0, n):
                 for q in program.range(p + 1, n):
                     top, bottom, off = (program.read(a, at) for at in (p * (n + 1), q * (n + 1), p * n + q))
@@ -83,15 +82,15 @@ class HessianModel(NormalModel):
             program.leave_unless((program.read(turned) > 0) & (program.read(sweeps) < _MOST_SWEEPS))
 
     def _times_vectors(self, vector: Vector, transposed: bool) -> Vector:
-        program, n = self._program, self._n
-        source, result = self._vector(vector.items), Buffer("image", self._ops.dtype, n)
-        for i in program.range(0, n, self._unroll):
-            total = program.local(ir.const(0, self._ops.dtype))
-            for k in program.range(0, n, self._unroll):
+        program, n = self.program, self.n
+        source, result = self.buffer(vector.items), Buffer("image", self.ops.dtype, n)
+        for i in self.span(0, n):
+            total = program.local(ir.const(0, self.ops.dtype))
+            for k in self.span(0, n):
                 entry = program.read(self._vectors, k * n + i if transposed else i * n + k)
                 program.write(total, 0, ir.fma(entry, program.read(source, k), program.read(total)))
             program.write(result, i, program.read(total))
-        return Vector(program.read(result, j) for j in range(n))
+        return self.vector(result)
 
 
 class _Spectrum(NamedTuple):

@@ -16,7 +16,7 @@ from ..simplify import substituted
 from .space import CurvedSpace
 
 MOST_UNKNOWNS = 128
-_MOST_NODES = 30_000  # several seconds of compiling
+MOST_NODES = 30_000  # several seconds of compiling
 
 
 class RowGroup(NamedTuple):
@@ -32,7 +32,8 @@ class Linearised(NamedTuple):
     residuals: int
     work: int  # roughly, the operations of one evaluation
     space: CurvedSpace | None
-    hessian: dict[int, Gradient] | None  # of a scalar cost: the lower triangle
+    scalar: bool  # whether the one residual is the cost
+    hessian: dict[tuple[int, int], Node]  # of such a cost: the lower triangle
 
     @property
     def n(self) -> int:
@@ -43,29 +44,39 @@ class Linearised(NamedTuple):
     def dtype(self) -> str:
         return self.lowered.x.dtype
 
+    def basis(self) -> list[Gradient]:
+        return _basis(self.lowered, self.space)
+
+
+def _basis(lowered: Lowered, space: CurvedSpace | None) -> list[Gradient]:
+    """For each entry of x, its derivative by a step."""
+    return (
+        space.basis(lowered.unknowns) if space else [{j: ir.const(1, lowered.x.dtype)} for j in range(lowered.x.size)]
+    )
+
 
 def linearise(blueprint: Blueprint) -> Linearised:
     lowered = lower(blueprint)
     x, dtype = lowered.unknowns, lowered.x.dtype
-    space = blueprint.curvature and CurvedSpace(blueprint.curvature, len(x), dtype, _MOST_NODES)
+    space = blueprint.curvature and CurvedSpace(blueprint.curvature, len(x), dtype, MOST_NODES)
     n = space.n if space else len(x)
-    basis = space.basis(x) if space else [{j: ir.const(1, dtype)} for j in range(n)]
     carriers = [value for rows in lowered.rows for value in rows.carriers]
-    seeds = dict(zip(x, basis, strict=True))
-    derivatives = iter(gradients(carriers, seeds, _MOST_NODES))
+    seeds = dict(zip(x, _basis(lowered, space), strict=True))
+    derivatives = iter(gradients(carriers, seeds, MOST_NODES))
     groups = [RowGroup(rows.variables, [next(derivatives) | {n: r} for r in rows.values]) for rows in lowered.rows]
     groups = [_without_holds(group) for group in groups] if blueprint.objective else groups
-    rows, hessian = [row for group in groups for row in group.rows], None
+    rows, hessian = [row for group in groups for row in group.rows], {}
     if blueprint.scalar:
         gradient = {j: entry for j, entry in rows[0].items() if j < n}
-        second = zip(gradient, gradients(list(gradient.values()), seeds, 4 * _MOST_NODES), strict=True)
-        hessian = {i: {j: entry for j, entry in row.items() if j <= i} for i, row in second}
-    nodes = ir.reachable(entry for row in (*rows, *(hessian or {}).values()) for entry in row.values())
-    if len(nodes) > _MOST_NODES:
+        second = zip(gradient, gradients(list(gradient.values()), seeds, 4 * MOST_NODES), strict=True)
+        hessian = {(i, j): entry for i, row in second for j, entry in row.items() if j <= i}
+    nodes = ir.reachable([*(entry for row in rows for entry in row.values()), *hessian.values()])
+    if len(nodes) > MOST_NODES:
         raise Unsupported("the residual and its Jacobian are too large to compile")
     work = sum(ir.trips(node.free) * (20 if node.op in ir.MATH else 1) for node in nodes)
     work += sum(ir.trips(group.variables) * len(row) ** 2 // 2 for group in groups for row in group.rows)
-    return Linearised(lowered, groups, sum(ir.trips(g.variables) * len(g.rows) for g in groups), work, space, hessian)
+    residuals = sum(ir.trips(group.variables) * len(group.rows) for group in groups)
+    return Linearised(lowered, groups, residuals, work, space, blueprint.scalar, hessian)
 
 
 def _without_holds(group: RowGroup) -> RowGroup:

@@ -6,7 +6,7 @@ computes with its own values only, which makes an answer independent of lane, th
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from ...methods.box import Box
@@ -16,25 +16,22 @@ from ...methods.space import FLAT
 from ...methods.status import RUNNING
 from ...methods.stopping import Limits
 from .. import ir
-from ..ir import F64, I64, Buffer, Node
+from ..ir import F64, I64, Buffer, Node, external
 from ..lower import Lowered
-from ..program import Program, Statement
+from ..program import Index, Program, Statement
+from ..tasks import claim, while_fuelled
 from .hessian import HessianModel
 from .jacobian import Linearised
 from .normal import NormalModel
 from .ops import NodeOps, Vector, nodes_of, rebuilt
 from .orthogonal import OrthogonalModel
 
-
-def external(name: str, dtype: str) -> Buffer:
-    return Buffer(name, dtype, kind="external", varies=False)
+_LONGEST_UNROLLED_COPY = 16
 
 
 class Job(NamedTuple):
-    """The integers of one run. Two strides for each batched argument follow them in memory."""
+    """The integers of one run."""
 
-    begin: Any  # the range of `rows` to solve
-    end: Any
     until: Any  # the iteration at which to pause
     resume: Any  # whether to go on from `saved`, and not from `x`
     save: Any
@@ -42,8 +39,9 @@ class Job(NamedTuple):
 
 JOB = external("job", I64)
 SETTINGS = external("settings", F64)  # the limits, then the method's own
-ROWS = external("rows", I64)
+ROWS = external("rows", I64)  # the problem of each task
 SAVED = external("saved", F64)
+STRIDES = external("strides", I64)  # two for each batched argument
 
 
 class SolverProgram(NamedTuple):
@@ -52,13 +50,17 @@ class SolverProgram(NamedTuple):
     slots: Any  # the state, with its position among those in place of each value
 
 
+def copy_elements(program: Program, buffer: Buffer) -> Iterator[Index]:
+    return program.range(0, buffer.size, unroll=buffer.size <= _LONGEST_UNROLLED_COPY)
+
+
 def load_data(program: Program, lowered: Lowered, row: Node, lane: Node) -> None:
     """Copy one problem's data into a lane, so that the hot loops read whole vectors."""
-    for slot, (source, tile) in enumerate(lowered.data):
-        problem_stride, stride = (ir.load(JOB, len(Job._fields) + 2 * slot + k) for k in range(2))
+    for source, tile, slot in lowered.data:
+        problem_stride, stride = (ir.load(STRIDES, 2 * slot + k) for k in range(2))
         start = row * problem_stride
         program.compute([start, stride])
-        for k in program.range(0, tile.size):
+        for k in copy_elements(program, tile):
             program.write(tile, k, program.read(source, start + k * stride), lane)
 
 
@@ -86,7 +88,7 @@ class _Kernel:
         rule, limits, space = recipe.rule(*values[count:]), Limits(*values[:count]), problem.space or FLAT
         self._model: Any
         self._solver: Any
-        if problem.hessian is None:
+        if not problem.scalar:
             self._model = (OrthogonalModel if recipe.careful else NormalModel)(ops, problem)
             self._solver = Solver(ops, rule, limits, recipe.careful, space, None, recipe.equations)
         else:
@@ -102,26 +104,27 @@ class _Kernel:
 
         self._x, self._cost = external("x", dtype), external("cost", dtype)
         self._status, self._iterations = external("status", I64), external("iterations", I64)
-        self._ticket = Buffer("ticket", I64)  # each lane's place in `rows`, or -1
-        self._vacant, self._fresh, self._active = (Buffer(name, dtype) for name in ("vacant", "fresh", "active"))
+        # All zeros is the state in which a thread begins.
+        self._ticket = Buffer("ticket", I64)  # each lane's place in `rows`, counted from 1
+        self._claimed = Buffer(
+            "claimed", I64, 3, varies=False
+        )  # the next ticket, their end, and whether it is the last
+        self._busy, self._fresh, self._active = (Buffer(name, dtype) for name in ("busy", "fresh", "active"))
 
     def emit(self) -> None:
         program = self.program
-        cursor = program.local(self._job.begin, varies=False)
-        program.write(self._ticket, 0, -1)
-        program.write(self._vacant, 0, 1)
-        with program.repeat():
-            with program.only_if(program.read(self._vacant) > 0):
+        with while_fuelled(program):
+            with program.only_if(program.read(self._busy) <= 0):
                 for lane in program.range(0, self._lanes):
                     assert isinstance(lane, Node)
-                    with program.only_if(program.read(self._vacant, 0, lane) > 0):
+                    with program.only_if(program.read(self._busy, 0, lane) <= 0):
                         self._retire(lane)
-                        self._admit(lane, cursor)
+                        self._admit(lane)
             active = self._ops.active = program.read(self._active) > 0
             program.leave_unless(active)
             state = self._iterate()
             done = ~ir.equal(state.status, RUNNING) | (state.iterations >= ir.cast(self._job.until, self._ops.dtype))
-            program.write(self._vacant, 0, active & done)
+            program.write(self._busy, 0, ~(active & done))
 
     def _read_state(self, fresh: Node) -> Any:
         """A lane that has just taken a problem has only its x and its count of iterations so far."""
@@ -152,12 +155,12 @@ class _Kernel:
 
     def _retire(self, lane: Node) -> None:
         program, slots = self.program, self.slots
-        ticket = program.read(self._ticket, 0, lane)
+        ticket = program.read(self._ticket, 0, lane) - 1
         with program.only_if(ticket >= 0):
             row = program.read(ROWS, ticket)
             for j, slot in enumerate(slots.x.items):
                 program.write(self._x, row * len(slots.x.items) + j, program.read(self._state, slot, lane))
-            if self._problem.hessian is None:
+            if not self._problem.scalar:
                 norm = program.read(self._state, slots.point.norm, lane)
                 program.write(self._cost, row, 0.5 * norm * norm)
             else:
@@ -167,19 +170,30 @@ class _Kernel:
             with program.only_if(self._job.save > 0):
                 self._each_saved(ticket, lambda buffer, k, at: program.write(SAVED, at, program.read(buffer, k, lane)))
 
-    def _admit(self, lane: Node, cursor: Buffer) -> None:
-        program, job, slots = self.program, self._job, self.slots
-        with program.only_if(job.resume > 0), program.repeat():
-            ticket = program.read(cursor)
-            program.leave_unless(ticket < job.end)
-            program.leave_unless(~ir.equal(program.read(SAVED, ticket * self.saved_size + slots.status), RUNNING))
-            program.write(cursor, 0, ticket + 1)
+    def _next_ticket(self) -> Node:
+        """Or -1."""
+        program, claimed = self.program, self._claimed
+        found = program.local(ir.const(-1, I64), varies=False)
+        with program.repeat():
+            used_up = program.read(claimed, 0) >= program.read(claimed, 1)
+            with program.only_if(used_up & ir.equal(program.read(claimed, 2), 0)):
+                first, end = claim(program)
+                program.write_all(claimed, [first, end, first >= end])
+            ticket = program.read(claimed, 0)
+            program.leave_unless(ticket < program.read(claimed, 1))
+            program.write(claimed, 0, ticket + 1)
+            program.write(found, 0, ticket)
+            program.leave_unless(self._job.resume > 0)
+            program.leave_unless(~ir.equal(program.read(SAVED, ticket * self.saved_size + self.slots.status), RUNNING))
+            program.write(found, 0, -1)
+        return program.read(found)
 
-        ticket = program.read(cursor)
-        program.write(self._active, 0, ticket < job.end, lane)
-        program.write(self._ticket, 0, ir.where(ticket < job.end, ticket, -1), lane)
-        with program.only_if(ticket < job.end):
-            program.write(cursor, 0, ticket + 1)
+    def _admit(self, lane: Node) -> None:
+        program, job, slots = self.program, self._job, self.slots
+        ticket = self._next_ticket()
+        program.write(self._active, 0, ticket >= 0, lane)
+        program.write(self._ticket, 0, ticket + 1, lane)
+        with program.only_if(ticket >= 0):
             row = program.read(ROWS, ticket)
             load_data(program, self._problem.lowered, row, lane)
             for j, slot in enumerate(slots.x.items):

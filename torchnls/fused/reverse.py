@@ -1,0 +1,96 @@
+"""Reverse-mode differentiation of the IR: the derivatives of one value by many inputs.
+
+An adjoint is an expression in the loop variables of its node. It passes to an operand with fewer of them as a sum.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from . import ir
+from .autodiff import PARTIALS, PIECEWISE_CONSTANT, STEEP, times
+from .errors import Unsupported
+from .ir import BOOL, I32, Node, where
+
+_ALWAYS = ir.const(True, BOOL)
+
+
+class _Adjoint(NamedTuple):
+    """`value` where `guard` holds, else zero: a branch that is not taken may hold NaN, and 0 · NaN is NaN."""
+
+    value: Node
+    guard: Node = _ALWAYS
+    steep: bool = False  # it has passed a slope that may be infinite
+
+    @property
+    def plain(self) -> Node:
+        return where(self.guard, self.value, 0)
+
+
+def adjoints(root: Node, is_input: Callable[[Node], bool]) -> dict[Node, Node]:
+    """The derivative of `root` by each input that it depends on, at each trip of that input's loops."""
+    nodes, live = ir.reachable([root]), set[Node]()
+    for node in nodes:
+        passes = node.op not in ("load", *PIECEWISE_CONSTANT) and (node.op != "reduce" or node.attr[0] == "sum")
+        if node.dtype in ir.FLOATS and (is_input(node) or (passes and not live.isdisjoint(node.args))):
+            live.add(node)
+
+    # For each node, what its users pass on to it, by the variables to sum that over.
+    passed: dict[Node, dict[frozenset[Node], list[_Adjoint]]] = {
+        root: {frozenset(): [_Adjoint(ir.const(1, root.dtype))]}
+    }
+    found = {}
+    for node in reversed(nodes):
+        if node not in live or node not in passed:
+            continue
+        adjoint = _merged([_summed(_merged(parts), over, node) for over, parts in passed.pop(node).items()])
+        if is_input(node):
+            found[node] = adjoint.plain
+            continue
+        for operand, share in _shares(node, adjoint, live):
+            passed.setdefault(operand, {}).setdefault(node.free - operand.free, []).append(share)
+    return found
+
+
+def _shares(node: Node, adjoint: _Adjoint, live: set[Node]) -> Iterator[tuple[Node, _Adjoint]]:
+    if node.op == "where":
+        condition, *branches = node.args
+        for branch, taken in zip(branches, (condition, ~condition), strict=True):
+            if branch in live:
+                yield branch, adjoint._replace(guard=adjoint.guard & taken)
+    elif node.op in ("cast", "reduce"):
+        yield node.args[0], adjoint._replace(value=ir.cast(adjoint.value, node.args[0].dtype))
+    elif node.op not in PARTIALS:
+        raise Unsupported(f"the derivative of {node.op} is not compiled")
+    else:
+        for operand, partial in zip(node.args, PARTIALS[node.op], strict=True):
+            if operand in live and not (factor := partial(node, *node.args)).equals(0):
+                value, steep = times(factor, adjoint.value), adjoint.steep or node.op in STEEP
+                if steep and factor.op != "const":
+                    value = where(ir.equal(factor, 0) | ir.equal(adjoint.value, 0), 0, value)
+                yield operand, _Adjoint(value, adjoint.guard, steep)
+
+
+def _merged(parts: list[_Adjoint]) -> _Adjoint:
+    by_guard: dict[Node, list[Node]] = {}
+    for part in parts:
+        by_guard.setdefault(part.guard, []).append(part.value)
+    dtype, steep = parts[0].value.dtype, any(part.steep for part in parts)
+    sums = [_Adjoint(ir.fold("sum", values, dtype), guard, steep) for guard, values in by_guard.items()]
+    if len(sums) == 1:
+        return sums[0]
+    always = _ALWAYS in by_guard or any(~guard in by_guard for guard in by_guard)
+    guard = _ALWAYS if always else functools.reduce(operator.or_, by_guard)
+    return _Adjoint(ir.fold("sum", [part.plain for part in sums], dtype), guard, steep)
+
+
+def _summed(adjoint: _Adjoint, over: frozenset[Node], node: Node) -> _Adjoint:
+    variables = sorted(over, key=lambda var: var.id)
+    if over.isdisjoint(adjoint.guard.free):
+        return adjoint._replace(value=ir.reduce("sum", variables, adjoint.value))
+    # Only inside a loop over observations can all that uses a node be masked away.
+    guard = ir.reduce("max", variables, ir.cast(adjoint.guard, I32)) > 0 if node.free else _ALWAYS
+    return _Adjoint(ir.reduce("sum", variables, adjoint.plain), guard, adjoint.steep)

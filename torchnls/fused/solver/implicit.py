@@ -1,0 +1,231 @@
+"""The implicit backward of one problem: solve with the Hessian, then pull the result back to the data.
+
+It serves a problem whose Hessian is regular beyond doubt, by the tests of `gradients/inverse.py`. Any other gets
+zeros and a flag, and is left to the eager backward.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable
+from enum import IntFlag
+from typing import NamedTuple
+
+from ...methods.box import Box
+from ...methods.linear_model import Point, flatness, least_curvature
+from ...methods.ops import is_finite, nonzero
+from ...methods.space import FLAT
+from ...methods.status import Status
+from .. import ir
+from ..errors import Unsupported
+from ..ir import I32, I64, Buffer, Node, where
+from ..program import Block, Program
+from .cost import LocalCost
+from .jacobian import Linearised
+from .ldl import Factor
+from .normal import NormalModel
+from .ops import NodeOps, Vector
+
+_MOST_SHARED = 2**17  # elements with a gradient, since each lane has its own sums
+_MOST_REFINEMENTS = 8
+_YES = ir.const(True, ir.BOOL)
+
+
+class Flag(IntFlag):
+    UNCONVERGED = 1  # and the loss depends on it
+    DEGENERATE = 2
+    SPOILED = 4  # it has put NaN or inf into the gradients
+
+
+class Request(NamedTuple):
+    exact: bool
+    wanted: tuple[tuple[str, int], ...]  # the inputs that need a gradient: the name, and the size for one problem
+
+
+def build(problem: Linearised, request: Request) -> Block:
+    """The gradient of the input `name` is the output or the sum `d name`."""
+    kernel = _Backward(problem, request)
+    kernel.emit()
+    return Block(kernel.program.body, kernel.inputs, kernel.outputs, kernel.sums)
+
+
+class _Backward:
+    def __init__(self, problem: Linearised, request: Request) -> None:
+        self.program, self._problem = Program(), problem
+        self._ops = NodeOps(self.program, problem.dtype)
+        self._model, self._factor = NormalModel(self._ops, problem), Factor(self._ops, problem.n)
+        self._cost = LocalCost(problem, request.exact)
+        self._wanted, self._totals = dict(request.wanted), dict[str, Buffer]()
+        n, dtype, x = problem.n, problem.dtype, problem.lowered.x
+        self._hessian = Buffer("hessian", dtype, n * n)
+        self._vector, self._product = Buffer("vector", dtype, n), Buffer("product", dtype, n)
+        self._status, self._flags = Buffer("status", I64), Buffer("flags", I32)
+        self._to_x, self._to_cost = Buffer("d x", dtype, x.size), Buffer("d cost", dtype)
+        self.inputs, self.outputs, self.sums = (
+            [x, self._status, self._to_x, self._to_cost],
+            [self._flags],
+            list[Buffer](),
+        )
+
+    @functools.cached_property
+    def _multiply(self) -> Callable[[], None]:
+        """`_product` = H `_vector`"""
+        return self.program.subroutine(
+            lambda: self.program.write_all(self._product, self._cost.hessian_times(self._vector))
+        )
+
+    def _total(self, source: Buffer) -> Buffer:
+        if source.name not in self._totals:
+            total = self._totals[source.name] = Buffer(f"d {source.name}", source.dtype, self._wanted[source.name])
+            (self.outputs if source.varies else self.sums).append(total)
+            if sum(buffer.size for buffer in self.sums) > _MOST_SHARED:
+                raise Unsupported("the shared tensors that need a gradient are too large")
+        return self._totals[source.name]
+
+    def emit(self) -> None:
+        program, ops, problem = self.program, self._ops, self._problem
+        status, to_cost = ir.load(self._status, 0), ir.load(self._to_cost, 0)
+        to_x = [ir.load(self._to_x, k) for k in range(self._to_x.size)]
+        matters = ~ops.all(Vector(ir.equal(value, 0) for value in (*to_x, to_cost)))
+        live = ops.active = matters & ~ir.equal(status, int(Status.NON_FINITE))
+
+        x = Vector(problem.lowered.unknowns)
+        at, basis = (problem.space or FLAT).coordinates(x), problem.basis()
+        to_step = Vector(
+            ir.fold("sum", [row[j] * value for row, value in zip(basis, to_x, strict=True) if j in row], ops.dtype)
+            for j in range(problem.n)
+        )
+        sides = [Vector(ir.load(side, j) for j in range(problem.n)) for side in problem.lowered.bounds]
+        box = Box(*sides) if sides else None
+        point, held, regular = self._scalar_model(at, box) if problem.scalar else self._squares_model(at, box)
+        regular = regular & self._is_curved(at, point, held)
+        served = self._solve(to_step, point.columns, held, live & regular & is_finite(to_cost))
+
+        follows = box is not None and any(side.name in self._wanted for side in problem.lowered.bounds)
+        steps = set(self._cost.step if follows else ())
+        found = self._cost.pulled_back(
+            to_cost, self._vector, lambda node: node in steps or (node.op == "load" and node.attr.name in self._wanted)
+        )
+        if box and held and follows:
+            pull = to_step + Vector(found.pop(node, ir.const(0, ops.dtype)) for node in self._cost.step)
+            upward = (box.fixed() & (point.cosines < 0)) | (~box.fixed() & (at >= box.upper))
+            for side, chosen in zip(sides, (held & ~upward, held & upward), strict=True):
+                shares = zip(side.items, ops.where(chosen, pull, 0.0).items, strict=True)
+                found |= {bound: share for bound, share in shares if bound.attr.name in self._wanted}
+        spoiled = self._add_up(found, served)
+        conditions = {
+            Flag.UNCONVERGED: live & ~ir.equal(status, int(Status.CONVERGED)),
+            Flag.DEGENERATE: live & ~served,
+            Flag.SPOILED: spoiled,
+        }
+        flags = (ir.cast(holds, I32) * int(flag) for flag, holds in conditions.items())
+        program.write(self._flags, 0, functools.reduce(operator.or_, flags))
+
+    def _squares_model(self, at: Vector, box: Box | None) -> tuple[Point, Vector | None, Node]:
+        """Leaves the scaled JᵀJ in the model's matrix, and H in its sums."""
+        model = self._model
+        point = model.evaluate(box and box.fixed())
+        held = box and box.holds(at, point)
+        full_rank = model.adopt(_YES, point, held).undamped().reliable
+        self._fill_hessian()
+        return point, held, full_rank
+
+    def _scalar_model(self, at: Vector, box: Box | None) -> tuple[Point, Vector | None, Node]:
+        """Likewise, with the identity for JᵀJ."""
+        program, ops, model, n = self.program, self._ops, self._model, self._problem.n
+        gradient = model.vector(model.buffer(self._cost.gradient()))
+        self._fill_hessian()
+        units = ops.sqrt(abs(Vector([program.read(model.sums, j * (n + 2)) for j in range(n)])))
+        for i, j in model.triangle():
+            program.write(model.matrix, i * n + j, ir.equal(ir.const(0, I64) + i, j))
+        point = Point(ir.const(1, ops.dtype), units, gradient / nonzero(ops, units))
+        return point, box and box.presses(at, gradient), _YES
+
+    def _fill_hessian(self) -> None:
+        program, model, n = self.program, self._model, self._problem.n
+        if (entries := self._cost.hessian()) is not None:
+            for i, j in model.triangle():
+                program.write(model.sums, i * (n + 1) + j, 0)
+            program.compute(list(entries.values()))
+            for (i, j), entry in entries.items():
+                program.write(model.sums, i * (n + 1) + j, entry)
+            return
+        for i in program.range(0, n):
+            for j in program.range(0, n):
+                program.write(self._vector, j, ir.equal(i, j))
+            self._multiply()
+            for j in program.range(0, i + 1):
+                program.write(model.sums, i * (n + 1) + j, program.read(self._product, j))
+
+    def _is_curved(self, at: Vector, point: Point, held: Vector | None) -> Node:
+        """Whether no eigenvalue of H relative to JᵀJ is within the flatness, so that a shift by it flips none."""
+        program, ops, n = self.program, self._ops, self._problem.n
+        self._model.scale_into(self._hessian, point.columns, held, _YES)
+        cosines, sizes = (
+            abs(v) if held is None else ops.where(held, 0.0, abs(v)) for v in (point.cosines, point.columns * at)
+        )
+        error = ops.max(cosines) * point.norm / nonzero(ops, ops.max(sizes))
+        margin = flatness(ops, error, least_curvature(ops.finfo, n if self._problem.scalar else None))
+        program.compute([margin])
+        signatures = Buffer("signatures", ops.dtype, 3)
+        # The last round leaves the factor of H itself.
+        for turn in program.range(0, 3):
+            assert isinstance(turn, Node)
+            shift = where(turn < 1, -margin, where(turn < 2, margin, 0))
+            program.compute([shift])
+            self._factor.factorise(
+                lambda at, shift=shift: ir.fma(
+                    shift, program.read(self._model.matrix, at), program.read(self._hessian, at)
+                )  # type: ignore[misc]
+            )
+            program.write(signatures, turn, self._factor.signature())
+        below, above = (program.read(signatures, k) for k in range(2))
+        self._definite = ir.equal(below, n)
+        return ir.equal(below, above)
+
+    def _solve(self, target: Vector, units: Vector, held: Vector | None, regular: Node) -> Node:
+        """Leave H⁻¹ `target` in `_vector`. Returns where that has worked.
+
+        H has the square of J's condition number. Where that costs digits, products with H, which go through J, win
+        them back.
+        """
+        program, ops, model = self.program, self._ops, self._model
+
+        def free(vector: Vector) -> Vector:
+            return vector if held is None else ops.where(held, 0.0, vector)
+
+        inverse = free(1 / units)
+        program.compute(inverse.items)
+        solution = model.buffer(self._factor.solve(free(target * inverse).items)[0].items)
+        exact = self._definite & self._factor.is_above(ops.finfo.eps**0.3)
+        unsettled, rounds = program.local(ir.cast(regular & ~exact, I32)), program.local(ir.const(0, I64), varies=False)
+        with program.repeat():
+            z, going = model.vector(solution), program.read(unsettled) > 0
+            program.write_all(self._vector, free(z * inverse).items)
+            program.leave_unless(going & (program.read(rounds) < _MOST_REFINEMENTS))
+            self._multiply()
+            correction = self._factor.solve(free((target - model.vector(self._product)) * inverse).items)[0]
+            program.write_all(solution, ops.where(going, z + correction, z).items)
+            program.write(unsettled, 0, going & ~ops.all(abs(correction) <= ops.finfo.eps**0.5 * ops.max(abs(z))))
+            program.write(rounds, 0, program.read(rounds) + 1)
+        return regular & ir.equal(program.read(unsettled), 0) & ops.all(is_finite(model.vector(self._vector)))
+
+    def _add_up(self, found: dict[Node, Node], served: Node) -> Node:
+        """Add each load's adjoint to the element that it reads. Returns whether any was not finite."""
+        program = self.program
+        nests: dict[frozenset[Node], dict[Node, Node]] = {}
+        for load, adjoint in found.items():
+            nests.setdefault(load.free | adjoint.free, {})[load] = where(served, adjoint, 0)
+        program.compute([value for shares in nests.values() for value in shares.values()])
+        poison = program.local(ir.const(0, self._ops.dtype))
+        for variables, shares in nests.items():
+            needs = [*shares.values(), *(load.args[0] for load in shares)]
+            with program.over(sorted(variables, key=lambda var: var.id), needs):
+                program.compute(needs)
+                for load, share in shares.items():
+                    total, position = self._total(load.attr), load.args[0]
+                    program.write(total, position, program.read(total, position) + share)
+                zeros = [ir.cast(share - share, self._ops.dtype) for share in shares.values()]
+                program.write(poison, 0, program.read(poison) + ir.fold("sum", zeros, self._ops.dtype))
+        return ir.is_nan(program.read(poison))
