@@ -6,6 +6,7 @@ and move x on its manifolds, are recorded once for each structure.
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from array import array
@@ -135,6 +136,21 @@ class Inputs:
             None if problem.chart.flat else self._curvature(problem),
             problem.scalar,
         )
+        self._locate()
+
+    def with_contiguous_rows(self, extra_strides: tuple[int, int]) -> Inputs:
+        """For a kernel that reads each problem's data where it lies."""
+        twin = copy.copy(self)
+        twin.tensors, twin._strides = dict(self.tensors), array("q")
+        for name in self.batched:
+            rows = self.tensors[name]
+            twin.tensors[name] = rows = rows if rows.stride(1) == 1 else rows.contiguous()
+            twin._strides.extend(rows.stride())
+        twin._strides.extend(extra_strides)
+        twin._locate()
+        return twin
+
+    def _locate(self) -> None:
         self.addresses = {name: address(tensor) for name, tensor in self.tensors.items()}
         self.addresses |= {"numbers": address_of(self.numbers), "strides": address_of(self._strides)}
 

@@ -260,6 +260,16 @@ def load(buffer: Buffer, index: Node | int) -> Node:
     return make("load", value_type(buffer), index, attr=buffer, varies=buffer.varies)
 
 
+def lane() -> Node:
+    """The number of each of the problems, or observations, that run side by side."""
+    return make("lane", I64, varies=True)
+
+
+def strided(buffer: Buffer, first: Node, stride: int) -> Node:
+    """`load(buffer, first + stride * lane())`"""
+    return make("strided", value_type(buffer), first, attr=(buffer, stride), varies=True)
+
+
 def value_type(buffer: Buffer) -> str:
     return I32 if buffer.dtype in ("i8", "u8", "i16") else buffer.dtype
 

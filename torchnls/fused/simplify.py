@@ -18,12 +18,20 @@ _FOLDS: dict[str, Callable[..., float]] = {
 }
 
 
-def substituted(roots: Sequence[Node], values: Mapping[Node, Node]) -> list[Node]:
-    """A zero that comes from `values` is structural: it absorbs any factor, even one that is not finite."""
+def substituted(
+    roots: Sequence[Node], values: Mapping[Node, Node], load: Callable[[Node, Node], Node] | None = None
+) -> list[Node]:
+    """A zero that comes from `values` is structural: it absorbs any factor, even one that is not finite.
+
+    `load(node, new index)` stands in for each load.
+    """
     new = dict(values)
     for node in ir.reachable(roots, values.__contains__):
         args = [new[arg] for arg in node.args]
-        new[node] = node if all(map(operator.is_, args, node.args)) else _rebuilt(node, args)
+        if load and node.op == "load":
+            new[node] = load(node, args[0])
+        else:
+            new[node] = node if all(map(operator.is_, args, node.args)) else _rebuilt(node, args)
     return [new[root] for root in roots]
 
 

@@ -43,6 +43,7 @@ _INTRINSICS = {name: name for name in ("sqrt", "floor", "ceil", "trunc", "copysi
 }
 _MOST_INLINED = 48  # calls of maths functions; beyond it, compile time matters more than their overhead
 _LONGEST_BLOCK = 1000
+_WIDEST_SHUFFLED_STRIDE = 4
 _ATTRIBUTES = "noinline nounwind alignstack(64)"  # else spilled vectors straddle cache lines
 
 
@@ -283,10 +284,13 @@ class _Function:
 
     def _load(self, buffer: Buffer, position: str, lane: str | None) -> str:
         kind = self.module.type(buffer.dtype, buffer.varies and lane is None)
-        value = self._let(f"load {kind}, ptr {self._address(buffer, position, lane)}")
+        return self._widened(self._let(f"load {kind}, ptr {self._address(buffer, position, lane)}"), buffer, False)
+
+    def _widened(self, value: str, buffer: Buffer, varies: bool) -> str:
         if ir.value_type(buffer) == buffer.dtype:
             return value
-        return self._let(f"{'zext' if buffer.dtype == 'u8' else 'sext'} {kind} {value} to i32")
+        narrow, wide = (self.module.type(dtype, varies) for dtype in (buffer.dtype, I32))
+        return self._let(f"{'zext' if buffer.dtype == 'u8' else 'sext'} {narrow} {value} to {wide}")
 
     def _by_lane(self, dtype: str, operands: Sequence[Node], one: Callable[[int, list[str]], str]) -> str:
         vectors = [self._typed(operand, True) for operand in operands]
@@ -304,6 +308,21 @@ class _Function:
             lambda lane, at: self._load(buffer, at[0], str(lane) if buffer.varies else None),
         )
 
+    def _strided(self, first: Node, buffer: Buffer, stride: int) -> str:
+        lanes, dtype, scalar = self.module.lanes, ir.value_type(buffer), _SCALARS[buffer.dtype]
+        if not 0 < stride <= _WIDEST_SHUFFLED_STRIDE or (dtype != buffer.dtype and stride > 1):
+            return self._by_lane(
+                dtype,
+                [],
+                lambda lane, _: self._load(buffer, self._let(f"add i64 {self._value(first)}, {lane * stride}"), None),
+            )
+        span = f"<{(lanes - 1) * stride + 1} x {scalar}>"
+        value = self._let(f"load {span}, ptr {self._address(buffer, self._value(first), None)}, align 1")
+        if stride > 1:
+            chosen = ", ".join(f"i32 {lane * stride}" for lane in range(lanes))
+            return self._let(f"shufflevector {span} {value}, {span} poison, <{lanes} x i32> <{chosen}>")
+        return self._widened(value, buffer, True)
+
     def _scatter(self, buffer: Buffer, position: Node, value: Node) -> None:
         vectors = [self._typed(operand, True) for operand in (position, value)]
         for lane in range(self.module.lanes):
@@ -319,6 +338,10 @@ class _Function:
                 if args[0].varies
                 else self._load(node.attr, self._value(args[0]), None)
             )
+        if op == "strided":
+            return self._strided(args[0], *node.attr)
+        if op == "lane":
+            return f"<{', '.join(f'i64 {lane}' for lane in range(self.module.lanes))}>"
         if op in ir.MATH:
             return self._math(node)
         if op == "libm":

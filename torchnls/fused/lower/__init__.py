@@ -4,6 +4,6 @@ A tensor is lowered to a function from an index to an IR node, and only the elem
 residual needs are ever asked for.
 """
 
-from .problem import Lowered, Rows, apply_stage, lower
+from .problem import Lowered, Rows, Tile, apply_stage, lower
 
-__all__ = ["Lowered", "Rows", "apply_stage", "lower"]
+__all__ = ["Lowered", "Rows", "Tile", "apply_stage", "lower"]

@@ -16,6 +16,11 @@ _ROWS_AT_ONCE = 8
 def accumulate(program: Program, problem: Linearised, gram: Buffer) -> None:
     """Write the lower triangle, with rows of n + 1, to `gram`."""
     size = problem.n + 1
+    if parts := problem.partial_sums:
+        for k in program.range(0, size * size):
+            part = ir.variable(parts, 0, parts.size // size**2)
+            program.write(gram, k, ir.reduce("sum", [part], ir.load(parts, part * size**2 + k)))
+        return
     sums: dict[int, list[Node]] = {}
     buffered = []
     for group in problem.groups:

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from .. import ir
 from ..autodiff import Gradient, gradients
 from ..blueprint import Blueprint
 from ..errors import Unsupported
-from ..ir import Node
+from ..ir import Buffer, Node
 from ..lower import Lowered, lower
 from ..program import Program
 from ..simplify import substituted
 from .space import CurvedSpace
 
 MOST_UNKNOWNS = 128
+WORK_OF_A_STEP = 1000  # beside the evaluation
 MOST_NODES = 30_000  # several seconds of compiling
 
 
@@ -34,6 +35,7 @@ class Linearised(NamedTuple):
     space: CurvedSpace | None
     scalar: bool  # whether the one residual is the cost
     hessian: dict[tuple[int, int], Node]  # of such a cost: the lower triangle
+    partial_sums: Buffer | None = None  # of [J r]ᵀ[J r], one after another, if another kernel has evaluated the rows
 
     @property
     def n(self) -> int:
@@ -73,10 +75,15 @@ def linearise(blueprint: Blueprint) -> Linearised:
     nodes = ir.reachable([*(entry for row in rows for entry in row.values()), *hessian.values()])
     if len(nodes) > MOST_NODES:
         raise Unsupported("the residual and its Jacobian are too large to compile")
-    work = sum(ir.trips(node.free) * (20 if node.op in ir.MATH else 1) for node in nodes)
-    work += sum(ir.trips(group.variables) * len(row) ** 2 // 2 for group in groups for row in group.rows)
+    work = work_of(nodes) + sum(
+        ir.trips(group.variables) * len(row) ** 2 // 2 for group in groups for row in group.rows
+    )
     residuals = sum(ir.trips(group.variables) * len(group.rows) for group in groups)
     return Linearised(lowered, groups, residuals, work, space, blueprint.scalar, hessian)
+
+
+def work_of(nodes: Iterable[Node]) -> int:
+    return sum(ir.trips(node.free) * (20 if node.op in ir.MATH else 1) for node in nodes)
 
 
 def _without_holds(group: RowGroup) -> RowGroup:

@@ -14,7 +14,7 @@ from ...methods.ops import nonzero
 from .. import ir
 from ..ir import F64, I64, Buffer, Node, where
 from ..program import Index
-from .jacobian import Linearised, stream
+from .jacobian import Linearised, RowGroup, stream
 from .ops import NodeOps, Vector
 
 _MOST_SWEEPS = 30
@@ -31,16 +31,16 @@ class OrthogonalModel:
         n = self._n = problem.n
         self._width = n + 1
         self.matrix = Buffer("rows", F64, n * (n + 1))
-        self._work = Buffer("work", F64, (n + 1) ** 2)
+        self.triangle = Buffer("work", F64, (n + 1) ** 2)
         self._row = Buffer("row", F64, n + 1)
         self._absorb_row = self._program.subroutine(self._givens)
         self._orthogonalise = self._program.subroutine(self._jacobi)
 
     def _at(self, i: Index, j: Index) -> Node:
-        return self._program.read(self._work, i * self._width + j)
+        return self._program.read(self.triangle, i * self._width + j)
 
     def _set(self, i: Index, j: Index, value: ir.Operand) -> None:
-        self._program.write(self._work, i * self._width + j, value)
+        self._program.write(self.triangle, i * self._width + j, value)
 
     def _fold(self, stop: Index, step: Callable[[Node, Index], Node]) -> Node:
         total = self._program.local(_ZERO)
@@ -105,16 +105,22 @@ class OrthogonalModel:
             program.write(sweeps, 0, program.read(sweeps) + 1)
             program.leave_unless((program.read(turned) > 0) & (program.read(sweeps) < _MOST_SWEEPS))
 
-    def evaluate(self, fixed: Vector | None) -> Point:
-        program, n = self._program, self._n
+    def absorb(self, groups: list[RowGroup], counts: Node | None = None, fixed: Vector | None = None) -> None:
+        """Rotate the rows into `triangle`, in the lanes where `counts`, without the columns `fixed`."""
+        n = self._n
 
         def consume(row: list[Node]) -> None:
+            row = row if counts is None else [where(counts, entry, 0) for entry in row]
             entries = row[:n] if fixed is None else self._ops.where(fixed, 0.0, Vector(row[:n])).items
-            program.write_all(self._row, [*entries, row[n]])
+            self._program.write_all(self._row, [*entries, row[n]])
             self._absorb_row()
 
+        stream(self._program, groups, n, consume)
+
+    def evaluate(self, fixed: Vector | None) -> Point:
+        program, n = self._program, self._n
         self._fill(n + 1, lambda i, j: 0)
-        stream(program, self._problem.groups, n, consume)
+        self.absorb(self._problem.groups, fixed=fixed)
         norms, cosines = Buffer("norms", F64, n + 1), Buffer("cosines", F64, n)
         for j in program.range(0, n + 1):
             norm = self._column_norm(j)
@@ -198,7 +204,7 @@ class OrthogonalModel:
         return Step(ops.where(safe, short, z), ir.cast(slope, ops.dtype), slope >= 0)
 
     def _combination(self) -> Vector:
-        """The shortest z that zeroes the rows in `work`, which are orthogonal."""
+        """The shortest z that zeroes the rows in `triangle`, which are orthogonal."""
         program, n = self._program, self._n
         for j in program.range(0, n):
             program.write(self._row, j, 0)

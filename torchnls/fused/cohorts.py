@@ -1,0 +1,121 @@
+"""Some problems of a batch, under way in compiled kernels."""
+
+from __future__ import annotations
+
+from array import array
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..methods.progress import Progress
+from ..methods.status import RUNNING
+from ..problem.wrappers import as_array
+from .blueprint import Inputs, address, address_of
+from .cache import Compiled
+from .ir import Node
+from .llvm.jit import Native
+from .solver import lanes, slices
+from .solver.jacobian import WORK_OF_A_STEP, Linearised
+from .solver.lanes import Job, Recipe
+from .solver.ops import Vector
+from .threads import team_for
+
+_TYPICAL_ITERATIONS = 6
+_NEVER = 2**60
+
+
+class Kernels(NamedTuple):
+    solve: Native
+    saved_size: int
+    slots: Any
+    parts: int | None = None  # if `solve` takes only one step, from what `evaluate` has found in that many parts
+    evaluate: Native | None = None
+
+
+def kernels_for(problem: Linearised, width: int, recipe: Recipe) -> Kernels:
+    evaluate = None
+    if parts := slices.parts_of(problem, width):
+        evaluate = Native(slices.build(problem, width, parts, recipe.careful).body, width)
+        problem = slices.from_parts(problem, width, parts, recipe.careful)
+    program = lanes.build(problem, recipe, width)
+    return Kernels(Native(program.body, width), program.saved_size, program.slots, parts, evaluate)
+
+
+class LaneCohort:
+    """A lane solves a problem from start to end."""
+
+    def __init__(
+        self,
+        compiled: Compiled,
+        recipe: Recipe,
+        inputs: Inputs,
+        settings: array,
+        progress: Progress,
+        rows: Tensor | None,
+    ) -> None:
+        self._compiled, self._inputs, self._settings, self._progress = compiled, inputs, settings, progress
+        self._kernels, self._careful = compiled.made(kernels_for, recipe), recipe.careful
+        self._rows = torch.arange(progress.x.shape[0], device="cpu") if rows is None else rows.contiguous()
+        self._saved: np.ndarray | None = None
+
+    def advance(self, until: int | None) -> None:
+        self._iterate(until)
+        if self._progress.readings is not None and self._saved is not None:
+            self._progress.note(self._rows, _read(self._kernels.slots, torch.from_numpy(self._saved).T))
+
+    def _iterate(self, until: int | None) -> None:
+        self._launch(until, self._inputs.addresses, self._compiled.problem.work)
+
+    def _launch(self, until: int | None, addresses: dict[str, int], work: int) -> None:
+        progress, count, resume = self._progress, self._rows.shape[0], self._saved is not None
+        if until is not None and not resume:
+            self._saved = np.empty((count, self._kernels.saved_size))
+        job = array("q", Job(_NEVER if until is None else until, resume, self._saved is not None))
+        own = {
+            "x": address(progress.x),
+            "cost": address(progress.cost),
+            "status": address(progress.status),
+            "iterations": address(progress.iterations),
+            "settings": address_of(self._settings),
+            "job": address_of(job),
+            "rows": address(self._rows),
+            "saved": 0 if self._saved is None else self._saved.ctypes.data,
+        }
+        rounds = _TYPICAL_ITERATIONS if until is None else 1
+        self._kernels.solve(addresses | own, team_for(count, work + WORK_OF_A_STEP, self._compiled.lanes, rounds))
+
+
+class SlicedCohort(LaneCohort):
+    """All lanes and threads evaluate a long problem together. Its steps are taken in between, by another kernel."""
+
+    def _iterate(self, until: int | None) -> None:
+        kernels, problem, width = self._kernels, self._compiled.problem, self._compiled.lanes
+        assert kernels.parts and kernels.evaluate
+        size = kernels.parts * slices.size_of_a_part(problem, width, self._careful)
+        found, rows = np.empty((self._progress.x.shape[0], size)), as_array(self._rows)
+        memory = self._inputs.with_contiguous_rows(extra_strides=(size, 1))
+        addresses = memory.addresses | {slices.FOUND.name: found.ctypes.data}
+        trial = [slot.attr for slot in kernels.slots.trial.items]
+        while True:
+            if (saved := self._saved) is None:
+                going, points = rows, as_array(self._progress.x)[rows].astype(np.float64)
+            else:
+                running = saved[:, kernels.slots.status.attr] == RUNNING
+                if not (saved[running, kernels.slots.iterations.attr] < (_NEVER if until is None else until)).any():
+                    return
+                going, points = rows[running], np.ascontiguousarray(saved[running][:, trial])
+            team = team_for(len(going) * kernels.parts, problem.work // (width * kernels.parts))
+            kernels.evaluate(addresses | {"rows": going.ctypes.data, slices.POINTS.name: points.ctypes.data}, team)
+            self._launch(0, addresses, size)
+
+
+def _read(slots: Any, saved: Tensor) -> Any:
+    """The state as tensors, from one whose nodes are positions in `saved`."""
+    if isinstance(slots, Node):
+        return saved[slots.attr]
+    if isinstance(slots, Vector):
+        return saved[slots.items[0].attr : slots.items[-1].attr + 1]
+    parts = [_read(part, saved) for part in slots]
+    return tuple(parts) if type(slots) is tuple else type(slots)(*parts)
