@@ -1,6 +1,7 @@
 """The compiled backward against the eager one, and what it hands over to that."""
 
 import gc
+import sys
 import tracemalloc
 import weakref
 
@@ -195,6 +196,7 @@ def test_training_steps_leave_nothing_behind():
     def traced_after(steps):
         assert all(step()() is None for _ in range(steps))  # a cycle would keep the batch until the collector comes by
         gc.collect()
+        sys._clear_type_cache()  # it fills up with names, to a fixed size
         return tracemalloc.get_traced_memory()[0]
 
     step()
