@@ -15,7 +15,11 @@ from torchnls.problem.problem import Problem
 
 from .harness import Workload, seconds
 
-CHAINS, TRIPS, TASKS = 12, 100_000, 64  # enough independent chains to hide the latency, and few enough for the registers
+CHAINS, TRIPS, TASKS = (
+    12,
+    100_000,
+    64,
+)  # enough independent chains to hide the latency, and few enough for the registers
 _FLOPS = {"fma": 2} | dict.fromkeys(("add", "sub", "mul", "div", "sqrt"), 1)
 
 
@@ -44,7 +48,7 @@ def _flops(node: ir.Node) -> int:
 
 
 def flops_of_an_iteration(workload: Workload) -> int:
-    """For one problem: r, J, the triangle of [J r]ᵀ[J r], and one Cholesky solve. The solver's rules count for nothing."""
+    """For one problem: r, J, the triangle of [J r]ᵀ[J r], and one Cholesky solve, but not the solver's rules."""
     start, *args = workload.first(1).tensors()
     seen = observe(lambda dtype: Problem(workload.model(torch), start, args, workload.in_dims, dtype))
     seen.problem.weigh(mask=None, weights=None, information=None, loss=None)

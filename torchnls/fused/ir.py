@@ -34,7 +34,10 @@ BLOCK = 256
 
 @dataclass(frozen=True, eq=False)
 class Buffer:
-    """Memory. An `external` buffer is the caller's; `scratch` and `local` belong to one run."""
+    """Memory. An `external` buffer is the caller's; `scratch` belongs to one thread, and starts as zeros.
+
+    A `local` one is small, belongs to one subroutine, and is written before it is read. It may live in registers.
+    """
 
     name: str
     dtype: str  # an external buffer may also hold "i8", "u8" or "i16", which read as I32

@@ -107,7 +107,8 @@ def _node(index: Index) -> Node:
 
 
 class Program:
-    def __init__(self) -> None:
+    def __init__(self, for_a_cpu: bool = True) -> None:
+        self.for_a_cpu = for_a_cpu  # which has few registers, and a cache for tables
         self._scopes = [_Scope()]
         self.body = self._scopes[0].body
         self._shadowing = False
@@ -153,6 +154,15 @@ class Program:
         var = ir.opaque(I64, varies=False)
         with self.loop(var, start, stop):
             yield var
+
+    def unrolled(self, count: Index, by: int) -> Iterator[Index]:
+        """`range(0, count)`, with several trips in each round of the loop."""
+        count = count.attr if isinstance(count, Node) and count.op == "const" else count
+        known = isinstance(count, int)
+        rounds = count // by if isinstance(count, int) else ir.binary("quotient", count, by)
+        for number in self.range(0, rounds, unroll=isinstance(rounds, int) and rounds <= 2):
+            yield from (number * by + k for k in range(by))
+        yield from self.range(rounds * by, count, unroll=known)
 
     @contextmanager
     def only_if(self, condition: Node) -> Iterator[None]:

@@ -1,8 +1,8 @@
 """Emit the loops for reductions that run over the same variables.
 
 A few cheap sums share one plain loop. Many sums, or terms with a long latency such as exp, run in
-two stages: the first tabulates the factors of the terms for some trips, in a loop for each level of such
-functions, and the second adds up the products, as many at a time as there are registers for.
+two stages: the first tabulates the factors of the terms for some trips, and the second adds up the products, as
+many at a time as there are registers for.
 """
 
 from __future__ import annotations
@@ -12,16 +12,14 @@ from typing import TYPE_CHECKING
 
 from . import ir
 from .ir import F32, F64, I64, Buffer, Node
+from .staging import Place, Stage
 
 if TYPE_CHECKING:
-    from .program import Index, Program
-
-Place = tuple[Buffer, int]
+    from .program import Program
 
 _TILE = (3, 4)  # 12 sums and their factors fit 16 registers
 _STAGED_VALUES = 512  # so that the tables stay in the first-level cache
 _FEWEST_STAGED_TRIPS = 8
-_LONGEST_STAGED_BODY = 400
 _MOST_FLAT_TRIPS = 4 * ir.BLOCK
 
 
@@ -30,12 +28,12 @@ def emit_reductions(program: Program, nodes: list[Node]) -> list[Place]:
     outer = nodes[0].attr[1][0]
     size = ir.extent(outer)
     program.hoist(outer, [node.args[0] for node in nodes])
-    totals = _places(nodes, widen=False)
+    totals = _places(nodes, widen=False, local=not _is_staged(program, nodes))
     if size <= _MOST_FLAT_TRIPS:
         _reduce_range(program, nodes, totals, ir.const(0, I64), ir.const(size, I64))
         return totals
 
-    wide = _places(nodes, widen=True)
+    wide = _places(nodes, widen=True, local=False)
     _clear(program, nodes, wide)
     for block in program.range(0, -(-size // ir.BLOCK)):
         assert isinstance(block, Node)
@@ -48,9 +46,16 @@ def emit_reductions(program: Program, nodes: list[Node]) -> list[Place]:
     return totals
 
 
-def _places(nodes: list[Node], widen: bool) -> list[Place]:
+def _is_staged(program: Program, nodes: list[Node]) -> bool:
+    if not program.for_a_cpu or ir.trips(nodes[0].attr[1]) < _FEWEST_STAGED_TRIPS:
+        return False
+    bodies = ir.reachable([node.args[0] for node in nodes], program.has)
+    return len(nodes) > _TILE[0] * _TILE[1] or any(node.op in ir.MATH for node in bodies)
+
+
+def _places(nodes: list[Node], widen: bool, local: bool) -> list[Place]:
     kinds = [(F64 if widen and node.dtype == F32 else node.dtype, node.varies) for node in nodes]
-    if len(nodes) <= _TILE[0] * _TILE[1]:
+    if local:
         return [(Buffer("total", dtype, kind="local", varies=varies), 0) for dtype, varies in kinds]
     buffers = {kind: Buffer("totals", kind[0], len(nodes), varies=kind[1]) for kind in kinds}
     return [(buffers[kind], k) for k, kind in enumerate(kinds)]
@@ -93,96 +98,56 @@ def _reduce_range(program: Program, nodes: list[Node], totals: list[Place], star
     )
     _clear(program, nodes, totals)
 
-    slow = any(node.op in ir.MATH for node in ir.reachable(factors, program.has))
-    if ir.trips(variables) < _FEWEST_STAGED_TRIPS or not (slow or len(nodes) > _TILE[0] * _TILE[1]):
+    if totals[0][0].kind == "local":
         with program.loop(outer, start, stop), program.over(inner, factors):
             _add(program, nodes, totals, terms)
         return
 
     each = ir.trips(inner)
-    most = max(1, max(_STAGED_VALUES // len(factors), 2 * _FEWEST_STAGED_TRIPS) // each)
+    most = max(1, max(_STAGED_VALUES // len(factors), 3 * _FEWEST_STAGED_TRIPS) // each)
     span = min(ir.extent(outer), _MOST_FLAT_TRIPS if stop.op == "const" else ir.BLOCK)
     stages = -(-span // most)
     length = -(-span // stages) if stages == 1 else min(span, -(-span // stages // 4) * 4)
-    tables = {f: Buffer("stage", f.dtype, length * each, varies=f.varies) for f in factors}
-    for stage in program.range(0, -(-span // length), unroll=length == span):
-        first = start + stage * length
-        end = stop if length == span else ir.smaller(first + length, stop)
-        position = ir.flat_index(variables) - first * each
-        left = dict(tables)
-        with program.scope():
-            while early := _slowest_first(program, factors, variables):
-                staged = {
-                    node: tables.get(node) or Buffer("stage", node.dtype, length * each, varies=node.varies)
-                    for node in early
-                }
-                _tabulate(program, staged, variables, first, end, position)
-                left = {node: table for node, table in left.items() if node not in staged}
-                program.look_up({node: (table, position) for node, table in staged.items()})
-            _tabulate(program, left, variables, first, end, position)
+    for number in program.range(0, -(-span // length), unroll=length == span):
+        first = start + number * length
+        stage = Stage(
+            program, variables, first, stop if length == span else ir.smaller(first + length, stop), length * each
+        )
+        places = stage.tabulated(factors)
         for tile in _tiles(terms, factors):
-            sums = [(program.local(program.read(*totals[k]), nodes[k].varies), 0) for k in tile]
-            for trip in program.range(0, (end - first) * each):
-                _add(
-                    program,
-                    [nodes[k] for k in tile],
-                    sums,
-                    _looked_up(program, [terms[k] for k in tile], tables, trip),
-                )
-            for k, place in zip(tile, sums, strict=True):
-                program.write(*totals[k], program.read(*place))
-
-
-def _tabulate(
-    program: Program, tables: dict[Node, Buffer], variables: Sequence[Node], first: Node, end: Node, position: Node
-) -> None:
-    with program.loop(variables[0], first, end), program.over(variables[1:], list(tables)):
-        program.compute(list(tables))
-        for node, table in tables.items():
-            program.write(table, position, node)
-
-
-def _slowest_first(program: Program, factors: list[Node], variables: Sequence[Node]) -> list[Node]:
-    """The first elementary functions on the way to the factors, and what else of their work is needed later.
-
-    In a loop of their own, the processor overlaps their trips. In one long chain it would wait for each.
-    """
-    pending, loops = program.pending(factors), frozenset(variables)
-    late: set[Node] = set()
-    first = []
-    for node in pending:
-        if any(arg in late for arg in node.args):
-            late.add(node)
-        elif node.op in ir.MATH and node.free == loops:
-            late.add(node)
-            first.append(node)
-    # A loop inside over the same variables would find the tables at the wrong trip.
-    if (
-        not first
-        or len(pending) > _LONGEST_STAGED_BODY
-        or any(loops.intersection(inner) for f in factors for inner in f.binds)
-    ):
-        return []
-    done = set(program.pending(first))
-    reused = {arg for node in pending if node not in done for arg in node.args if arg in done}.union(
-        done.intersection(factors)
-    )
-    return sorted(
-        {
-            *first,
-            *(node for node in reused if node.dtype in ir.FLOATS and node.op != "load" and node.free == loops),
-        },
-        key=lambda node: node.id,
-    )
+            _add_tile(
+                program,
+                [nodes[k] for k in tile],
+                [totals[k] for k in tile],
+                [terms[k] for k in tile],
+                places,
+                stage.trips,
+            )
 
 
 Terms = list[list[tuple[Node, ...]]]
 
 
-def _looked_up(program: Program, terms: Terms, tables: dict[Node, Buffer], trip: Index) -> Terms:
-    needed = dict.fromkeys(f for parts in terms for term in parts for f in term if f in tables)
-    values = {factor: program.read(tables[factor], trip) for factor in needed}
-    return [[tuple(values.get(f, f) for f in term) for term in parts] for parts in terms]
+def _add_tile(
+    program: Program, nodes: list[Node], totals: list[Place], terms: Terms, places: dict[Node, Place], trips: Node
+) -> None:
+    """In a subroutine, where nothing else competes with the sums for the registers."""
+    factors = list(dict.fromkeys(f for parts in terms for term in parts for f in term))
+    passed = [value for value in (*factors, trips) if value not in places and value.op != "const"]
+    memory = {value: Buffer("passed", value.dtype, varies=value.varies) for value in passed}
+    for value, buffer in memory.items():
+        program.write(buffer, 0, value)
+
+    def add_up() -> None:
+        known = {value: program.read(buffer) for value, buffer in memory.items()}
+        sums = [(program.local(program.read(*total), total[0].varies), 0) for total in totals]
+        for trip in program.range(0, known.get(trips, trips)):
+            known |= {f: program.read(places[f][0], places[f][1] + trip) for f in factors if f in places}
+            _add(program, nodes, sums, [[tuple(known.get(f, f) for f in term) for term in parts] for parts in terms])
+        for total, place in zip(totals, sums, strict=True):
+            program.write(*total, program.read(*place))
+
+    program.subroutine(add_up)()
 
 
 def _add(program: Program, nodes: list[Node], totals: list[Place], terms: Terms) -> None:

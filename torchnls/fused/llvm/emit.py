@@ -263,7 +263,7 @@ class _Function:
         key = buffer.name if buffer.kind == "external" else buffer
         if key not in self._bases:
             if buffer.kind == "local":
-                text = f"alloca {self.module.type(buffer.dtype, buffer.varies)}"
+                text = f"alloca [{buffer.size} x {self.module.type(buffer.dtype, buffer.varies)}]"
             elif buffer.kind == "scratch":
                 text = f"getelementptr inbounds i8, ptr %scratch, i64 {self.module.offset(buffer)}"
             else:
@@ -274,8 +274,6 @@ class _Function:
 
     def _address(self, buffer: Buffer, position: str, lane: str | None) -> str:
         address = self._base(buffer)
-        if buffer.kind == "local":
-            return address
         element = self.module.type(buffer.dtype, buffer.varies)
         address = self._let(f"getelementptr inbounds {element}, ptr {address}, i64 {position}")
         if lane is None:

@@ -89,17 +89,27 @@ def _two_to_the(shifted: Node) -> Node:
     return _from_bits(_bits(shifted) << _FORMATS[shifted.dtype].fraction_bits)
 
 
+def _shifter(x: Node) -> float:
+    return _magic(x) + 2 * _FORMATS[x.dtype].bias
+
+
+def _halves(n: Node) -> tuple[Node, Node]:
+    """Two factors of 2ⁿ, which may be out of range where its product with a value is not."""
+    form = _FORMATS[n.dtype]
+    shifted = n.args[0] if n.op == "sub" and n.args[1].equals(_shifter(n)) else n + _shifter(n)
+    half = fma(n, 0.5, _magic(n) + form.bias)
+    return _two_to_the(half), _from_bits((_bits(shifted) - _bits(half)) << form.fraction_bits)
+
+
 def _scaled(value: Node, n: Node) -> Node:
-    """`value · 2ⁿ` in two steps, since 2ⁿ may be out of range where the product is not."""
-    offset = _magic(n) + _FORMATS[n.dtype].bias
-    half = fma(n, 0.5, offset)
-    return value * _two_to_the(half) * _two_to_the((n - (half - offset)) + offset)
+    first, second = _halves(n)
+    return value * first * second
 
 
 def _exp_reduced(x: Node, low: Node | None = None) -> tuple[Node, Node]:
     """n and r with `x + low = n ln 2 + r`."""
     x = _clamp(x, _FORMATS[x.dtype].exp_limit)
-    n = fma(x, 1 / math.log(2), _magic(x)) - _magic(x)
+    n = fma(x, 1 / math.log(2), _shifter(x)) - _shifter(x)
     ln2, ln2_low = _parts("ln2", x)
     tail = fma(n, -ln2, x)
     return n, fma(n, -ln2_low, tail) if low is None else tail + fma(n, -ln2_low, low)
@@ -109,19 +119,19 @@ def _expm1_reduced(r: Node) -> Node:
     return fma(_polynomial("exp", r), r * r, r)
 
 
-def _exp_of_reduced(r: Node) -> Node:
-    return fma(fma(_polynomial("exp", r), r, 1), r, 1)
+def _exp_of_reduced(n: Node, r: Node) -> Node:
+    first, second = _halves(n)
+    return fma(_expm1_reduced(r), first, first) * second
 
 
 def exp(x: Node, low: Node | None = None) -> Node:
-    n, r = _exp_reduced(x, low)
-    return _scaled(_exp_of_reduced(r), n)
+    return _exp_of_reduced(*_exp_reduced(x, low))
 
 
 def exp2(x: Node) -> Node:
     x = _clamp(x, 1.5 * _FORMATS[x.dtype].exp_limit)
     n = apply("round", x)
-    return _scaled(_exp_of_reduced((x - n) * math.log(2)), n)
+    return _exp_of_reduced(n, (x - n) * math.log(2))
 
 
 def expm1(x: Node) -> Node:
@@ -267,7 +277,7 @@ def _other_leg(x: Node) -> Node:
 def _half_exp(x: Node) -> Node:
     """eˣ/2, which is finite for a little longer than eˣ."""
     n, r = _exp_reduced(x)
-    return _scaled(_exp_of_reduced(r), n - 1)
+    return _exp_of_reduced(n - 1, r)
 
 
 def sinh(x: Node) -> Node:

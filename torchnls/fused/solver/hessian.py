@@ -30,6 +30,8 @@ class HessianModel(NormalModel):
         if fixed is not None:
             gradient = ops.where(fixed, 0.0, gradient)
             entries = {(i, j): where(fixed.items[i] | fixed.items[j], 0, entry) for (i, j), entry in entries.items()}
+        for i, j in self.triangle():
+            program.write(self.sums, i * (n + 1) + j, 0)
         terms: list[list[Node]] = [[] for _ in range(n)]
         for (i, j), entry in entries.items():
             program.write(self.sums, i * (n + 1) + j, entry)

@@ -26,7 +26,7 @@ from .normal import NormalModel
 from .ops import NodeOps, Vector, nodes_of, rebuilt
 from .orthogonal import OrthogonalModel
 
-_LONGEST_UNROLLED_COPY = 16
+_COPIES_AT_ONCE = 8
 
 
 class Job(NamedTuple):
@@ -51,7 +51,7 @@ class SolverProgram(NamedTuple):
 
 
 def copy_elements(program: Program, buffer: Buffer) -> Iterator[Index]:
-    return program.range(0, buffer.size, unroll=buffer.size <= _LONGEST_UNROLLED_COPY)
+    return program.unrolled(buffer.size, _COPIES_AT_ONCE)
 
 
 def load_data(program: Program, lowered: Lowered, row: Node, lane: Node) -> None:

@@ -25,8 +25,11 @@ class Algebra:
     def triangle(self) -> Iterator[tuple[Index, Index]]:
         return ((i, j) for i in self.span(0, self.n) for j in self.span(0, i + 1))
 
+    def temporary(self, name: str, size: int) -> Buffer:
+        return Buffer(name, self.ops.dtype, size, "local" if self.n <= _LARGEST_UNROLLED else "scratch")
+
     def buffer(self, values: list[Node]) -> Buffer:
-        buffer = Buffer("vector", self.ops.dtype, self.n)
+        buffer = self.temporary("vector", self.n)
         self.program.write_all(buffer, values)
         return buffer
 
@@ -39,7 +42,7 @@ class Factor(Algebra):
 
     def __init__(self, ops: NodeOps, n: int) -> None:
         super().__init__(ops, n)
-        self._entries = Buffer("factor", ops.dtype, n * n)
+        self._entries = self.temporary("factor", n * n)
 
     def factorise(self, entry: Callable[[Index], Node], weights: list[Node] | None = None) -> Node:
         """Of the matrix of `entry(i * n + j)`, with `weights` on its diagonal. Returns the least pivot, or NaN."""

@@ -15,7 +15,7 @@ class NormalModel(Algebra):
     def __init__(self, ops: NodeOps, problem: Linearised) -> None:
         super().__init__(ops, problem.n)
         self._problem = problem
-        self.sums = Buffer("gram", problem.dtype, (self.n + 1) ** 2)  # a lower triangle, with rows of n + 1
+        self.sums = self.temporary("gram", (self.n + 1) ** 2)  # a lower triangle, with rows of n + 1
         self.matrix = Buffer("A", problem.dtype, self.n**2)
 
     def evaluate(self, fixed: Vector | None) -> Point:
