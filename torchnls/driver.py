@@ -19,8 +19,10 @@ from .problem.environment import without_derivatives
 
 def at_start(x0: Tensor) -> Progress:
     x = x0.clone(memory_format=torch.contiguous_format)
-    iterations = x.new_zeros(len(x), dtype=torch.int64)
-    return Progress(x, x.new_empty(len(x)), torch.full_like(iterations, RUNNING), iterations)
+    shape = x.shape[:1]
+    return Progress(
+        x, x.new_empty(shape), x.new_full(shape, RUNNING, dtype=torch.int64), x.new_zeros(shape, dtype=torch.int64)
+    )
 
 
 class Driver:
@@ -35,7 +37,7 @@ class Driver:
             self._multipliers.begin(self._all_rows() if rows is None else rows)
             self._in_round = progress.status == RUNNING
         self._rows = rows
-        self.cohorts = [self._first_cohort()]
+        self.cohorts: list[Cohort] = []
 
     def _first_cohort(self) -> Cohort:
         return self._for_round(first=True, exact=False).start(self.progress, self._rows, careful=False)
@@ -50,7 +52,7 @@ class Driver:
         return torch.arange(len(self.progress.x), device=self.progress.x.device)
 
     def advance(self, until: Any) -> None:
-        status = self.progress.status
+        status, self.cohorts = self.progress.status, self.cohorts or [self._first_cohort()]
         for cohort in self.cohorts:
             cohort.advance(until)
         while True:
@@ -89,11 +91,10 @@ class Driver:
             self.advance(None)
         cost, present = self._cost(), self._goal.problem.present
         audience.end(lambda: Outcome(*map(present, (progress.iterations, status != Status.CONVERGED, cost))))
-        return progress._replace(cost=cost, readings=None)
+        return Progress(progress.x, cost, status, progress.iterations)
 
     def _watched(self, audience: Audience, on_any_rank: Callable[[bool], bool]) -> None:
         self.progress = progress = self.progress._replace(readings={})
-        self.cohorts = [self._first_cohort()]
         for iteration in itertools.count(1):
             before = progress.x.clone()
             self.advance(iteration)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -46,6 +47,11 @@ _METHODS: dict[Kind, dict[str, Any]] = {
 _MOST_FOR_NEWTON = 100  # unknowns, under method="auto"
 
 
+@functools.cache
+def _name_of(kind: Kind, method: type) -> str:
+    return next(name for name, known in _METHODS[kind].items() if issubclass(method, known))
+
+
 @dataclass(frozen=True)
 class Options:
     kind: Kind
@@ -72,9 +78,7 @@ class Options:
     @classmethod
     def among(cls, kind: Kind, arguments: dict[str, Any]) -> Options:
         """From the `locals()` of a function that has its options as parameters."""
-        given: dict[str, Any] = {name: arguments.get(name) for name in cls.__dataclass_fields__}
-        given["kind"] = kind
-        return cls(**given)
+        return cls(kind, *map(arguments.get, _OPTIONS))  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
         check_in_dims(self.in_dims)
@@ -132,7 +136,7 @@ class Options:
         return limits_for(dtype, max_iter, default_ftol if self.ftol is None else self.ftol, self.xtol, self.gtol)
 
     def name_of(self, method: Method) -> str:
-        return next(name for name, kind in _METHODS[self.kind].items() if isinstance(method, kind))
+        return _name_of(self.kind, type(method))  # type: ignore[arg-type]
 
     def _restrictions(self) -> list[str]:
         return [name for name in ("bounds", "equality", "manifold") if getattr(self, name) is not None]
@@ -147,3 +151,6 @@ class Options:
         if not hessian or (unknowns > _MOST_FOR_NEWTON and self.equality is None):
             return "lbfgs"
         return "trust-newton" if self.line_search is None else "newton"
+
+
+_OPTIONS = tuple(Options.__dataclass_fields__)[1:]

@@ -24,7 +24,7 @@ from .methods.newton_krylov import NewtonCG, NewtonKrylov
 from .methods.progress import Engine
 from .methods.rule import Method, Minimiser
 from .options import Options
-from .problem.environment import outside_compile, solver_environment, without_derivatives
+from .problem.environment import deferred, outside_compile, solver_environment, without_derivatives
 from .problem.errors import CallError
 from .problem.problem import Problem, Restrictions
 from .problem.ranks import Ranks
@@ -142,9 +142,7 @@ def _fused_engine(goal: Goal, recording: Recording | Unsupported, options: Optio
         raise Unsupported("the jacobian option asks for another way to differentiate")
     if isinstance(recording, Unsupported):
         raise Unsupported(str(recording))
-    from .fused.engine import FusedEngine  # LLVM is slow to load, so only when it is needed
-
-    return FusedEngine(problem, recording, goal.method, goal.limits, goal.equations)
+    return deferred("fused.engine").FusedEngine(problem, recording, goal.method, goal.limits, goal.equations)
 
 
 @outside_compile

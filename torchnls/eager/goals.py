@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 import torch
@@ -27,7 +28,10 @@ class Goal:
 
     def __init__(self, evaluator: Evaluator, method: Method, limits: Limits) -> None:
         self.evaluator, self.problem, self.method, self.limits = evaluator, evaluator.problem, method, limits
-        self.surface = Surface(evaluator)
+
+    @functools.cached_property
+    def surface(self) -> Surface:
+        return Surface(self.evaluator)
 
     @property
     def constrained(self) -> bool:

@@ -10,6 +10,7 @@ from array import array
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,6 @@ from . import ir
 from .blueprint import address_of
 from .ir import F64, I64, Buffer, Node
 from .llvm.jit import Native
-from .lower.array import TORCH_TYPES
 from .program import Block, Program, Subroutine
 from .solver.jacobian import Linearised
 from .solver.lanes import copy_elements, load_data
@@ -45,20 +45,23 @@ class BlockKernel:
         self._run = Native(_over_the_batch(problem, block, lanes).body, lanes)
         self._shared_size = sum(buffer.size for buffer in block.sums)
 
-    def __call__(self, addresses: Mapping[str, int], inputs: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The outputs, with a row for each problem, and the sums. `inputs` have such rows too."""
+    def __call__(
+        self, addresses: Mapping[str, int], inputs: Mapping[str, Tensor], like: Mapping[str, Tensor]
+    ) -> dict[str, Tensor]:
+        """The outputs and the sums, each shaped as in `like`. Like `inputs`, an output has a row for each problem."""
         rows = {name: value.contiguous() for name, value in inputs.items()}
         count = rows["x"].shape[0]
         blocks = -(-count // self._lanes)
         span = max(1, min((_WORK_OF_A_TASK + 50 * self._shared_size) // self._work, _LONGEST_TASK))
         span = max(span, blocks * self._shared_size // _MOST_PARTIAL_SUMS)
         tasks, sizes = -(-blocks // span), array("q", _Sizes(count, span))
-        outputs = {b.name: torch.empty(count, b.size, dtype=TORCH_TYPES[b.dtype], device="cpu") for b in self._outputs}
-        parts = {b.name: torch.empty(tasks, b.size, dtype=torch.float64, device="cpu") for b in self._sums}
-        own = {name: value.data_ptr() for name, value in (rows | outputs | parts).items()}
+        outputs = {b.name: torch.empty_like(like[b.name]) for b in self._outputs}
+        parts = {b.name: np.empty((tasks, b.size)) for b in self._sums}
+        own = {name: value.data_ptr() for name, value in (rows | outputs).items()}
+        own |= {name: part.ctypes.data for name, part in parts.items()}
         self._run({**addresses, **own, "sizes": address_of(sizes)}, team_for(tasks, span * self._work))
-        for buffer in self._sums:  # by NumPy, whose order of addition does not follow the threads
-            outputs[buffer.name] = torch.from_numpy(parts[buffer.name].numpy().sum(0)).to(TORCH_TYPES[buffer.dtype])
+        for name, part in parts.items():  # by NumPy, whose order of addition does not follow the threads
+            outputs[name] = torch.from_numpy(part.sum(0).reshape(like[name].shape)).to(like[name].dtype)
         return outputs
 
 

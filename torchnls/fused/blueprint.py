@@ -141,12 +141,11 @@ class Inputs:
     def with_contiguous_rows(self, extra_strides: tuple[int, int]) -> Inputs:
         """For a kernel that reads each problem's data where it lies."""
         twin = copy.copy(self)
-        twin.tensors, twin._strides = dict(self.tensors), array("q")
-        for name in self.batched:
-            rows = self.tensors[name]
-            twin.tensors[name] = rows = rows if rows.stride(1) == 1 else rows.contiguous()
-            twin._strides.extend(rows.stride())
-        twin._strides.extend(extra_strides)
+        twin.tensors, twin._strides = dict(self.tensors), self._strides + array("q", extra_strides)
+        for slot, name in enumerate(self.batched):
+            if self._strides[2 * slot + 1] != 1:
+                twin.tensors[name] = rows = self.tensors[name].contiguous()
+                twin._strides[2 * slot : 2 * slot + 2] = array("q", (rows.shape[1], 1))
         twin._locate()
         return twin
 
@@ -160,11 +159,15 @@ class Inputs:
         self.given[name], self.tensors[name] = given, tensor
 
     def _add_data(self, value: Tensor) -> None:
-        rows = value.resolve_neg()
-        rows = rows if rows.ndim == 2 else rows.reshape(rows.shape[0], math.prod(rows.shape[1:]))
+        rows = value.resolve_neg() if value.is_neg() else value
+        count, *shape = rows.shape
+        if rows.is_contiguous():
+            self._strides.extend((math.prod(shape), 1))
+        else:
+            rows = rows.reshape(count, math.prod(shape))
+            self._strides.extend(rows.stride())
         self.batched.append(f"data{len(self.batched)}")
         self._hold(self.batched[-1], value, rows)
-        self._strides.extend(rows.stride())
 
     def _option(self, slot: int, value: Tensor) -> Option:
         shared = value.shape[0] == 1

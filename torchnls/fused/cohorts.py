@@ -57,13 +57,17 @@ class LaneCohort:
     ) -> None:
         self._compiled, self._inputs, self._settings, self._progress = compiled, inputs, settings, progress
         self._kernels, self._careful = compiled.made(kernels_for, recipe), recipe.careful
-        self._rows = torch.arange(progress.x.shape[0], device="cpu") if rows is None else rows.contiguous()
+        self._rows = (
+            np.arange(progress.x.shape[0], dtype=np.int64) if rows is None else np.ascontiguousarray(as_array(rows))
+        )
         self._saved: np.ndarray | None = None
 
     def advance(self, until: int | None) -> None:
         self._iterate(until)
         if self._progress.readings is not None and self._saved is not None:
-            self._progress.note(self._rows, _read(self._kernels.slots, torch.from_numpy(self._saved).T))
+            self._progress.note(
+                torch.from_numpy(self._rows), _read(self._kernels.slots, torch.from_numpy(self._saved).T)
+            )
 
     def _iterate(self, until: int | None) -> None:
         self._launch(until, self._inputs.addresses, self._compiled.problem.work)
@@ -80,7 +84,7 @@ class LaneCohort:
             "iterations": address(progress.iterations),
             "settings": address_of(self._settings),
             "job": address_of(job),
-            "rows": address(self._rows),
+            "rows": self._rows.ctypes.data,
             "saved": 0 if self._saved is None else self._saved.ctypes.data,
         }
         rounds = _TYPICAL_ITERATIONS if until is None else 1
@@ -94,7 +98,7 @@ class SlicedCohort(LaneCohort):
         kernels, problem, width = self._kernels, self._compiled.problem, self._compiled.lanes
         assert kernels.parts and kernels.evaluate
         size = kernels.parts * slices.size_of_a_part(problem, width, self._careful)
-        found, rows = np.empty((self._progress.x.shape[0], size)), as_array(self._rows)
+        found, rows = np.empty((self._progress.x.shape[0], size)), self._rows
         memory = self._inputs.with_contiguous_rows(extra_strides=(size, 1))
         addresses = memory.addresses | {slices.FOUND.name: found.ctypes.data}
         trial = [slot.attr for slot in kernels.slots.trial.items]

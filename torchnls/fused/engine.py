@@ -39,14 +39,13 @@ def pull_back(
     """
     inputs = Inputs(problem, recording, with_cost=True)
     wanted = {name: value for name, value in inputs.given.items() if value.requires_grad}
-    sizes = tuple((name, v.numel() // (len(x) if name in inputs.batched else 1)) for name, v in wanted.items())
+    sizes = tuple((name, v.numel() // (x.shape[0] if name in inputs.batched else 1)) for name, v in wanted.items())
     entry = compiled(inputs.blueprint)
     alone = x.shape[0] == 1 and entry.problem.residuals > _MOST_IN_EMPTY_LANES
     kernel = entry.made(_backward, Request(exact, sizes), alone)
-    found = kernel(inputs.addresses, {"x": x, "status": status, "d x": to_x, "d cost": to_cost})
-    gradients = (found.get(f"d {name}") for name in inputs.given)
-    shaped = [None if g is None else g.view(v.shape) for g, v in zip(gradients, inputs.given.values(), strict=True)]
-    return found["flags"][:, 0], shaped
+    like = {"flags": status} | {f"d {name}": value for name, value in wanted.items()}
+    found = kernel(inputs.addresses, {"x": x, "status": status, "d x": to_x, "d cost": to_cost}, like)
+    return found["flags"], [found.get(f"d {name}") for name in inputs.given]
 
 
 class FusedEngine:

@@ -73,7 +73,9 @@ def _recorded(problem: Problem, make_problem: Callable[[torch.dtype | None], Pro
         if replayed := replay(memory.trace, problem.residual):
             captured = [tensor for tensor in replayed.operands if tensor.requires_grad]
             recording = memory.recording._replace(shared=replayed.shared)
-            return Observed(problem, dataclasses.replace(memory.traits, captured=captured), recording)
+            return Observed(
+                problem, dataclasses.replace(memory.traits, captured=captured) if captured else memory.traits, recording
+            )
         problem.layout = None
 
     first = problem

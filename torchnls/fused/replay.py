@@ -30,10 +30,10 @@ class Differs(BaseException):
 
 
 class Step(NamedTuple):
-    """One call. In `pattern` and `result` a stand-in is its number in a `Stand`, and a shared tensor a `Live`."""
+    """One call. In `pattern` and `result` a stand-in is its number in a `Stand`."""
 
     func: Any
-    pattern: tuple[Any, ...]
+    pattern: list[Any]
     keywords: tuple[str, ...]
     grad_mode: bool
     runs: bool  # it has no stand-in among its arguments
@@ -42,14 +42,6 @@ class Step(NamedTuple):
 
 class Stand(NamedTuple):
     number: int
-
-
-class Live(NamedTuple):
-    shape: torch.Size
-    strides: tuple[int, ...]
-    dtype: torch.dtype
-    on_cpu: bool
-    requires_grad: bool
 
 
 class Operand(NamedTuple):
@@ -83,6 +75,7 @@ class Alias(NamedTuple):
 class Trace(NamedTuple):
     steps: list[Step]
     stand_ins: list[Tensor]
+    known: dict[int, Stand]  # by their ids
     inputs: int  # the first stand-ins are x and the data
     output: int
     bindings: list[Binding | Tensor]  # a tensor is a constant
@@ -90,39 +83,39 @@ class Trace(NamedTuple):
     indices: list[tuple[int, Tensor]]  # torch has checked these against their ranges
 
 
-class Matcher:
-    """Turns a call's arguments into a pattern, and collects the shared tensors among them."""
+def stands_of(tensors: Sequence[Tensor]) -> dict[int, Stand]:
+    return {id(tensor): Stand(number) for number, tensor in enumerate(tensors)}
 
-    def __init__(self, stand_ins: Sequence[Tensor]) -> None:
-        self.known = {id(tensor): Stand(number) for number, tensor in enumerate(stand_ins)}
-        self.found: list[Tensor] = []
-        self.stands = 0
 
-    def pattern(self, values: Any) -> tuple[Any, ...]:
-        items: list[Any] = []
-        for value in values:
-            kind = type(value)
-            if kind in _TENSORS:
-                if stand := self.known.get(id(value)):
-                    self.stands += 1
-                    items.append(stand)
-                elif value.layout is not torch.strided or value.is_neg() or value.is_conj() or value.is_inference():
-                    raise Differs
-                else:
-                    self.found.append(value)
-                    items.append(Live(value.shape, value.stride(), value.dtype, value.is_cpu, value.requires_grad))
-            elif kind in _PLAIN:
-                # 1, 1.0 and True are equal, as are 0.0 and −0.0, yet they give different results.
-                items.append((kind, repr(value) if kind is float and not value else value))
-            elif kind in _SEQUENCES:
-                items.append((kind, *self.pattern(value)))
-            elif kind is slice:
-                items.append((kind, *self.pattern((value.start, value.stop, value.step))))
-            elif isinstance(value, float):
-                items.append((kind, repr(value)))
-            else:
+def pattern_of(values: Any, known: dict[int, Stand], found: list[Tensor]) -> list[Any]:
+    """Of a call's arguments. The shared tensors among them are added to `found`."""
+    items: list[Any] = []
+    for value in values:
+        kind = type(value)
+        if kind in _TENSORS:
+            if stand := known.get(id(value)):
+                items.append(stand)
+            elif value.layout is not torch.strided or value.is_neg() or value.is_conj() or value.is_inference():
                 raise Differs
-        return tuple(items)
+            else:
+                found.append(value)
+                items.append((Tensor, value.shape, value.stride(), value.dtype, value.is_cpu, value.requires_grad))
+        elif kind in _PLAIN:
+            # 1, 1.0 and True are equal, as are 0.0 and −0.0, yet they give different results.
+            items.append((kind, repr(value) if kind is float and not value else value))
+        elif kind in _SEQUENCES:
+            items.append([kind, *pattern_of(value, known, found)])
+        elif kind is slice:
+            items.append([kind, *pattern_of((value.start, value.stop, value.step), known, found)])
+        elif isinstance(value, float):
+            items.append((kind, repr(value)))
+        else:
+            raise Differs
+    return items
+
+
+def _has_stand_in(pattern: list[Any]) -> bool:
+    return any(type(item) is Stand or (type(item) is list and _has_stand_in(item)) for item in pattern)
 
 
 class Tracer:
@@ -131,7 +124,7 @@ class Tracer:
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         self.usable, self.inside = True, False
         self._tensors, self._inputs = list(inputs), len(inputs)
-        self._matcher = Matcher(inputs)
+        self._known = stands_of(inputs)
         self._steps: list[Step] = []
         self._operands: list[Tensor] = []
         self.derived: set[int] = set()  # storages that only running a skipped call would fill
@@ -142,13 +135,12 @@ class Tracer:
         self._bindings: list[Binding | Tensor] = []
 
     def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any], run: Callable[[], Any]) -> Any:
-        matcher = self._matcher
-        matcher.found, matcher.stands = [], 0
+        shared: list[Tensor] = []
         try:
-            pattern = matcher.pattern((*args, *kwargs.values())) if self.usable else ()
+            pattern = pattern_of((*args, *kwargs.values()), self._known, shared) if self.usable else []
         except Differs:
-            self.usable, pattern = False, ()
-        shared, runs = matcher.found, not matcher.stands
+            self.usable, pattern = False, []
+        runs = not _has_stand_in(pattern)
         self._shared.update(() if runs else map(storage_of, shared))
         self.inside, self._skipped, self._current = True, not runs, [] if runs else shared
         try:
@@ -166,11 +158,11 @@ class Tracer:
             for position, operand in enumerate(shared):
                 if operand is result:
                     return Operand(position)
-            if id(result) not in self._matcher.known:
-                self._matcher.known[id(result)] = Stand(len(self._tensors))
+            if id(result) not in self._known:
+                self._known[id(result)] = Stand(len(self._tensors))
                 self._tensors.append(result)
                 self._lent.add(storage_of(result))
-            return self._matcher.known[id(result)]
+            return self._known[id(result)]
         if isinstance(result, tuple | list) and not isinstance(result, torch.Size):
             return type(result)([self._described(item, shared) for item in result])
         self.usable &= type(result) in _PLAIN or type(result) is torch.Size
@@ -209,20 +201,20 @@ class Tracer:
 
     def finished(self, output: Tensor, shared: Sequence[Tensor]) -> Trace | None:
         """`shared` are the kernel's shared inputs."""
-        if (
-            not self.usable
-            or id(output) not in self._matcher.known
-            or self.derived.intersection(map(storage_of, shared))
-        ):
+        if not self.usable or id(output) not in self._known or self.derived.intersection(map(storage_of, shared)):
             return None
         indices = [(k, value.clone()) for k, value in enumerate(self._operands) if not value.is_floating_point()]
         if sum(value.numel() for _, value in indices) > _MOST_INDICES:
             return None
+        stand_ins = [
+            torch.empty((), dtype=value.dtype, device=value.device).expand(value.shape) for value in self._tensors
+        ]
         return Trace(
             self._steps,
-            [torch.empty((), dtype=tensor.dtype, device="cpu").expand(tensor.shape) for tensor in self._tensors],
+            stand_ins,
+            stands_of(stand_ins),
             self._inputs,
-            self._matcher.known[id(output)].number,
+            self._known[id(output)].number,
             self._bindings,
             self._aliases(),
             indices,
@@ -244,30 +236,30 @@ class Replayed(NamedTuple):
     shared: list[Tensor]  # the kernel's inputs
 
 
+_NO_STEP = Step(None, [], (), True, False, None)
+
+
 class _Comparison(TorchFunctionMode):
     def __init__(self, trace: Trace) -> None:
-        super().__init__()
-        self._stand_ins, self._matcher = trace.stand_ins, Matcher(trace.stand_ins)
-        self.steps, self.operands = iter(trace.steps), list[Tensor]()
+        self._stand_ins, self._known, self.steps = trace.stand_ins, trace.known, iter(trace.steps)
+        self.operands: list[Tensor] = []
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        step, matcher = next(self.steps, None), self._matcher
+        recorded, pattern, keywords, grad_mode, runs, result = next(self.steps, _NO_STEP)
         shared: list[Tensor] = []
-        matcher.found = shared
         if (
-            step is None
-            or step.func != func
-            or step.pattern != matcher.pattern((*args, *kwargs.values()) if kwargs else args)
-            or step.keywords != (tuple(kwargs) if kwargs else ())
-            or step.grad_mode != torch.is_grad_enabled()
+            recorded != func
+            or pattern != pattern_of((*args, *kwargs.values()) if kwargs else args, self._known, shared)
+            or keywords != (tuple(kwargs) if kwargs else ())
+            or grad_mode != torch.is_grad_enabled()
         ):
             raise Differs
-        if step.runs:
+        if runs:
             return func(*args, **(kwargs or {}))
         self.operands += shared
-        return self._answer(step.result, shared)
+        return self._stand_ins[result[0]] if type(result) is Stand else self._answer(result, shared)
 
     def _answer(self, result: Any, shared: list[Tensor]) -> Any:
         kind = type(result)
@@ -282,12 +274,15 @@ class _Comparison(TorchFunctionMode):
 
 def replay(trace: Trace, function: Callable[..., Tensor]) -> Replayed | None:
     """None if the function does anything else than it did."""
-    comparison = _Comparison(trace)
+    comparison, grad_mode = _Comparison(trace), torch.is_grad_enabled()
     try:
-        with torch.enable_grad(), comparison:
+        torch._C._set_grad_enabled(True)
+        with comparison:
             output = function(*trace.stand_ins[: trace.inputs])
     except (Differs, Exception):  # the recording will raise it again, with an explanation
         return None
+    finally:
+        torch._C._set_grad_enabled(grad_mode)
     operands = comparison.operands
     if output is not trace.stand_ins[trace.output] or next(comparison.steps, None) is not None:
         return None

@@ -27,7 +27,8 @@ class Stage:
     def __init__(self, program: Program, variables: Sequence[Node], first: Node, end: Node, size: int) -> None:
         self._program, self._variables, self._range, self._size = program, variables, (first, end), size
         each = ir.trips(variables[1:])
-        self._position, self.trips = ir.flat_index(variables) - first * each, (end - first) * each
+        # The last block of a long sum may end before this stage begins.
+        self._position, self.trips = ir.flat_index(variables) - first * each, ir.larger(end - first, 0) * each
         self._places: dict[Node, Place] = {}
 
     def tabulated(self, values: list[Node]) -> dict[Node, Place]:

@@ -12,6 +12,7 @@ from ..eager.evaluator import Evaluator
 from ..eager.goals import Goal
 from ..methods.progress import Progress
 from ..methods.status import Status
+from ..problem.environment import deferred
 from ..problem.wrappers import in_transform
 from . import implicit, unroll
 from .lagrangian import Lagrangian
@@ -32,9 +33,7 @@ def differentiable(goal: Goal, engine: Any, progress: Progress, backward: str | 
     evaluator, problem = goal.evaluator, goal.problem
     unrolled = backward == "unroll" or isinstance(backward, Truncated)
     if not unrolled and getattr(engine, "differentiates", False) and not _is_transformed():
-        from . import compiled  # LLVM is slow to load
-
-        return compiled.attach(goal, engine, progress, exact=backward == "implicit")
+        return deferred("gradients.compiled").attach(goal, engine, progress, exact=backward == "implicit")
     options = [*problem.objective.tensors.values(), *(problem.bounds or ())]
     inputs = [*problem.arguments, *evaluator.traits.captured, *options, *[problem.x0] * unrolled]
     finite = progress.status != Status.NON_FINITE

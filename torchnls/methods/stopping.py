@@ -6,6 +6,7 @@ and the *undamped* step at the current point answers it.
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -28,6 +29,7 @@ class Limits(NamedTuple):
     promise: Value = 0.01
 
 
+@functools.lru_cache(maxsize=256)
 def limits_for(dtype: torch.dtype, max_iter: int, ftol: float | None, xtol: float | None, gtol: float | None) -> Limits:
     """The user's limits, with the dtype's defaults for least squares for the rest."""
     defaults = (1e-6, 1e-6, 1e-6) if dtype == torch.float32 else (0.0, 1e-11, 1e-11)

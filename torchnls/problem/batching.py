@@ -8,11 +8,12 @@ from typing import Any
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from .leaves import Leaf, flatten, with_tensor
+from .leaves import LEAF, Leaf, flatten, with_tensor
 
 
 def check_in_dims(in_dims: Any) -> None:
-    for dim in [in_dims] if in_dims is None or isinstance(in_dims, int) else pytree.tree_leaves(in_dims):
+    entries = in_dims if type(in_dims) is tuple else [in_dims]
+    for dim in entries if all(dim is None or type(dim) is int for dim in entries) else pytree.tree_leaves(in_dims):
         if dim is not None and (not isinstance(dim, int) or isinstance(dim, bool)):
             raise TypeError(f"in_dims must be None, an int, or a tuple of them over (x0, *args); got {in_dims!r}.")
 
@@ -37,6 +38,8 @@ def flatten_inputs(x0: Any, args: Sequence[Any], in_dims: Any) -> list[tuple[lis
 
 
 def _flatten_input(name: str, tree: Any, entry: Any, explicit: bool) -> tuple[list[Leaf], pytree.TreeSpec]:
+    if isinstance(tree, Tensor) and (entry is None or (isinstance(entry, int) and -tree.ndim <= entry < tree.ndim)):
+        return [Leaf(name, tree, entry)], LEAF
     unknown = name == "x0"
     # A shared list of numbers may be a shape or a list of indices, so the residual gets it as it is.
     leaves, spec = flatten(name, tree, numeric_lists=unknown or (explicit and isinstance(entry, int)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from torch.utils import _pytree as pytree
 from .broadcast import Batch, first_index, rows_of, spread
 from .chart import Piece
 from .leaves import Leaf
+
+_FREE = (-math.inf, math.inf)
 
 
 class Bounds(NamedTuple):
@@ -41,17 +43,9 @@ def confine(
     columns, inside = [], []
     for start, piece, *options in zip(starts, pieces, *sides, strict=True):
         shape = start.value.shape[1:]
-        lower, upper = (
-            _side(option, free, start.name, shape, batch)
-            for option, free in zip(options, (-math.inf, math.inf), strict=True)
-        )
-        if (crossed := lower > upper).any():
-            at = tuple(crossed.nonzero()[0].tolist())
-            low, high = (float(side.detach()[at]) for side in torch.broadcast_tensors(lower, upper))
-            raise ValueError(
-                f"bounds has lower > upper for {start.name}{list(at[len(crossed) == 1 :]) or ''}: {low:g} > "
-                f"{high:g}. The order is (lower, upper); equal bounds fix an unknown."
-            )
+        lower, upper = (_side(*side, start.name, shape, batch) for side in zip(options, _FREE, strict=True))
+        if not (upper - lower >= 0).all():
+            _explain(options, lower, upper, start.name, batch)
         if piece.manifold and (lower.isfinite().any() or upper.isfinite().any()):
             raise ValueError(
                 f"bounds limits {start.name}, which lies on a manifold. Give that leaf None in both bounds, "
@@ -62,22 +56,43 @@ def confine(
             lower = -upper
             inside.append(start.value)
         else:
-            # An infinite start is a fault, and not a way to ask for the bound.
-            x = start.value
-            x = torch.where((x < lower) & (x > -math.inf), lower, x)
-            inside.append(torch.where((x > upper) & (x < math.inf), upper, x))
+            inside.append(_inside(start.value, lower, upper))
         columns.append([side.reshape(len(side), math.prod(piece.tangent_shape)) for side in (lower, upper)])
     return Bounds(*map(_joined, zip(*columns, strict=True))), inside
 
 
 def _side(option: Leaf, free: float, name: str, shape: Sequence[int], batch: Batch) -> Tensor:
     value = batch.tensor(Leaf(option.name, free) if option.value is None else option).to(batch.dtype)
-    if (faulty := value.isnan() | (value == -free)).any():
-        raise ValueError(f"{option.name}{first_index(faulty)} is NaN or {-free}. Use {free}, or None, for no limit.")
     value = batch.aligned(option.name, value, shape, name)
-    return value.expand(len(value), *shape)
+    return value if value.shape[1:] == shape else value.expand(len(value), *shape)
+
+
+def _explain(options: Sequence[Leaf], lower: Tensor, upper: Tensor, name: str, batch: Batch) -> NoReturn:
+    for option, free in zip(options, _FREE, strict=True):
+        value = batch.tensor(Leaf(option.name, free) if option.value is None else option).to(batch.dtype)
+        if (faulty := value.isnan() | (value == -free)).any():
+            raise ValueError(
+                f"{option.name}{first_index(faulty)} is NaN or {-free}. Use {free}, or None, for no limit."
+            )
+    crossed = lower > upper
+    at = tuple(crossed.nonzero()[0].tolist())
+    low, high = (float(side.detach()[at]) for side in torch.broadcast_tensors(lower, upper))
+    raise ValueError(
+        f"bounds has lower > upper for {name}{list(at[len(crossed) == 1 :]) or ''}: {low:g} > "
+        f"{high:g}. The order is (lower, upper); equal bounds fix an unknown."
+    )
+
+
+def _inside(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    if torch.equal(x.clamp(lower, upper), x):
+        return x
+    # An infinite start is a fault, and not a way to ask for the bound.
+    x = torch.where((x < lower) & (x > -math.inf), lower, x)
+    return torch.where((x > upper) & (x < math.inf), upper, x)
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:
+    if len(parts) == 1:
+        return parts[0].clone()
     count = next((len(part) for part in parts if len(part) != 1), 1)
     return torch.cat([part.expand(count, -1) for part in parts], 1)

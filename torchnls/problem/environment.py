@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import importlib
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -44,6 +45,12 @@ class without_derivatives:
     def _set(self, reverse: bool, forward: bool) -> None:
         torch._C._set_grad_enabled(reverse)
         torch._C._set_fwd_grad_enabled(forward)
+
+
+@functools.cache
+def deferred(module: str) -> Any:
+    """One of the package's modules that load LLVM, which is slow, when it is first needed."""
+    return importlib.import_module(f"..{module}", __package__)
 
 
 def outside_compile(fn: F) -> F:

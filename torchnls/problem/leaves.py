@@ -55,16 +55,16 @@ def with_tensor(leaf: Leaf, convert_numbers: bool) -> Leaf:
 def flatten(name: str, tree: Any, numeric_lists: bool) -> tuple[list[Leaf], pytree.TreeSpec]:
     """The leaves of a pytree, each named by its path. With `numeric_lists`, `[1, 2]` is one leaf."""
     if isinstance(tree, Tensor):
-        return [Leaf(name, tree)], _LEAF
+        return [Leaf(name, tree)], LEAF
     pairs, spec = pytree.tree_flatten_with_path(tree, is_numeric_list if numeric_lists else None)
     return [Leaf(name + pytree.keystr(path), value) for path, value in pairs], spec
 
 
-_LEAF = pytree.tree_structure(0)
+LEAF = pytree.tree_structure(0)
 
 
 def unflatten(leaves: Sequence[Any], spec: pytree.TreeSpec) -> Any:
-    return leaves[0] if spec is _LEAF else pytree.tree_unflatten(leaves, spec)
+    return leaves[0] if spec is LEAF else pytree.tree_unflatten(leaves, spec)
 
 
 def common_dtype(leaves: Sequence[Leaf]) -> torch.dtype | None:
@@ -84,7 +84,7 @@ def common_device(leaves: Sequence[Leaf]) -> torch.device:
     owners: dict[torch.device, str] = {}
     for leaf in leaves:
         value = leaf.value
-        if leaf.typed and isinstance(value, Tensor) and (value.ndim or value.device.type != "cpu"):
+        if leaf.typed and isinstance(value, Tensor) and (value.ndim or not value.is_cpu):
             owners.setdefault(value.device, leaf.name)
     if len(owners) > 1:
         found = ", ".join(f"{name} on {device}" for device, name in owners.items())
@@ -94,6 +94,11 @@ def common_device(leaves: Sequence[Leaf]) -> torch.device:
 
 def promote(value: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Bring a floating or complex tensor to the solve's precision. Integers may be indices: they stay."""
-    if value.is_complex():
-        return value.to(device, dtype.to_complex())
-    return value.to(device, dtype if value.is_floating_point() else value.dtype)
+    kind = value.dtype
+    return converted(
+        value, dtype.to_complex() if kind.is_complex else dtype if kind.is_floating_point else kind, device
+    )
+
+
+def converted(value: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return value if value.dtype is dtype and value.device == device else value.to(device, dtype)

@@ -134,14 +134,14 @@ class Objective:
     """`tensors` are aligned options. The solver writes to the constraints' penalty, shift and wall."""
 
     def __init__(self, layout: Layout, batch: Batch, scalar: bool, options: Sequence[Leaf]) -> None:
-        """`options` are the mask, the weights, the information and the loss."""
+        """`options` are the mask, the weights, the information and the loss; or there are none."""
         self.tensors: dict[tuple[int, str], Tensor] = {}
         self.scalar, terms = scalar, []
         spreads = [spread(option, layout.spec, "the residual") for option in options]
         for k, (part, *own) in enumerate(zip(layout.parts, *spreads, strict=True)):
-            for name, value in checked_tensors(part, batch, *own).items():
+            for name, value in checked_tensors(part, batch, *own).items() if own else ():
                 self.tensors[k, name] = value[..., None] if part.is_complex or not part.shape else value
-            terms.append(_term(part, own[-1].value))
+            terms.append(_term(part, own[-1].value if own else None))
         self.formula = Formula(tuple(terms), layout.constraints)
         for name in ("penalty", "shift", "wall") if layout.constraints else ():
             self.tensors[CONSTRAINTS, name] = torch.zeros(

@@ -6,6 +6,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import torch
@@ -15,9 +16,9 @@ from torch.utils import _pytree as pytree
 from .batching import batch_size, flatten_inputs
 from .bounds import Bounds, confine
 from .broadcast import Batch, spread
-from .chart import Chart, piece_for
+from .chart import Chart, Piece, piece_for
 from .errors import ResidualError
-from .leaves import Leaf, common_device, common_dtype, flatten, promote, unflatten
+from .leaves import LEAF, Leaf, common_device, common_dtype, converted, flatten, promote, unflatten
 from .objective import CONSTRAINTS, Layout, Objective
 from .weighting import Part
 from .wrappers import reject_vmap
@@ -61,6 +62,7 @@ class Problem:
         self.in_dims = in_dims
         (unknowns, self._x_spec), *arguments = flatten_inputs(x0, args, in_dims)
         self._arg_specs = [spec for _, spec in arguments]
+        self._args_are_leaves = all(spec is LEAF for spec in self._arg_specs)
         arg_leaves = [leaf for leaves, _ in arguments for leaf in leaves]
         self._leaves = unknowns + arg_leaves
         for leaf in self._leaves:
@@ -83,7 +85,7 @@ class Problem:
         self.dtype_is_guessed = given is None
         self.dtype = dtype or given or torch.promote_types(torch.get_default_dtype(), torch.float32)
 
-        starts = [self._problems_first(leaf.value.to(self.device, self.dtype), leaf.dim) for leaf in unknowns]
+        starts = [self._problems_first(converted(leaf.value, self.dtype, self.device), leaf.dim) for leaf in unknowns]
         self.x_shapes = [start.shape[1:] for start in starts]
         self._x_sizes = [math.prod(shape) for shape in self.x_shapes]
         self.n = sum(self._x_sizes)
@@ -106,10 +108,13 @@ class Problem:
 
     def _restrict(self, names: list[str], starts: list[Tensor], restrictions: Restrictions) -> list[Tensor]:
         """Set `chart` and `bounds`. Returns the starts, moved to where x may lie."""
+        self.bounds: Bounds | None = None
+        if restrictions.manifold is None and restrictions.bounds is None:
+            self.chart = Chart(tuple(Piece(None, tuple(shape), tuple(shape)) for shape in self.x_shapes))
+            return starts
         manifolds = spread(Leaf("manifold", restrictions.manifold), self._x_spec, "x0")
         found = [piece_for(*each, self.batched) for each in zip(manifolds, names, starts, strict=True)]
         self.chart, starts = Chart(tuple(piece for piece, _ in found)), [start for _, start in found]
-        self.bounds: Bounds | None = None
         if restrictions.bounds is not None:
             leaves = list(map(Leaf, names, starts))
             self.bounds, starts = confine(restrictions.bounds, leaves, self._x_spec, self.chart.pieces, self.batch)
@@ -118,7 +123,10 @@ class Problem:
     def weigh(self, **options: Any) -> None:
         """Set `objective`, from the mask, the weights, the information and the loss, in this order."""
         assert self.layout is not None
-        self.objective = Objective(self.layout, self.batch, self.scalar, [Leaf(*option) for option in options.items()])
+        given = any(option is not None for option in options.values())
+        self.objective = Objective(
+            self.layout, self.batch, self.scalar, list(starmap(Leaf, options.items())) if given else []
+        )
         self._layout_is_binding = bool(self.objective.tensors)
 
     def with_own_multipliers(self) -> Problem:
@@ -155,6 +163,8 @@ class Problem:
 
     def unflatten(self, x: Tensor) -> Any:
         """Give the last axis of `x` the structure of `x0`."""
+        if self._x_spec is LEAF and len(self.x_shapes[0]) == 1:
+            return x
         parts = x.split(self._x_sizes, dim=-1) if len(self._x_sizes) > 1 else (x,)
         leaves = [
             part if len(shape) == 1 else part.reshape(x.shape[:-1] + shape)
@@ -178,6 +188,8 @@ class Problem:
         values = list(self._arg_values)
         for slot, value in zip(self._data_slots, data, strict=True):
             values[slot] = value
+        if self._args_are_leaves:
+            return fn(self.unflatten(x), *values)
         args, start = [], 0
         for spec in self._arg_specs:
             args.append(unflatten(values[start : start + spec.num_leaves], spec))
@@ -187,19 +199,21 @@ class Problem:
     def residual(self, x: Tensor, *data: Tensor) -> Tensor:
         """The output of one problem: its residual and then its constraints, as one real vector."""
         leaves, spec = self._tensors("f" if self.scalar else "The residual", self.apply(self.fn, x, data))
-        if self.scalar and (len(leaves) > 1 or leaves[0].value.numel() != 1 or leaves[0].value.is_complex()):
-            found = ", ".join(
-                f"{'a complex tensor of ' * leaf.value.is_complex()}shape {tuple(leaf.value.shape)}" for leaf in leaves
-            )
+        # Each look at a tensor is a call that the probe watches, so there are few.
+        parts = tuple(Part(leaf.name, tuple(leaf.value.shape), leaf.value.is_complex()) for leaf in leaves)
+        if self.scalar and (len(parts) > 1 or parts[0].size != 1):
+            found = ", ".join(f"{'a complex tensor of ' * part.is_complex}shape {part.shape}" for part in parts)
             raise ResidualError(
                 f"f must return one real number for one problem; it returned {found}, for inputs {self.describe()}. "
                 "Add the terms up, or use least_squares for residuals. For a batch, name its axes in in_dims."
             )
-        vectors = [real_vector(leaf.value) for leaf in leaves]
+        vectors = [
+            leaf.value if len(part.shape) == 1 and not part.is_complex else real_vector(leaf.value)
+            for leaf, part in zip(leaves, parts, strict=True)
+        ]
         if self.equality is not None:
             vectors.append(self.constraints(x, *data))
         if self.layout is None or self._layout_is_binding:
-            parts = tuple(Part(leaf.name, tuple(leaf.value.shape), leaf.value.is_complex()) for leaf in leaves)
             layout = Layout(spec, parts, 0 if self.equality is None else len(vectors[-1]))
             if self.layout is not None and layout[1:] != self.layout[1:]:
                 raise ResidualError(

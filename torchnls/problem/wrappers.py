@@ -38,7 +38,7 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 
 def reject_vmap(name: str, tensor: Tensor) -> None:
-    if any(map(_functorch.is_batchedtensor, layers(tensor))):
+    if _functorch.is_functorch_wrapped_tensor(tensor) and any(map(_functorch.is_batchedtensor, layers(tensor))):
         raise ResidualError(
             f"{name} comes from torch.vmap, under which a solve cannot run. Pass the whole batch as an "
             "argument, and name its axis in in_dims."

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
+import struct
 from array import array
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -12,9 +14,11 @@ import numpy as np
 
 from ..ir import F32
 from ..program import Statement
-from ..tasks import PLACES, Team
+from ..tasks import Team
 from ..threads import run_on_threads
 from .emit import ENTRY, GAP, emit
+
+_TEAM = struct.Struct(f"{len(Team._fields)}q")
 
 
 class _Host(NamedTuple):
@@ -60,16 +64,18 @@ class Native:
 
     def __call__(self, addresses: Mapping[str, int], team: Team = Team()) -> None:  # noqa: B008
         """Run with each external buffer at the address that its name maps to. Scratch memory starts as zeros."""
-        memory = np.zeros((64 + GAP + team.threads * self._scratch_bytes) // 8, dtype=np.int64)
-        start = memory.ctypes.data
-        first = -start % 64 // 8
-        table = array("Q", [start + 8 * first, *map(addresses.__getitem__, self._externals)])
-        memory[first : first + len(team)] = team
+        size = 64 + GAP + team.threads * self._scratch_bytes
+        memory = np.zeros(size, np.uint8).data
+        start = ctypes.addressof(ctypes.c_char.from_buffer(memory))
+        skipped = -start % 64
+        table = array("Q", [start + skipped, *map(addresses.__getitem__, self._externals)])
         while True:
+            _TEAM.pack_into(memory, skipped, *team)
             run_on_threads(self._function, table.buffer_info()[0], team.threads)
-            if not memory[first + PLACES.paused]:
+            after = Team._make(_TEAM.unpack_from(memory, skipped))
+            if not after.paused:
                 return
-            memory[first + PLACES.paused] = memory[first + PLACES.joined] = 0
+            team = team._replace(claimed=after.claimed)
 
 
 def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:

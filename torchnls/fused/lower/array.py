@@ -16,7 +16,6 @@ from .index import Affine, Index, Refine
 _TYPES = {torch.float32: F32, torch.float64: F64, torch.int64: I64, torch.bool: BOOL} | dict.fromkeys(
     (torch.int32, torch.int16, torch.int8, torch.uint8), I32
 )
-TORCH_TYPES = {F32: torch.float32, F64: torch.float64, I32: torch.int32, I64: torch.int64}
 _DEEPEST = 40
 _UNROLLED_TERMS = 4
 _LONGEST_PRODUCT = 64

@@ -60,7 +60,7 @@ class _Backward:
         n, dtype, x = problem.n, problem.dtype, problem.lowered.x
         self._hessian = Buffer("hessian", dtype, n * n)
         self._vector, self._product = Buffer("vector", dtype, n), Buffer("product", dtype, n)
-        self._status, self._flags = Buffer("status", I64), Buffer("flags", I32)
+        self._status, self._flags = Buffer("status", I64), Buffer("flags", I64)
         self._to_x, self._to_cost = Buffer("d x", dtype, x.size), Buffer("d cost", dtype)
         self.inputs, self.outputs, self.sums = (
             [x, self._status, self._to_x, self._to_cost],
