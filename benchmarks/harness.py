@@ -3,11 +3,11 @@
 import os
 import platform
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
-from types import ModuleType
+from types import MappingProxyType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ import torchnls
 
 COST_TOLERANCE = 1e-4  # relative, on each problem
 SHARE_REQUIRED = 0.999
+_TOLERANCES = (1.0, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6)
 
 Solve = Callable[[], np.ndarray]
 
@@ -72,6 +73,7 @@ class Workload:
 class Setting(NamedTuple):
     label: str
     prepare: Callable[[Workload], Solve]
+    options: Mapping[str, Any] = MappingProxyType({})  # of torchnls
 
 
 def with_torchnls(**options: Any) -> Setting:
@@ -80,12 +82,19 @@ def with_torchnls(**options: Any) -> Setting:
         return lambda: solve().x.numpy()
 
     shown = ", ".join(f"{name}={value}" for name, value in options.items() if name != "engine")
-    return Setting(shown or "defaults", prepare)
+    return Setting(shown or "defaults", prepare, options)
 
 
-def torchnls_settings(**options: Any) -> Iterator[Setting]:
-    """By effort. Like the peers, torchnls may stop as soon as it has the reference cost."""
-    return (with_torchnls(ftol=10.0**-digits, **options) for digits in range(7))
+def fastest_of_ours(workload: Workload, reference: np.ndarray, engine: str = "fused") -> Setting:
+    """Like the peers, torchnls gets its fastest method, with the loosest tolerance that reaches the reference."""
+    found = [
+        first_accurate(
+            (with_torchnls(method=method, engine=engine, **{name: v}) for v in _TOLERANCES), workload, reference
+        )
+        for method in (("lm", "gn") if engine == "fused" else ("lm",))
+        for name in ("ftol", "gtol")
+    ]
+    return fastest(filter(None, found), workload)
 
 
 def with_scipy(tolerance: float, method: str = "lm") -> Setting:
@@ -155,6 +164,10 @@ def describe_machine(*packages: str) -> str:
         )
     versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "llvmlite", *packages))
     return f"{cpu}, {os.cpu_count()} cores; {versions}"
+
+
+def milliseconds(time: float | None) -> str:
+    return "–" if time is None else f"{float(f'{1e3 * time:.3g}'):,g}"
 
 
 def print_table(rows: list[list[str]]) -> None:

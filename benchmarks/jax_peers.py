@@ -17,7 +17,7 @@ import lineax
 import numpy as np
 import optimistix
 
-from .harness import Setting, Solve, Workload, fastest, first_accurate
+from .harness import Setting, Solve, Workload, first_accurate, seconds
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
@@ -125,8 +125,7 @@ def _search(peer: str, workload: Workload, reference: np.ndarray, wrap: Wrap | N
         return bool(first_accurate([_setting(peer, name, count, usual)], sample, reference))
 
     def best(choices: list[list[Any]], on: Workload) -> list[Any]:
-        settings = {_setting(peer, *choice, wrap): choice for choice in choices}
-        return settings[fastest(settings, on)]
+        return min(choices, key=lambda choice: seconds(_setting(peer, *choice, wrap).prepare(on), budget=0.3))
 
     counts = {name: fewest_iterations(functools.partial(reaches, name)) for name in PEERS[peer]}
     if not any(counts.values()):

@@ -7,12 +7,12 @@ import sys
 from . import jax_peers, models
 from .harness import (
     describe_machine,
+    fastest_of_ours,
     first_accurate,
     print_table,
     reference_costs,
     scipy_settings,
     seconds,
-    torchnls_settings,
     with_torchnls,
 )
 
@@ -33,7 +33,7 @@ def main() -> None:
     peers["SciPy loop"] = first_accurate(scipy_settings(), spots.first(SCIPY_SAMPLE), reference)
     ours = {
         "torchnls, fused": with_torchnls(engine="fused"),
-        "torchnls, fused, tuned": first_accurate(torchnls_settings(engine="fused"), spots.first(HEADLINE), reference),
+        "torchnls, fused, tuned": fastest_of_ours(spots.first(HEADLINE), reference),
     }
     solvers = ours | {"torchnls, eager": with_torchnls(engine="eager")} | peers
 

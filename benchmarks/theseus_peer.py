@@ -17,7 +17,7 @@ except ImportError:
     th = None
 
 ITERATIONS = (2, 3, 4, 5, 6, 8, 12)
-CHUNKS = (64, 256, 1024)
+CHUNKS = (128, 256, 1024)
 
 
 def layer_for(workload: Workload, method: str, iterations: int) -> Callable[..., Tensor]:
@@ -62,9 +62,11 @@ def fewest_iterations(workload: Workload, reference: np.ndarray) -> tuple[str, i
     """And the method that needs no more."""
     choices = [(method, count) for count in ITERATIONS for method in ("GaussNewton", "LevenbergMarquardt")]
     sample = workload.first(CHUNKS[1])
+    choices = choices if th else []
     return next((one for one in choices if first_accurate([_setting(*one, CHUNKS[1])], sample, reference)), None)
 
 
 def tuned(workload: Workload, reference: np.ndarray) -> Setting | None:
-    choice = th and fewest_iterations(workload, reference)
-    return choice and fastest([_setting(*choice, chunk) for chunk in CHUNKS], workload)
+    choice = fewest_iterations(workload, reference)
+    chunks = dict.fromkeys(min(chunk, len(workload)) for chunk in CHUNKS)
+    return choice and fastest([_setting(*choice, chunk) for chunk in chunks], workload)

@@ -1,5 +1,6 @@
 """The compiled backward against the eager one, and what it hands over to that."""
 
+import functools
 import gc
 import sys
 import tracemalloc
@@ -206,3 +207,19 @@ def test_training_steps_leave_nothing_behind():
         assert traced_after(200) - before < 5_000  # bytes; one step allocates more
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("limit", [9.0, 0.4])
+def test_a_redundant_arm_gets_the_shortest_gradient(limit):
+    links, goals = tensor(1, 0.8, 30, 0.5), tensor(25, 18) + 0.2 * torch.randn(6, 2, dtype=F64)
+
+    def hand(angles, links):
+        return torch.stack([links @ angles.cumsum(0).cos(), links @ angles.cumsum(0).sin()])
+
+    def solve(engine, goals, links, start):
+        options = {"in_dims": (0, 0), "bounds": (None, tensor(9, 9, 9, limit)), "engine": engine}
+        return least_squares(lambda angles, goal: hand(angles, links) - goal, start, goals, **options)
+
+    # Where on the set of solutions a solve ends depends on its path.
+    start = solve("fused", goals, links, tensor(-0.9, 0.7, 0.8, 0.4).expand(6, 4)).raise_for_status().x
+    agree(functools.partial(solve, start=start), goals, links)

@@ -48,6 +48,7 @@ class _Rule(NamedTuple):
     first_damping: Value
     uniform: Value  # 1 or 0
     remembers: Value  # likewise
+    takes_undamped_steps = False  # type: ignore[misc]
 
     def begin(self, ops: Ops, at: Value, resumed: bool) -> _Memory:
         scalar = ops.sum(at)

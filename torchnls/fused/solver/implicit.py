@@ -1,7 +1,6 @@
 """The implicit backward of one problem: solve with the Hessian, then pull the result back to the data.
 
-It serves a problem whose Hessian is regular beyond doubt, by the tests of `gradients/inverse.py`. Any other gets
-zeros and a flag, and is left to the eager backward.
+A problem whose Hessian has a doubtful rank gets zeros and a flag, and is left to the eager backward.
 """
 
 from __future__ import annotations
@@ -13,7 +12,7 @@ from enum import IntFlag
 from typing import NamedTuple
 
 from ...methods.box import Box
-from ...methods.linear_model import Point, flatness, least_curvature
+from ...methods.linear_model import Point
 from ...methods.ops import is_finite, nonzero
 from ...methods.space import FLAT
 from ...methods.status import Status
@@ -22,12 +21,12 @@ from ..errors import Unsupported
 from ..ir import I32, I64, Buffer, Node, where
 from ..program import Block, Program
 from .cost import LocalCost
+from .inverse import Inverse, WideInverse
 from .jacobian import Linearised
-from .ldl import Factor
 from .normal import NormalModel
 from .ops import NodeOps, Vector
 
-_MOST_SHARED = 2**17  # elements with a gradient, since each lane has its own sums
+_MOST_SHARED = 2**17  # elements with a gradient, unless the residual has as many operations: each lane has its own sums
 _MOST_REFINEMENTS = 8
 _YES = ir.const(True, ir.BOOL)
 
@@ -54,11 +53,10 @@ class _Backward:
     def __init__(self, problem: Linearised, request: Request) -> None:
         self.program, self._problem = Program(), problem
         self._ops = NodeOps(self.program, problem.dtype)
-        self._model, self._factor = NormalModel(self._ops, problem), Factor(self._ops, problem.n)
+        self._model = NormalModel(self._ops, problem)
         self._cost = LocalCost(problem, request.exact)
         self._wanted, self._totals = dict(request.wanted), dict[str, Buffer]()
         n, dtype, x = problem.n, problem.dtype, problem.lowered.x
-        self._hessian = Buffer("hessian", dtype, n * n)
         self._vector, self._product = Buffer("vector", dtype, n), Buffer("product", dtype, n)
         self._status, self._flags = Buffer("status", I64), Buffer("flags", I64)
         self._to_x, self._to_cost = Buffer("d x", dtype, x.size), Buffer("d cost", dtype)
@@ -79,7 +77,7 @@ class _Backward:
         if source.name not in self._totals:
             total = self._totals[source.name] = Buffer(f"d {source.name}", source.dtype, self._wanted[source.name])
             (self.outputs if source.varies else self.sums).append(total)
-            if sum(buffer.size for buffer in self.sums) > _MOST_SHARED:
+            if sum(buffer.size for buffer in self.sums) > max(_MOST_SHARED, self._problem.work):
                 raise Unsupported("the shared tensors that need a gradient are too large")
         return self._totals[source.name]
 
@@ -98,9 +96,12 @@ class _Backward:
         )
         sides = [Vector(ir.load(side, j) for j in range(problem.n)) for side in problem.lowered.bounds]
         box = Box(*sides) if sides else None
-        point, held, regular = self._scalar_model(at, box) if problem.scalar else self._squares_model(at, box)
-        regular = regular & self._is_curved(at, point, held)
-        served = self._solve(to_step, point.columns, held, live & regular & is_finite(to_cost))
+        point, held, full_rank = self._scalar_model(at, box) if problem.scalar else self._squares_model(at, box)
+        inverse = (WideInverse if problem.residuals < problem.n and not problem.scalar else Inverse)(
+            self._model, problem
+        )
+        regular = inverse.factorise(at, point, held, full_rank)
+        served = self._solve(inverse, to_step, point.columns, held, live & regular & is_finite(to_cost))
 
         follows = box is not None and any(side.name in self._wanted for side in problem.lowered.bounds)
         steps = set(self._cost.step if follows else ())
@@ -158,34 +159,8 @@ class _Backward:
             for j in program.range(0, i + 1):
                 program.write(model.sums, i * (n + 1) + j, program.read(self._product, j))
 
-    def _is_curved(self, at: Vector, point: Point, held: Vector | None) -> Node:
-        """Whether no eigenvalue of H relative to JᵀJ is within the flatness, so that a shift by it flips none."""
-        program, ops, n = self.program, self._ops, self._problem.n
-        self._model.scale_into(self._hessian, point.columns, held, _YES)
-        cosines, sizes = (
-            abs(v) if held is None else ops.where(held, 0.0, abs(v)) for v in (point.cosines, point.columns * at)
-        )
-        error = ops.max(cosines) * point.norm / nonzero(ops, ops.max(sizes))
-        margin = flatness(ops, error, least_curvature(ops.finfo, n if self._problem.scalar else None))
-        program.compute([margin])
-        signatures = Buffer("signatures", ops.dtype, 3)
-        # The last round leaves the factor of H itself.
-        for turn in program.range(0, 3):
-            assert isinstance(turn, Node)
-            shift = where(turn < 1, -margin, where(turn < 2, margin, 0))
-            program.compute([shift])
-            self._factor.factorise(
-                lambda at, shift=shift: ir.fma(
-                    shift, program.read(self._model.matrix, at), program.read(self._hessian, at)
-                )  # type: ignore[misc]
-            )
-            program.write(signatures, turn, self._factor.signature())
-        below, above = (program.read(signatures, k) for k in range(2))
-        self._definite = ir.equal(below, n)
-        return ir.equal(below, above)
-
-    def _solve(self, target: Vector, units: Vector, held: Vector | None, regular: Node) -> Node:
-        """Leave H⁻¹ `target` in `_vector`. Returns where that has worked.
+    def _solve(self, inverse: Inverse, target: Vector, units: Vector, held: Vector | None, regular: Node) -> Node:
+        """Leave H⁺ `target` in `_vector`. Returns where that has worked.
 
         H has the square of J's condition number. Where that costs digits, products with H, which go through J, win
         them back.
@@ -195,17 +170,17 @@ class _Backward:
         def free(vector: Vector) -> Vector:
             return vector if held is None else ops.where(held, 0.0, vector)
 
-        inverse = free(1 / units)
-        program.compute(inverse.items)
-        solution = model.buffer(self._factor.solve(free(target * inverse).items)[0].items)
-        exact = self._definite & self._factor.is_above(ops.finfo.eps**0.3)
+        scales = free(1 / nonzero(ops, units))
+        side = inverse.in_range(free(target * scales))
+        program.compute([*scales.items, *side.items])
+        solution, exact = model.buffer(inverse.solve(side).items), inverse.keeps_its_digits()
         unsettled, rounds = program.local(ir.cast(regular & ~exact, I32)), program.local(ir.const(0, I64), varies=False)
         with program.repeat():
             z, going = model.vector(solution), program.read(unsettled) > 0
-            program.write_all(self._vector, free(z * inverse).items)
+            program.write_all(self._vector, free(z * scales).items)
             program.leave_unless(going & (program.read(rounds) < _MOST_REFINEMENTS))
             self._multiply()
-            correction = self._factor.solve(free((target - model.vector(self._product)) * inverse).items)[0]
+            correction = inverse.solve(side - free(model.vector(self._product) * scales) - inverse.filling_times(z))
             program.write_all(solution, ops.where(going, z + correction, z).items)
             program.write(unsettled, 0, going & ~ops.all(abs(correction) <= ops.finfo.eps**0.5 * ops.max(abs(z))))
             program.write(rounds, 0, program.read(rounds) + 1)

@@ -89,7 +89,8 @@ class _Kernel:
         self._model: Any
         self._solver: Any
         if not problem.scalar:
-            self._model = (OrthogonalModel if recipe.careful else NormalModel)(ops, problem)
+            any_step = not getattr(rule, "takes_undamped_steps", True)
+            self._model = OrthogonalModel(ops, problem) if recipe.careful else NormalModel(ops, problem, any_step)
             self._solver = Solver(ops, rule, limits, recipe.careful, space, None, recipe.equations)
         else:
             self._model, self._solver = HessianModel(ops, problem), Descent(ops, rule, limits, True, space)

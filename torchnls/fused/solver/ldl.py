@@ -33,6 +33,11 @@ class Algebra:
         self.program.write_all(buffer, values)
         return buffer
 
+    def count(self, flags: Vector | None) -> Node:
+        return ir.fold(
+            "sum", [ir.cast(flag, self.ops.dtype) for flag in (flags.items if flags else ())], self.ops.dtype
+        )
+
     def vector(self, buffer: Buffer) -> Vector:
         return Vector([self.program.read(buffer, j) for j in range(self.n)])
 

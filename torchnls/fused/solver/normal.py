@@ -10,10 +10,15 @@ from .jacobian import Linearised
 from .ldl import Algebra, Factor
 from .ops import NodeOps, Vector
 
+_RANK = 1  # where the unused upper triangle of the matrix holds the most that its rank can be
+
 
 class NormalModel(Algebra):
-    def __init__(self, ops: NodeOps, problem: Linearised) -> None:
+    """With `any_step`, the undamped step of a wide J need not be the shortest, since it only confirms a stop."""
+
+    def __init__(self, ops: NodeOps, problem: Linearised, any_step: bool = False) -> None:
         super().__init__(ops, problem.n)
+        self._wide = any_step and problem.residuals < problem.n
         self._problem = problem
         self.sums = self.temporary("gram", (self.n + 1) ** 2)  # a lower triangle, with rows of n + 1
         self.matrix = Buffer("A", problem.dtype, self.n**2)
@@ -30,6 +35,9 @@ class NormalModel(Algebra):
     def adopt(self, taken: Node, point: Point, held: Vector | None) -> NormalModel:
         self._target = (-point.cosines).items
         self.scale_into(self.matrix, self._found.columns, held, taken)
+        if self._wide:
+            rank = self.ops.minimum(self._problem.residuals + self.count(held), self.n)
+            self.program.write(self.matrix, _RANK, ir.where(taken, rank, self.program.read(self.matrix, _RANK)))
         return self
 
     def scale_into(self, matrix: Buffer, units: Vector, held: Vector | None, taken: Node) -> None:
@@ -66,6 +74,12 @@ class NormalModel(Algebra):
         return Step(*factor.solve(self._target if pull is None else (weights * pull).items), pivot > 0)
 
     def undamped(self) -> Step:
-        factor, pivot = self._factorised(None)
         floor = smallest_eigenvalue(self.ops.finfo)
+        if self._wide:
+            # If as many eigenvalues as J can have are well above the floor, the rest are zeros, and not small ones.
+            lowered, _ = self._factorised([ir.const(-8 * floor, self.ops.dtype)] * self.n)
+            full_rank = ir.equal(lowered.signature() + self.n, 2 * self.program.read(self.matrix, _RANK))
+            step = self.damped(Vector([ir.const(floor, self.ops.dtype)] * self.n))
+            return step._replace(reliable=step.reliable & full_rank)
+        factor, pivot = self._factorised(None)
         return Step(*factor.solve(self._target), (pivot > floor) & factor.is_above(floor))
