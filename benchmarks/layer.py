@@ -62,9 +62,8 @@ def main() -> None:
         table.append([name, milliseconds(times[name]), f"{best / times[name]:.2g}×", f"{error:.0e}"])
     print_table(table)
     flops = peak.flops_of_an_iteration(poses) * int((poses.solver()().iterations + 2).sum())
-    print(
-        f"With the backward as one more iteration: {flops / times['torchnls, defaults'] / peak.peak_flops(np.float64):.0%} of the peak"
-    )
+    share = flops / times["torchnls, defaults"] / peak.peak_flops(np.float64)
+    print(f"With the backward as one more iteration: {share:.0%} of the peak")
 
 
 if __name__ == "__main__":

@@ -30,9 +30,9 @@ def layer_for(workload: Workload, method: str, iterations: int) -> Callable[...,
     def boxed(u: Tensor) -> Tensor:
         return middle + half * u.sin() if workload.bounds else u
 
-    def error(unknowns: list, given: list) -> Tensor:
+    def error(optim_vars: list, aux_vars: list) -> Tensor:
         each = torch.vmap(lambda u, *own: model(boxed(u), *own, *shared).flatten())
-        return each(unknowns[0].tensor, *(value.tensor for value in given))
+        return each(optim_vars[0].tensor, *(value.tensor for value in aux_vars))
 
     names = [f"data{k}" for k in range(len(data))]
     given = [th.Variable(value[:1], name=name) for name, value in zip(names, data, strict=True)]

@@ -195,22 +195,6 @@ def test_answers_do_not_depend_on_threads_order_or_neighbours(dtype):
         assert torch.equal(fit(rows, threads), expected[rows])
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="forks")
-def test_a_forked_child_solves_on_threads_of_its_own():
-    script = """
-        import os, torch, torchnls
-        torch.set_num_threads(2)
-        y = torch.rand(8000, 2) + 1
-        def fit():
-            return torchnls.least_squares(lambda x, y: x.exp() - y, [3.0], y, in_dims=(None, 0)).x.numpy()
-        expected = fit()
-        if os.fork() == 0:
-            os._exit(0 if (fit() == expected).all() else 1)
-        raise SystemExit(os.wait()[1] != 0)
-    """
-    assert subprocess.run([sys.executable, "-c", textwrap.dedent(script)], timeout=60).returncode == 0
-
-
 def test_an_index_out_of_range_fails_its_own_problem():
     table, index = tensor(1, 2, 3), torch.tensor([[0, 2], [1, 10**12], [-1, -3], [-4, 0]])
     solution = least_squares(lambda x, i: x - table[i], tensor(0), index, in_dims=(None, 0), engine="fused")

@@ -11,10 +11,14 @@ import itertools
 import math
 import operator
 import struct
+import threading
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
+
+from .errors import Unsupported
 
 F32, F64, I32, I64, BOOL = "f32", "f64", "i32", "i64", "bool"
 FLOATS = (F32, F64)
@@ -125,11 +129,30 @@ class Node:
 Operand = Node | int | float
 
 
+class _Budget(threading.local):
+    last_id: float = math.inf
+
+
+_budget = _Budget()
+
+
+@contextmanager
+def at_most(nodes: int) -> Iterator[None]:
+    """Give up as soon as the block has made that many, and not once it has made them all."""
+    _budget.last_id = next(_ids) + nodes
+    try:
+        yield
+    finally:
+        _budget.last_id = math.inf
+
+
 def make(op: str, dtype: str, *args: Node, attr: Any = None, varies: bool = False) -> Node:
     key = (op, dtype, struct.pack("d", attr) if isinstance(attr, float) else attr, *(a.id for a in args))
     node = _nodes.get(key)
     if node is None:
         node = _nodes[key] = Node(op, dtype, args, attr, varies)
+        if node.id > _budget.last_id:
+            raise Unsupported("the residual is too large to compile")
     return node
 
 

@@ -58,7 +58,8 @@ def _basis(lowered: Lowered, space: CurvedSpace | None) -> list[Gradient]:
 
 
 def linearise(blueprint: Blueprint) -> Linearised:
-    lowered = lower(blueprint)
+    with ir.at_most(MOST_NODES * (2 if blueprint.cost else 1)):
+        lowered = lower(blueprint)
     x, dtype = lowered.unknowns, lowered.x.dtype
     space = blueprint.curvature and CurvedSpace(blueprint.curvature, len(x), dtype, MOST_NODES)
     n = space.n if space else len(x)
