@@ -133,3 +133,13 @@ def camera_poses(count: int = 256, points: int = 32) -> Workload:
     truth, cloud = 0.2 * rng.normal(size=(count, 6)) + [0, 0, 0, 0, 0, 6], rng.uniform(-2, 2, (count, points, 3))
     pixels = np.array([model(np)(*one, 0) for one in zip(truth, cloud, strict=True)])
     return Workload(model, truth + 0.1 * rng.normal(size=(count, 6)), (cloud, pixels + rng.normal(size=pixels.shape)))
+
+
+BATCHES = {
+    "Spots": spots,
+    "Diffusion tensor": diffusion_tensor,
+    "Bounded bi-exponential": bi_exponential,
+    "Inverse kinematics": inverse_kinematics,
+    "2 parameters, 3 points": three_points,
+    "20 parameters, 500 points": spectrum,
+}

@@ -3,15 +3,15 @@
 import numpy as np
 import torch
 
-from torchnls.fused import ir
+from torchnls.fused import ir, vecmath
 from torchnls.fused.blueprint import Inputs
 from torchnls.fused.cache import compiled
-from torchnls.fused.llvm import vecmath
 from torchnls.fused.llvm.jit import Native, lanes_for
+from torchnls.fused.llvm.tasks import Team, each_task
 from torchnls.fused.program import Program
 from torchnls.fused.recall import observe
-from torchnls.fused.tasks import Team, each_task
-from torchnls.problem.problem import Problem
+from torchnls.fused.solver.jacobian import Linearised
+from torchnls.problem.problem import Problem, Restrictions
 
 from .harness import Workload, seconds
 
@@ -47,12 +47,17 @@ def _flops(node: ir.Node) -> int:
     return _FLOPS.get(node.op, 0) * (node.dtype in ir.FLOATS)
 
 
+def linearised(workload: Workload, with_cost: bool = False) -> Linearised:
+    start, *args = workload.first(2).tensors()
+    restrictions = Restrictions(workload.bounds)
+    seen = observe(lambda dtype: Problem(workload.model(torch), start, args, workload.in_dims, dtype, restrictions))
+    seen.problem.weigh()
+    return compiled(Inputs(seen.problem, seen.recording, with_cost).blueprint).problem
+
+
 def flops_of_an_iteration(workload: Workload) -> int:
     """For one problem: r, J, the triangle of [J r]ᵀ[J r], and one Cholesky solve, but not the solver's rules."""
-    start, *args = workload.first(1).tensors()
-    seen = observe(lambda dtype: Problem(workload.model(torch), start, args, workload.in_dims, dtype))
-    seen.problem.weigh(mask=None, weights=None, information=None, loss=None)
-    problem = compiled(Inputs(seen.problem, seen.recording).blueprint).problem
+    problem = linearised(workload)
     rows = [(ir.trips(group.variables), row) for group in problem.groups for row in group.rows]
     nodes = ir.reachable(entry for _, row in rows for entry in row.values())
     products = sum(trips * len(row) * (len(row) + 1) for trips, row in rows)

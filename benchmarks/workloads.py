@@ -21,14 +21,6 @@ from .harness import (
     with_torchnls,
 )
 
-MODELS = {
-    "Spots": models.spots,
-    "Diffusion tensor": models.diffusion_tensor,
-    "Bounded bi-exponential": models.bi_exponential,
-    "Inverse kinematics": models.inverse_kinematics,
-    "2 parameters, 3 points": models.three_points,
-    "20 parameters, 500 points": models.spectrum,
-}
 # These two are timed on a part of the batch, since their rates do not grow beyond it.
 THESEUS_SAMPLE, SCIPY_SAMPLE = 1024, 100
 
@@ -89,7 +81,7 @@ def main() -> None:
     print("Peak:", ", ".join(f"{flops / 1e9:.0f} GFLOP/s in {dtype.__name__}" for dtype, flops in peaks.items()))
 
     results, solvers = {}, ["defaults", "tuned", *jax_peers.PEERS, "Theseus", "SciPy"]
-    for name, make in MODELS.items():
+    for name, make in models.BATCHES.items():
         for dtype in list(peaks)[: 1 if name == "Spots" else 2] if any(word in name for word in arguments.only) else ():
             label = f"{name}, {dtype.__name__}"
             results[label] = measure(make().astype(dtype), peaks[dtype])

@@ -7,10 +7,10 @@ import torch
 
 from torchnls.fused import ir
 from torchnls.fused.blueprint import Inputs
+from torchnls.fused.llvm import lanes
 from torchnls.fused.llvm.jit import Native, lanes_for
 from torchnls.fused.program import Program
 from torchnls.fused.record import Recorder
-from torchnls.fused.solver import lanes
 from torchnls.fused.solver.jacobian import linearise
 from torchnls.problem.problem import Problem
 from torchnls.problem.trial import try_out

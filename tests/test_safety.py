@@ -12,7 +12,8 @@ import pytest
 import torch
 
 from torchnls import Fixed, least_squares, minimize
-from torchnls.fused import ir, threads
+from torchnls.fused import ir
+from torchnls.fused.llvm import threads
 
 from .helpers import F64, close, decay, decays, tensor
 

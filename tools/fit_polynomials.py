@@ -1,6 +1,6 @@
 """Write the polynomials of the fused engine's vector maths.
 
-    python tools/fit_polynomials.py > torchnls/fused/llvm/coefficients.py && ruff format torchnls
+    python tools/fit_polynomials.py > torchnls/fused/coefficients.py && ruff format torchnls
 
 Each is a Chebyshev interpolant, which is within a small factor of the best of its degree.
 """

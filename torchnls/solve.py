@@ -21,7 +21,7 @@ from .fused.recall import observe
 from .fused.record import Recording
 from .gradients.backward import differentiable, linked
 from .methods.newton_krylov import NewtonCG, NewtonKrylov
-from .methods.progress import Engine
+from .methods.progress import Engine, Progress
 from .methods.rule import Method, Minimiser
 from .options import Options
 from .problem.environment import deferred, outside_compile, solver_environment, without_derivatives
@@ -31,6 +31,7 @@ from .problem.ranks import Ranks
 from .solution import Origin, Solution, check_whole
 
 _GOALS = {"least_squares": Goal, "minimize": Minimum, "root": Root}
+_UNPROVEN = 'whose kernel has not been run on hardware, so that only engine="fused" selects it'
 
 
 def check_function(fn: Any, options: Options) -> None:
@@ -47,7 +48,7 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
         def make_problem(dtype: torch.dtype | None) -> Problem:
             return Problem(fn, x0, args, options.in_dims, dtype, restrictions, options.kind == "minimize")
 
-        observed = observe(make_problem, _obstacle(options))
+        observed = observe(make_problem, _obstacle(options), None if options.engine == "fused" else _UNPROVEN)
         problem, recording = observed.problem, observed.recording
         ranks = Ranks.of(options.distributed or False, problem.device)
         inputs = problem, observed.traits, options.jacobian
@@ -65,10 +66,7 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
             with without_derivatives():
                 check_derivative(evaluator)
                 goal, engine, reason = _plan(evaluator, recording, options, method)
-                method, progress = (
-                    goal.method,
-                    Driver(engine, goal, progress).run(options.callback, evaluator.on_any_rank),
-                )
+                method, progress = goal.method, _run(Driver(engine, goal, progress), options, evaluator)
             x, cost = progress.x, progress.cost
             if torch.is_grad_enabled():
                 x, cost = differentiable(goal, engine, progress, options.backward)
@@ -82,6 +80,13 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
             method=options.name_of(method),
             _origin=Origin(functools.partial(_covariance, evaluator)),
         )
+
+
+def _run(driver: Driver, options: Options, evaluator: Evaluator) -> Progress:
+    try:
+        return driver.run(options.callback, evaluator.on_any_rank)
+    except Unsupported as obstacle:  # a GPU's kernel compiles at its launch, and the careful one when it is needed
+        raise CallError(f'The fused engine has failed: {obstacle}. Use engine="eager".') from obstacle
 
 
 def _obstacle(options: Options) -> str | None:
@@ -132,8 +137,6 @@ def _fused_engine(goal: Goal, recording: Recording | Unsupported, options: Optio
     problem = goal.problem
     if options.engine == "eager" and isinstance(recording, Unsupported):
         raise Unsupported(str(recording))
-    if problem.device.type != "cpu":
-        raise Unsupported(f"the inputs are on {problem.device}, and only CPU code is compiled")
     if isinstance(goal.method, Minimiser) and not goal.method._compiles:
         raise Unsupported(f"method={options.name_of(goal.method)!r} is not compiled")
     if problem.objective.formula.constraints:

@@ -21,7 +21,10 @@ from ..problem.objective import Formula, Values
 from ..problem.problem import Problem
 from ..problem.wrappers import unwrapped
 from .errors import Unsupported
+from .ir import I64, external
 from .record import Recorder, Recording, Tape
+
+STRIDES = external("strides", I64)  # for each batched tensor: from problem to problem, and within one
 
 
 class Stage(NamedTuple):
@@ -151,7 +154,7 @@ class Inputs:
 
     def _locate(self) -> None:
         self.addresses = {name: address(tensor) for name, tensor in self.tensors.items()}
-        self.addresses |= {"numbers": address_of(self.numbers), "strides": address_of(self._strides)}
+        self.addresses |= {"numbers": address_of(self.numbers), STRIDES.name: address_of(self._strides)}
 
     def _hold(self, name: str, given: Tensor, tensor: Tensor) -> None:
         if type(tensor) not in (Tensor, torch.nn.Parameter):

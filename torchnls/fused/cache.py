@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 from .blueprint import Blueprint
 from .errors import Unsupported, eager_on_failure
-from .llvm.jit import lanes_for
 from .solver.jacobian import linearise
 
 _MOST_KEPT = 64
@@ -29,15 +28,14 @@ class Compiled:
 
     def __init__(self, blueprint: Blueprint) -> None:
         self.problem = linearise(blueprint)
-        self.lanes = lanes_for(self.problem.dtype)
         self._made: dict[tuple[Any, ...], Any] = {}
 
     def made(self, make: Callable[..., T], *arguments: Any) -> T:
-        """`make(problem, lanes, *arguments)`, once. Raises `Unsupported`, and remembers that too."""
+        """`make(problem, *arguments)`, once. Raises `Unsupported`, and remembers that too."""
         if (entry := self._made.get(key := (make, *arguments))) is None:
             with _lock:
                 if key not in self._made:
-                    self._made[key] = _attempt("compiling", lambda: make(self.problem, self.lanes, *arguments))
+                    self._made[key] = _attempt("compiling", lambda: make(self.problem, *arguments))
                 entry = self._made[key]
         if isinstance(entry, str):
             raise Unsupported(entry)

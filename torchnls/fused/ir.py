@@ -291,6 +291,11 @@ def lane() -> Node:
     return make("lane", I64, varies=True)
 
 
+def program_number() -> Node:
+    """On a GPU, of the group of lanes."""
+    return make("program", I64)
+
+
 def strided(buffer: Buffer, first: Node, stride: int) -> Node:
     """`load(buffer, first + stride * lane())`"""
     return make("strided", value_type(buffer), first, attr=(buffer, stride), varies=True)

@@ -48,6 +48,15 @@ class FetchAndAdd(NamedTuple):
     amount: Node
 
 
+class Bind(NamedTuple):
+    """From here on, `buffer[k]` is `source[first + k * stride]`. For a GPU, whose lanes each have an address."""
+
+    buffer: Buffer
+    source: Buffer
+    first: Node
+    stride: Node
+
+
 class For(NamedTuple):
     var: Node
     start: Node
@@ -77,7 +86,7 @@ class Subroutine:
     body: list[Statement]
 
 
-Statement = Compute | Read | Write | FetchAndAdd | For | If | Repeat | LeaveIf | Subroutine
+Statement = Compute | Read | Write | FetchAndAdd | Bind | For | If | Repeat | LeaveIf | Subroutine
 
 
 class Block(NamedTuple):
@@ -129,6 +138,10 @@ class Program:
         self.compute([amount])
         self._scopes[-1].body.append(FetchAndAdd(node, buffer, _node(index), amount))
         return node
+
+    def bind(self, buffer: Buffer, source: Buffer, first: Node, stride: Node) -> None:
+        self.compute([first, stride])
+        self._scopes[-1].body.append(Bind(buffer, source, first, stride))
 
     def across_lanes(self, buffer: Buffer, index: Index, lanes: int) -> Node:
         """The sum of one element over the lanes, in float64."""

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ..problem.errors import ResidualError
+from ..problem.host import on_host
 from ..problem.probe import BlindProbe, Probe, Traits
 from ..problem.problem import Problem
 from ..problem.trial import try_out
@@ -40,11 +41,21 @@ _memories: dict[Any, tuple[_Memory, ...]] = {}
 def _key(problem: Problem) -> Any:
     fn = problem.fn.func if isinstance(problem.fn, functools.partial) else problem.fn
     data = tuple((value.shape[1:], value.dtype) for value in problem.data)
-    return getattr(fn, "__code__", type(fn)), problem.scalar, problem.n, problem.dtype, data, torch.get_default_dtype()
+    return (
+        getattr(fn, "__code__", type(fn)),
+        problem.scalar,
+        problem.n,
+        problem.dtype,
+        problem.device,
+        data,
+        torch.get_default_dtype(),
+    )
 
 
-def observe(make_problem: Callable[[torch.dtype | None], Problem], obstacle: str | None = None) -> Observed:
-    """With an `obstacle`, nothing is recorded.
+def observe(
+    make_problem: Callable[[torch.dtype | None], Problem], obstacle: str | None = None, on_a_gpu: str | None = None
+) -> Observed:
+    """With an `obstacle`, nothing is recorded. `on_a_gpu` is one that holds only there.
 
     If watching fails where the function itself does not, torch's internals have changed, and less is watched.
     """
@@ -52,7 +63,11 @@ def observe(make_problem: Callable[[torch.dtype | None], Problem], obstacle: str
     if obstacle is None:
         problem = make_problem(None)
         try:
+            if not on_host(problem.x0) and (on_a_gpu or problem.device.type not in ("cuda", "cpu")):
+                raise Unsupported(f"the inputs are on {problem.device}, {on_a_gpu or 'for which nothing is compiled'}")
             return _recorded(problem, make_problem)
+        except Unsupported as refusal:
+            reason = refusal.with_traceback(None)
         except (ResidualError, Warning):
             raise
         except Exception as error:
@@ -67,7 +82,7 @@ def observe(make_problem: Callable[[torch.dtype | None], Problem], obstacle: str
 
 
 def _recorded(problem: Problem, make_problem: Callable[[torch.dtype | None], Problem]) -> Observed:
-    plain = problem.count and problem.device.type == "cpu" and problem.equality is None and not in_transform()
+    plain = problem.count and problem.equality is None and not in_transform()
     key = _key(problem) if plain else None
     for memory in _memories.get(key, ()):
         if replayed := replay(memory.trace, problem.residual):

@@ -205,7 +205,7 @@ class Recorder(Probe):
     def _share(self, tensor: Tensor) -> Shared:
         if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout is not torch.strided:
             raise Unsupported("the residual uses a sparse tensor or a tensor subclass")
-        if tensor.device.type != "cpu":
+        if not tensor.is_cpu and tensor.device != self._inputs[0].device:
             raise Unsupported(f"the residual uses a tensor on {tensor.device}")
         if tensor.is_neg() or tensor._is_zerotensor():
             tensor, self._tracer.usable = self._copied(tensor, tensor), False

@@ -49,7 +49,7 @@ class without_derivatives:
 
 @functools.cache
 def deferred(module: str) -> Any:
-    """One of the package's modules that load LLVM, which is slow, when it is first needed."""
+    """One of the compiler's modules, which are slow to load, when it is first needed."""
     return importlib.import_module(f"..{module}", __package__)
 
 

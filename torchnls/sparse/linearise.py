@@ -43,9 +43,7 @@ class Term:
         """Raises `Unsupported` if the eager way has to serve."""
         if isinstance(recording, Unsupported):
             raise Unsupported(str(recording))
-        if self.problem.device.type != "cpu":
-            raise Unsupported(f"the inputs are on {self.problem.device}, and only CPU code is compiled")
-        from ..fused.assembler import Assembler  # LLVM is slow to load
+        from ..fused.llvm.assembler import Assembler  # LLVM is slow to load
 
         slots = tuple((i.shape[1], *place[1:]) for i, place in zip(self._starts, self._places, strict=True))
         parts = [as_array(self.factors.live), *self._starts, *self._targets.columns, *self._targets.blocks]

@@ -132,7 +132,9 @@ class System:
 
         try:
             compiles = engine != "eager" and factors.compiles
-            return observe(make_problem, None if compiles else 'engine="eager" was asked for')
+            return observe(
+                make_problem, None if compiles else 'engine="eager" was asked for', "where graphs are not compiled"
+            )
         except CallError as error:
             if isinstance(error, ResidualError) or (cause := error.__cause__) is None:
                 raise

@@ -7,11 +7,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .. import ir
+from .. import ir, vecmath
 from ..ir import BOOL, F32, F64, FLOATS, I32, I64, Buffer, Node
 from ..program import Compute, FetchAndAdd, For, If, LeaveIf, Read, Repeat, Statement, Subroutine, Write
-from ..tasks import PLACES, TEAM
-from . import vecmath
+from .tasks import PLACES, TEAM
 
 ENTRY = "member"
 GAP = 256  # bytes between what different threads write, beyond the reach of a prefetcher

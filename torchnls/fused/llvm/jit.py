@@ -14,9 +14,9 @@ import numpy as np
 
 from ..ir import F32
 from ..program import Statement
-from ..tasks import Team
-from ..threads import run_on_threads
 from .emit import ENTRY, GAP, emit
+from .tasks import Team
+from .threads import run_on_threads
 
 _TEAM = struct.Struct(f"{len(Team._fields)}q")
 

@@ -42,16 +42,16 @@ class Request(NamedTuple):
     wanted: tuple[tuple[str, int], ...]  # the inputs that need a gradient: the name, and the size for one problem
 
 
-def build(problem: Linearised, request: Request) -> Block:
+def build(problem: Linearised, request: Request, program: Program) -> Block:
     """The gradient of the input `name` is the output or the sum `d name`."""
-    kernel = _Backward(problem, request)
+    kernel = _Backward(problem, request, program)
     kernel.emit()
     return Block(kernel.program.body, kernel.inputs, kernel.outputs, kernel.sums)
 
 
 class _Backward:
-    def __init__(self, problem: Linearised, request: Request) -> None:
-        self.program, self._problem = Program(), problem
+    def __init__(self, problem: Linearised, request: Request, program: Program) -> None:
+        self.program, self._problem = program, problem
         self._ops = NodeOps(self.program, problem.dtype)
         self._model = NormalModel(self._ops, problem)
         self._cost = LocalCost(problem, request.exact)

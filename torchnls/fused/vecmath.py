@@ -10,9 +10,9 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
-from .. import ir
-from ..ir import F32, F64, I32, I64, Node, apply, equal, fma, where
+from . import ir
 from .coefficients import CONSTANTS, POLYNOMIALS
+from .ir import F32, F64, I32, I64, Node, apply, equal, fma, where
 
 _INF = math.inf
 

@@ -14,16 +14,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import ir
-from .blueprint import address_of
-from .ir import F64, I64, Buffer, Node
-from .llvm.jit import Native
-from .program import Block, Program, Subroutine
-from .solver.jacobian import Linearised
-from .solver.lanes import copy_elements, load_data
+from .. import ir
+from ..blueprint import Inputs, address_of
+from ..ir import F64, I64, Buffer, Node
+from ..program import Block, Program, Subroutine
+from ..solver import implicit
+from ..solver.jacobian import WORK_OF_A_STEP, Linearised
+from .jit import Native, lanes_for
+from .lanes import copy_elements, load_data
 from .tasks import each_task
 from .threads import team_for
 
+_WORK_OF_A_BACKWARD = 4  # evaluations
 _WORK_OF_A_TASK = 100_000
 _LONGEST_TASK = 256  # blocks, since their sums are in the solve's dtype
 _MOST_PARTIAL_SUMS = 2**22
@@ -38,6 +40,14 @@ def _memory(buffer: Buffer, dtype: str | None = None) -> Buffer:
     return ir.external(buffer.name, dtype or buffer.dtype)
 
 
+def backward_for(problem: Linearised, request: implicit.Request, alone: bool) -> BlockKernel:
+    """A long problem that is `alone` gets no empty lanes, which would each take as much memory."""
+    work = _WORK_OF_A_BACKWARD * (problem.work + WORK_OF_A_STEP)
+    return BlockKernel(
+        problem, implicit.build(problem, request, Program()), 1 if alone else lanes_for(problem.dtype), work
+    )
+
+
 class BlockKernel:
     def __init__(self, problem: Linearised, block: Block, lanes: int, work: int) -> None:
         """`work` is that of one block."""
@@ -45,11 +55,9 @@ class BlockKernel:
         self._run = Native(_over_the_batch(problem, block, lanes).body, lanes)
         self._shared_size = sum(buffer.size for buffer in block.sums)
 
-    def __call__(
-        self, addresses: Mapping[str, int], inputs: Mapping[str, Tensor], like: Mapping[str, Tensor]
-    ) -> dict[str, Tensor]:
-        """The outputs and the sums, each shaped as in `like`. Like `inputs`, an output has a row for each problem."""
-        rows = {name: value.contiguous() for name, value in inputs.items()}
+    def __call__(self, inputs: Inputs, rows: Mapping[str, Tensor], like: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The outputs and the sums, each shaped as in `like`. Like `rows`, an output has a row for each problem."""
+        rows = {name: value.contiguous() for name, value in rows.items()}
         count = rows["x"].shape[0]
         blocks = -(-count // self._lanes)
         span = max(1, min((_WORK_OF_A_TASK + 50 * self._shared_size) // self._work, _LONGEST_TASK))
@@ -59,7 +67,7 @@ class BlockKernel:
         parts = {b.name: np.empty((tasks, b.size)) for b in self._sums}
         own = {name: value.data_ptr() for name, value in (rows | outputs).items()}
         own |= {name: part.ctypes.data for name, part in parts.items()}
-        self._run({**addresses, **own, "sizes": address_of(sizes)}, team_for(tasks, span * self._work))
+        self._run({**inputs.addresses, **own, "sizes": address_of(sizes)}, team_for(tasks, span * self._work))
         for name, part in parts.items():  # by NumPy, whose order of addition does not follow the threads
             outputs[name] = torch.from_numpy(part.sum(0).reshape(like[name].shape)).to(like[name].dtype)
         return outputs

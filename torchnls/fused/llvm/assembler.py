@@ -11,18 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..problem.problem import Problem
-from . import ir
-from .blueprint import Inputs, address
-from .cache import compiled
-from .errors import Unsupported
-from .ir import F64, I64, Buffer, Node, external
-from .llvm.jit import Native
-from .program import Index, Program
-from .record import Recording
-from .solver import gram
-from .solver.jacobian import MOST_UNKNOWNS, Linearised
-from .solver.lanes import ROWS, load_data
+from ...problem.problem import Problem
+from .. import ir
+from ..blueprint import Inputs, address
+from ..cache import compiled
+from ..errors import Unsupported
+from ..ir import F64, I64, Buffer, Node, external
+from ..program import Index, Program
+from ..record import Recording
+from ..solver import gram
+from ..solver.iteration import ROWS
+from ..solver.jacobian import MOST_UNKNOWNS, Linearised
+from .jit import Native, lanes_for
+from .lanes import load_data
 from .tasks import each_task
 from .threads import team_for
 
@@ -63,11 +64,12 @@ class Assembler:
         sizes, graphs = np.array(self._sizes._replace(x=x.shape[1], sums=sums.shape[1]), np.int64), graphs.contiguous()
         addresses = self._inputs.addresses | {"sums": address(sums), "x": address(x), "rows": address(graphs)}
         addresses |= {"table": self._table.ctypes.data, "sizes": sizes.ctypes.data}
-        work = self._compiled.problem.work * -(-len(self._table) // self._compiled.lanes)
+        work = self._compiled.problem.work * -(-len(self._table) // lanes_for(self._compiled.problem.dtype))
         self._run(addresses, team_for(len(x), work + 1))
 
 
-def _build(problem: Linearised, lanes: int, slots: Slots) -> Native:
+def _build(problem: Linearised, slots: Slots) -> Native:
+    lanes = lanes_for(problem.dtype)
     program, lowered, n = Program(), problem.lowered, problem.n
     x, sums, table = external("x", problem.dtype), external("sums", F64), external("table", I64)
     sizes = _Sizes(*(ir.load(external("sizes", I64), k) for k in range(len(_Sizes._fields))))

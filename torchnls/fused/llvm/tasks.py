@@ -11,9 +11,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from . import ir
-from .ir import I64, Node
-from .program import Program
+from .. import ir
+from ..ir import I64, Node
+from ..program import Program
 
 
 class Team(NamedTuple):

@@ -2,45 +2,55 @@
 
 from __future__ import annotations
 
+import functools
 from array import array
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..methods.progress import Progress
-from ..methods.status import RUNNING
-from ..problem.wrappers import as_array
-from .blueprint import Inputs, address, address_of
-from .cache import Compiled
-from .ir import Node
-from .llvm.jit import Native
-from .solver import lanes, slices
-from .solver.jacobian import WORK_OF_A_STEP, Linearised
-from .solver.lanes import Job, Recipe
-from .solver.ops import Vector
+from ...methods.progress import Progress
+from ...methods.status import RUNNING
+from ...problem.wrappers import as_array
+from ..blueprint import Inputs, address, address_of
+from ..cache import Compiled
+from ..solver.iteration import NEVER, Recipe, as_tensors
+from ..solver.jacobian import WORK_OF_A_STEP, Linearised
+from . import lanes, slices
+from .jit import Native, lanes_for
+from .lanes import Job
 from .threads import team_for
 
 _TYPICAL_ITERATIONS = 6
-_NEVER = 2**60
 
 
 class Kernels(NamedTuple):
     solve: Native
+    lanes: int
     saved_size: int
     slots: Any
     parts: int | None = None  # if `solve` takes only one step, from what `evaluate` has found in that many parts
     evaluate: Native | None = None
 
 
-def kernels_for(problem: Linearised, width: int, recipe: Recipe) -> Kernels:
+def kernels_for(problem: Linearised, recipe: Recipe) -> Kernels:
+    width = lanes_for(problem.dtype)
     evaluate = None
     if parts := slices.parts_of(problem, width):
         evaluate = Native(slices.build(problem, width, parts, recipe.careful).body, width)
         problem = slices.from_parts(problem, width, parts, recipe.careful)
-    program = lanes.build(problem, recipe, width)
-    return Kernels(Native(program.body, width), program.saved_size, program.slots, parts, evaluate)
+    program, iteration = lanes.build(problem, recipe, width)
+    return Kernels(Native(program.body, width), width, iteration.kept_size, iteration.slots, parts, evaluate)
+
+
+def cohorts_for(
+    compiled: Compiled, recipe: Recipe, inputs: Inputs, settings: array, device: torch.device
+) -> Callable[..., LaneCohort]:
+    """`Engine.start`, for a recipe that is known to compile."""
+    kind = SlicedCohort if compiled.made(kernels_for, recipe).parts else LaneCohort
+    return functools.partial(kind, compiled, recipe, inputs, settings)
 
 
 class LaneCohort:
@@ -54,9 +64,13 @@ class LaneCohort:
         settings: array,
         progress: Progress,
         rows: Tensor | None,
+        careful: bool,
     ) -> None:
         self._compiled, self._inputs, self._settings, self._progress = compiled, inputs, settings, progress
-        self._kernels, self._careful = compiled.made(kernels_for, recipe), recipe.careful
+        self._kernels, self._careful = (
+            compiled.made(kernels_for, recipe._replace(careful=True) if careful else recipe),
+            careful,
+        )
         self._rows = (
             np.arange(progress.x.shape[0], dtype=np.int64) if rows is None else np.ascontiguousarray(as_array(rows))
         )
@@ -66,7 +80,7 @@ class LaneCohort:
         self._iterate(until)
         if self._progress.readings is not None and self._saved is not None:
             self._progress.note(
-                torch.from_numpy(self._rows), _read(self._kernels.slots, torch.from_numpy(self._saved).T)
+                torch.from_numpy(self._rows), as_tensors(self._kernels.slots, torch.from_numpy(self._saved).T)
             )
 
     def _iterate(self, until: int | None) -> None:
@@ -76,7 +90,7 @@ class LaneCohort:
         progress, count, resume = self._progress, self._rows.shape[0], self._saved is not None
         if until is not None and not resume:
             self._saved = np.empty((count, self._kernels.saved_size))
-        job = array("q", Job(_NEVER if until is None else until, resume, self._saved is not None))
+        job = array("q", Job(NEVER if until is None else until, resume, self._saved is not None))
         own = {
             "x": address(progress.x),
             "cost": address(progress.cost),
@@ -88,14 +102,14 @@ class LaneCohort:
             "saved": 0 if self._saved is None else self._saved.ctypes.data,
         }
         rounds = _TYPICAL_ITERATIONS if until is None else 1
-        self._kernels.solve(addresses | own, team_for(count, work + WORK_OF_A_STEP, self._compiled.lanes, rounds))
+        self._kernels.solve(addresses | own, team_for(count, work + WORK_OF_A_STEP, self._kernels.lanes, rounds))
 
 
 class SlicedCohort(LaneCohort):
     """All lanes and threads evaluate a long problem together. Its steps are taken in between, by another kernel."""
 
     def _iterate(self, until: int | None) -> None:
-        kernels, problem, width = self._kernels, self._compiled.problem, self._compiled.lanes
+        kernels, problem, width = self._kernels, self._compiled.problem, self._kernels.lanes
         assert kernels.parts and kernels.evaluate
         size = kernels.parts * slices.size_of_a_part(problem, width, self._careful)
         found, rows = np.empty((self._progress.x.shape[0], size)), self._rows
@@ -107,19 +121,9 @@ class SlicedCohort(LaneCohort):
                 going, points = rows, as_array(self._progress.x)[rows].astype(np.float64)
             else:
                 running = saved[:, kernels.slots.status.attr] == RUNNING
-                if not (saved[running, kernels.slots.iterations.attr] < (_NEVER if until is None else until)).any():
+                if not (saved[running, kernels.slots.iterations.attr] < (NEVER if until is None else until)).any():
                     return
                 going, points = rows[running], np.ascontiguousarray(saved[running][:, trial])
             team = team_for(len(going) * kernels.parts, problem.work // (width * kernels.parts))
             kernels.evaluate(addresses | {"rows": going.ctypes.data, slices.POINTS.name: points.ctypes.data}, team)
             self._launch(0, addresses, size)
-
-
-def _read(slots: Any, saved: Tensor) -> Any:
-    """The state as tensors, from one whose nodes are positions in `saved`."""
-    if isinstance(slots, Node):
-        return saved[slots.attr]
-    if isinstance(slots, Vector):
-        return saved[slots.items[0].attr : slots.items[-1].attr + 1]
-    parts = [_read(part, saved) for part in slots]
-    return tuple(parts) if type(slots) is tuple else type(slots)(*parts)

@@ -10,16 +10,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .. import ir
+from ..blueprint import STRIDES
 from ..ir import F64, I64, Buffer, Node, external
 from ..lower import Tile
 from ..program import Program
 from ..simplify import substituted
-from ..tasks import each_task
-from . import gram
-from .jacobian import Linearised, RowGroup, work_of
-from .lanes import ROWS, STRIDES
-from .ops import NodeOps
-from .orthogonal import OrthogonalModel
+from ..solver import gram
+from ..solver.iteration import ROWS
+from ..solver.jacobian import Linearised, RowGroup, work_of
+from ..solver.ops import NodeOps
+from ..solver.orthogonal import OrthogonalModel
+from .tasks import each_task
 
 _FEWEST_RESIDUALS = 4096
 _LEAST_WORK = 400_000  # below this, the return to Python after each evaluation costs more than idle lanes do

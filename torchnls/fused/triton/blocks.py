@@ -1,0 +1,59 @@
+"""Run a `Block` over a batch in one launch. Its buffers lie in tensors that have the problems last."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from .. import ir
+from ..blueprint import Inputs
+from ..ir import I64, Buffer
+from ..program import Block, Program, Subroutine
+from ..solver import implicit
+from ..solver.jacobian import Linearised
+from .emit import LANES
+from .jit import DTYPES, Kernel, bind_data, each_block, memory_of, padded
+
+
+def backward_for(problem: Linearised, request: implicit.Request, alone: bool) -> BlockKernel:
+    return BlockKernel(problem, implicit.build(problem, request, Program(for_a_cpu=False)))
+
+
+def _memory(buffer: Buffer) -> Buffer:
+    return ir.external(buffer.name, buffer.dtype)
+
+
+class BlockKernel:
+    def __init__(self, problem: Linearised, block: Block) -> None:
+        program = Program(for_a_cpu=False)
+        for buffer in block.sums:
+            program.bind(
+                buffer, _memory(buffer), ir.program_number() * (buffer.size * LANES) + ir.lane(), ir.const(LANES, I64)
+            )
+        for place in each_block(program):
+            bind_data(program, problem.lowered, place.clamped)
+            for buffer in (*block.inputs, *block.outputs):
+                program.bind(buffer, _memory(buffer), place.padded, place.stride)
+            program.call(Subroutine(block.body))
+        self.kernel, self._outputs, self._sums = Kernel(program), block.outputs, block.sums
+
+    def __call__(self, inputs: Inputs, rows: Mapping[str, Tensor], like: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The outputs and the sums, each shaped as in `like`. Like `rows`, an output has a row for each problem."""
+        count, device = len(rows["x"]), rows["x"].device
+        programs = self.kernel.programs_for(count, LANES * sum(buffer.size for buffer in self._sums))
+
+        def zeros(buffer: Buffer, *shape: int) -> Tensor:
+            return torch.zeros(shape, dtype=DTYPES[buffer.dtype], device=device)
+
+        turned = {
+            name: torch.nn.functional.pad(value.reshape(count, -1).T, (0, padded(count) - count)).contiguous()
+            for name, value in rows.items()
+        }
+        outputs = {buffer.name: zeros(buffer, buffer.size, padded(count)) for buffer in self._outputs}
+        sums = {buffer.name: zeros(buffer, programs, buffer.size, LANES) for buffer in self._sums}
+        self.kernel(memory_of(inputs, device) | turned | outputs | sums, count, programs, device)
+        found = {name: value[:, :count].T for name, value in outputs.items()}
+        found |= {name: value.sum((0, 2)) for name, value in sums.items()}
+        return {name: value.reshape(like[name].shape).to(like[name].device) for name, value in found.items()}
