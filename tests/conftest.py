@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 import os
 from pathlib import Path
 
@@ -16,6 +17,16 @@ def pytest_collection_finish():
     """Compiling makes many small objects, and each full collection would walk all of torch and Lightning."""
     gc.freeze()
     gc.set_threshold(50_000)
+
+
+def pytest_runtest_setup(item):
+    interpreting = os.environ.get("TRITON_INTERPRET") == "1"
+    if item.get_closest_marker("cuda") and (interpreting or not torch.cuda.is_available()):
+        pytest.skip("it needs a GPU")
+    if item.get_closest_marker("interpreted") and not interpreting:
+        pytest.skip("it needs TRITON_INTERPRET=1: see `make test-triton`")
+    if item.get_closest_marker("ahead_of_time") and (interpreting or not importlib.util.find_spec("triton")):
+        pytest.skip("it needs Triton's compiler: see `make test-triton`")
 
 
 @pytest.fixture(autouse=True)

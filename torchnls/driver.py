@@ -15,6 +15,7 @@ from .eager.engine import EagerEngine
 from .methods.progress import Cohort, Engine, Progress
 from .methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, NEEDS_CARE, RUNNING, Status
 from .problem.environment import without_derivatives
+from .problem.host import constant, positions
 
 
 def at_start(x0: Tensor) -> Progress:
@@ -62,21 +63,21 @@ class Driver:
                 return
             if self._hand_over(self._engine, status == NEEDS_CARE, until, careful=True):
                 continue
-            if not len(rows := _where((status == DOUBTFUL) | (status == LAST_DOUBT))):
+            if not len(rows := positions((status == DOUBTFUL) | (status == LAST_DOUBT))):
                 return
             with without_derivatives():
                 status[rows] = self._goal.judge(self.progress.x[rows].detach(), rows, status[rows] == LAST_DOUBT)
 
     def _hand_over(self, engine: Engine, which: Tensor, until: Any, careful: bool = False) -> bool:
-        if len(rows := _where(which)):
+        if len(rows := positions(which)):
             self.cohorts.append(engine.start(self.progress, rows, careful))
             self.cohorts[-1].advance(until)
         return bool(len(rows))
 
     def _next_rounds(self, multipliers: Multipliers, until: Any) -> None:
         status = self.progress.status
-        ends = status.new_tensor([Status.CONVERGED, Status.STALLED, DOUBTFUL, LAST_DOUBT])
-        while len(rows := _where(torch.isin(status, ends) & self._in_round)):
+        ends = constant([Status.CONVERGED, Status.STALLED, DOUBTFUL, LAST_DOUBT], status)
+        while len(rows := positions(torch.isin(status, ends) & self._in_round)):
             multipliers.update(rows)
             again = status == AGAIN
             self._in_round[rows] = again[rows]
@@ -118,7 +119,3 @@ class Driver:
             step_size=problem.present((progress.x - before).norm(dim=1)),
             **{name: problem.present(values.clone()) for name, values in (progress.readings or {}).items()},
         )
-
-
-def _where(condition: Tensor) -> Tensor:
-    return condition.nonzero()[:, 0]

@@ -12,9 +12,11 @@ from ..methods.progress import Progress
 from ..methods.secant import ProblemsFirst
 from ..methods.status import RUNNING
 from ..methods.stopping import Limits
+from ..problem.host import on_host, positions
 
 _ELEMENTS_AT_ONCE = 2**21  # of the solver's state
 _MOST_PROBLEMS = 2**16
+_ELEMENTS_ON_A_DEVICE = 2**27  # where each block makes the host wait once in each iteration
 
 
 class Work(NamedTuple):
@@ -49,7 +51,8 @@ class EagerEngine:
     def start(self, progress: Progress, rows: Tensor | None, careful: bool) -> EagerCohort:
         if rows is None:
             rows = torch.arange(len(progress.x), device=progress.x.device)
-        size = max(1, min(_ELEMENTS_AT_ONCE // self.scheme.state_size, _MOST_PROBLEMS))
+        elements = min(_ELEMENTS_AT_ONCE, _MOST_PROBLEMS * self.scheme.state_size)
+        size = max(1, (elements if on_host(rows) else _ELEMENTS_ON_A_DEVICE) // self.scheme.state_size)
         return EagerCohort([_Block(self.scheme, progress, part, careful) for part in rows.split(size) if len(part)])
 
 
@@ -97,11 +100,11 @@ class _Block:
         running = going = work.state.status == RUNNING
         if until is not None:
             going = running & (work.state.iterations < (until if isinstance(until, int) else until[work.rows]))
-        keep = going.nonzero()[:, 0]
+        keep = positions(going)
         if len(keep) == len(going):
             return work
         self._report(work.rows, work.state)
-        if until is not None and len(waiting := (running & ~going).nonzero()[:, 0]):
+        if until is not None and len(waiting := positions(running & ~going)):
             self._paused.append(work if len(waiting) == len(going) else _select(work, waiting))
         return _select(work, keep) if len(keep) else None
 

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from ..problem.errors import ResidualError, first_line, warn
+from ..problem.host import on_host
 from ..problem.mapping import PerProblem, one_by_one, vectorised
 from ..problem.objective import CONSTRAINTS
 from ..problem.probe import Traits
 from ..problem.problem import Problem
+from ..problem.wrappers import as_array
 from . import jacobians
 from .curvature import constraint_curvature, with_curvature
 from .linear import summary
@@ -24,6 +26,7 @@ from .strong_zeros import with_strong_zeros
 JacobianOption = str | Callable[..., Any]
 
 _ELEMENTS_AT_ONCE = 2**20  # of J: larger chunks fall out of the cache and gain nothing
+_ELEMENTS_ON_A_DEVICE = 2**25  # where each launch should fill it
 _TANGENTS_AT_ONCE = 2**24
 
 
@@ -119,10 +122,10 @@ class Evaluator:
 
     def raw_chunks(self, x: Tensor, rows: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """For a part of the problems `rows`, their output at `x` and its derivative by a step."""
-        chart = self.problem.chart
-        start = 0
+        chart, start = self.problem.chart, 0
+        elements = _ELEMENTS_AT_ONCE if on_host(x) else _ELEMENTS_ON_A_DEVICE
         while start < len(rows):
-            size = max(1, _ELEMENTS_AT_ONCE // (max(self.traits.size, 1) * self._ways[0].directions))
+            size = max(1, elements // (max(self.traits.size, 1) * self._ways[0].directions))
             stop = start + size
             data = [value[rows[start:stop]] for value in self.problem.data]
             try:
@@ -163,9 +166,9 @@ class Evaluator:
     def _repaired(self, x: Tensor, data: Sequence[Tensor], r: Tensor, jacobian: Tensor) -> Tensor:
         """Mend the NaN that 0 · inf leaves where r is fine, as in the derivative of √(a·t) by a at t = 0."""
         # Looking makes the host wait for a device, so there it is done only while it finds something.
-        if callable(self.jacobian) or not (self._inspects or x.is_cpu):
+        if callable(self.jacobian) or not (self._inspects or on_host(x)):
             return jacobian
-        spoiled = jacobian.isnan() if jacobian.detach().sum().isnan() else None
+        spoiled = jacobian.isnan() if as_array(jacobian.detach().sum().isnan()) else None
         self._inspects = spoiled is not None
         if spoiled is None or not (spoiled := spoiled & r.isfinite()[..., None]).any():
             return jacobian

@@ -20,6 +20,7 @@ from ..methods.linear_model import (
     smallest_eigenvalue,
 )
 from ..methods.ops import nonzero
+from ..problem.host import constant
 from .minimum_norm import column_norms, shortest_in_units, shortest_solution
 from .ops import TensorOps
 
@@ -69,7 +70,7 @@ class NormalModel:
     def undamped(self) -> Step:
         step, factor = self._solve(self._matrix, self._target)
         factor = factor.detach()
-        probe = factor.new_tensor(conditioning_probe(factor.shape[-1]))
+        probe = constant(conditioning_probe(factor.shape[-1]), factor)
         image = torch.cholesky_solve(probe[:, None].expand(len(factor), -1, 1), factor)[..., 0]
         pivot = factor.diagonal(dim1=1, dim2=2).square().amin(1)
         eigenvalue = torch.minimum(pivot, (image * probe).sum(1) / image.square().sum(1))

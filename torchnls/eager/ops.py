@@ -11,6 +11,7 @@ from torch import Tensor
 from ..methods.box import Box
 from ..methods.space import FLAT, Space
 from ..problem.chart import Chart
+from ..problem.host import may_hold
 from ..problem.problem import Problem
 
 T = TypeVar("T")
@@ -63,7 +64,7 @@ class TensorOps:
         return values.reshape(-1)
 
     def may_hold(self, condition: Tensor) -> bool:
-        return not condition.is_cpu or bool(condition.any())
+        return may_hold(condition)
 
     def steady(self, condition: Tensor, a: Tensor) -> Tensor:
         return torch.where(condition, a.detach(), a) if torch.is_grad_enabled() else a

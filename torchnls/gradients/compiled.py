@@ -25,8 +25,9 @@ from ..fused.solver.implicit import Flag
 from ..methods.progress import Progress
 from ..methods.status import Status
 from ..problem.bounds import Bounds
-from ..problem.environment import outside_compile, without_autocast
+from ..problem.environment import outside_compile
 from ..problem.errors import warn
+from ..problem.precision import FullPrecision
 from ..problem.probe import Traits
 from ..problem.problem import Problem
 from . import implicit
@@ -114,7 +115,7 @@ class _Implicit(torch.autograd.Function):
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
         x, status, *copies = ctx.saved_tensors
         plain = not torch.is_grad_enabled() and all(map(_is_plain, incoming))
-        with without_autocast():
+        with FullPrecision():
             found = (ctx.solved.by_kernel if plain else ctx.solved.eagerly)(x, status, copies, incoming)
         pairs = zip((*found, *[None] * len(ctx.idle)), (*copies, *ctx.idle), strict=True)
         return None, None, None, *(torch.zeros_like(v) if g is None and v.requires_grad else g for g, v in pairs)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..methods.krylov import Product, Result, conjugate_gradients, gmres, normal_equations
 from ..problem.errors import warn
+from ..problem.precision import FullPrecision
 
 _UNSOLVED = (
     "The backward's iterative solve did not converge for some problems, so their gradients are approximate. "
@@ -70,7 +71,7 @@ class IterativeInverse(NamedTuple):
             b = torch.where(finite, b, 0.0)
             x = b.new_zeros(len(b), size)
             if b.any():
-                with torch.no_grad():
+                with torch.no_grad(), FullPrecision():
                     x = self._solved(product, transposed, b)
             return torch.where(finite, x, torch.nan)
 

@@ -64,6 +64,7 @@ class _Steepest:
     def begin(self, ops: Ops, zeros: Tensor) -> tuple[()]:
         if self._factor is not None and len(self._factor) != len(zeros):
             raise ValueError(f"norm is for {len(self._factor)} unknowns, but there are {len(zeros)}.")
+        self._factor = None if self._factor is None else self._factor.to(zeros.dtype).to(zeros.device)
         return ()
 
     def learn(self, ops: Ops, history: Any, lesson: Lesson) -> Any:
@@ -71,8 +72,7 @@ class _Steepest:
 
     def choose(self, ops: Ops, history: Any, site: Site, gauge: Value) -> Heading:
         direction = -site.gradient / gauge
-        if self._factor is not None:
-            factor = self._factor.to(direction)
+        if (factor := self._factor) is not None:
             direction = direction / factor[:, None] if factor.ndim == 1 else torch.cholesky_solve(direction, factor)
         return Heading(direction, gauge < 0, gauge < 0)
 

@@ -115,10 +115,10 @@ class _Limited:
         short = quick and ring.shape[3] <= SHORT
         with np.errstate(all="ignore"):
             s, y, overlap, squared, size, usable = secant_pair(ops, lesson, arrays=short)
-        if quick and not usable:
+        if quick and not ops.may_hold(usable):
             return ProblemsFirst(pairs._replace(pull=self._products(ring, gradient)))
         problems: Any = slice(None) if quick else torch.arange(len(ring), device=ring.device)
-        slot: Any = int(pairs.written) % self._size if quick else pairs.written % self._size
+        slot: Any = pairs.written.numpy()[0] % self._size if quick else pairs.written % self._size
         if ring.shape[1] < self._size and (slot >= ring.shape[1] if quick else ops.may_hold(slot >= ring.shape[1])):
             ring = self._longer(ring)
 

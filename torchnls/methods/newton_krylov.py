@@ -54,7 +54,7 @@ class Steihaug(NamedTuple):
 
     def solve(self, ops: Ops, site: Site, memory: Memory, bold: Value) -> Answer:
         def column(value: Value) -> Tensor:
-            return torch.as_tensor(value).to(site.gradient).reshape(-1, 1)
+            return (torch.ones_like(site.gradient[0]) * value)[:, None]
 
         product, gradient = site.model.hessian(), site.gradient
         # Tighter as the gradient falls and the steps shrink, which makes the convergence superlinear.

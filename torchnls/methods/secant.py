@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..problem.host import on_host
 from ..problem.wrappers import in_transform
 from .along_line import Lesson
 from .ops import Ops, Value
@@ -21,7 +22,11 @@ class ProblemsFirst(NamedTuple):
 
 
 def flags(condition: Value, like: Tensor) -> Tensor:
-    return torch.as_tensor(condition, device=like.device).reshape(-1)
+    return (
+        condition.reshape(-1)
+        if isinstance(condition, Tensor)
+        else like.new_full((1,), bool(condition), dtype=torch.bool)
+    )
 
 
 def as_rows(vectors: Tensor) -> Tensor:
@@ -31,7 +36,7 @@ def as_rows(vectors: Tensor) -> Tensor:
 
 def is_quick(tensor: Tensor) -> bool:
     """Whether NumPy can do the small algebra on it, in which the cost of a torch call would be all that counts."""
-    return len(tensor) == 1 and tensor.is_cpu and not torch.is_grad_enabled() and not in_transform()
+    return len(tensor) == 1 and on_host(tensor) and not torch.is_grad_enabled() and not in_transform()
 
 
 class Pair(NamedTuple):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -17,10 +18,12 @@ from ..methods.readings import of_memory
 from ..methods.settings import check_number
 from ..problem.environment import outside_compile
 from ..problem.errors import CallError, warn
+from ..problem.host import constant
+from ..problem.precision import FullPrecision
 from ..problem.ranks import Ranks, fingerprint
 from . import checkpoint
-from .ops import SingleOps
-from .parameters import Flat, bounds_of, is_free, real_size
+from .ops import SingleOps, ops_for
+from .parameters import Flat, bounds_of, check_bounds, is_free, real_size
 
 Closure = Callable[[], Any]
 
@@ -35,16 +38,32 @@ class Stop(Exception):
     """Ends a `step`. Its argument is the reason."""
 
 
+class Visit(NamedTuple):
+    """A point that was tried, with all that the loop may want to know of it. On a device, that is fetched at once."""
+
+    x: Tensor
+    loss: Any
+    gradient: Tensor
+    moved: Tensor
+    # The largest entries: of x; of the gradient, where no bound holds; of the step.
+    size: Any
+    slope: Any
+    stride: Any
+
+
 class Run:
-    """One call of `step`. `x`, `loss` and `gradient` are those of the last accepted point."""
+    """One call of `step`. `x`, `loss`, `gradient`, `size` and `slope` are those of the last accepted point."""
 
     flat: Flat
     ops: SingleOps
     box: Box | None
     ranks: Ranks | None
     x: Tensor
-    loss: np.float64
+    loss: Any
     gradient: Tensor
+    size: Any
+    slope: Any
+    precision: FullPrecision
     stale: list[tuple[Tensor | None, int | None]]  # each gradient and its version before the first call
     drifted: bool  # the loss is not what the last step found at this point
     opening: bool  # a new line is due
@@ -56,8 +75,9 @@ class Run:
         self._closure, self.options, self.progress = closure, options, progress
         self.budget = options["max_eval"]
         self.lr = float(options["lr"])
-        self.numpy_errors: Any = np.geterr()  # the user's code keeps its own
+        self.numpy_errors: Any = np.geterr()
         self.displaced = self.wants_stop = False
+        self.by_columns: bool | None = None  # whether J can be taken that way, once that is known
         self.readings: dict[str, Any] = {}
         self.after_failure = progress["stop_reason"] in ("stalled", "tolerance_change", "interrupted")
 
@@ -66,8 +86,26 @@ class Run:
             raise Stop("max_eval")
         self.budget -= 1
         self.progress["evaluations"] += 1
-        with torch.enable_grad(), np.errstate(**self.numpy_errors):
+        with torch.enable_grad(), self.as_the_user_had_it():
             return self._closure()
+
+    @contextmanager
+    def as_the_user_had_it(self) -> Iterator[None]:
+        with np.errstate(**self.numpy_errors), self.precision.suspended():
+            yield
+
+    def slope_at(self, x: Tensor, gradient: Tensor) -> Any:
+        return self.ops.peak(gradient if self.box is None else gradient.masked_fill(self.box.presses(x, gradient), 0))
+
+    def accept(self, visit: Visit) -> None:
+        self.x, self.loss, self.gradient, self.size, self.slope = (
+            visit.x,
+            visit.loss,
+            visit.gradient,
+            visit.size,
+            visit.slope,
+        )
+        self.displaced = False
 
     def place(self, x: Tensor) -> Tensor:
         """Put a trial into the parameters. Returns it as they rounded it."""
@@ -77,11 +115,11 @@ class Run:
         self.flat.write(x)
         return self.flat.read() if self.flat.rounds else x
 
-    def agree(self, value: float, vector: Tensor | None = None) -> tuple[list[float], bool]:
+    def agree(self, value: Any, vector: Tensor | None = None) -> tuple[list[float], bool]:
         """Each rank's value, and whether all have the same vector. Stops all if one's callback has asked to."""
         assert self.ranks is not None
         values, prints, stops = self.ranks.exchange(
-            value, 0 if vector is None else fingerprint(vector), self.wants_stop
+            float(value), 0 if vector is None else fingerprint(vector), self.wants_stop
         )
         if any(stops):
             raise Stop("callback")
@@ -129,7 +167,7 @@ class Optimizer(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
         try:
-            bounds_of(self.param_groups[-1])
+            check_bounds(self.param_groups[-1])
             self._options()
         except (TypeError, ValueError):
             self.param_groups.pop()
@@ -184,8 +222,8 @@ class Optimizer(torch.optim.Optimizer):
         """Prepare `_memory`, which may be None or packed. `unchanged` says that this is where the last step ended."""
         raise NotImplementedError
 
-    def _iterate(self, run: Run) -> tuple[Tensor | None, bool]:
-        """One iteration. Returns the step, None if it was rejected; and whether rounding hid its effect."""
+    def _iterate(self, run: Run) -> tuple[Visit | None, bool]:
+        """One iteration. Returns the new point, None if it was rejected; and whether rounding hid its effect."""
         raise NotImplementedError
 
     @outside_compile
@@ -201,7 +239,7 @@ class Optimizer(torch.optim.Optimizer):
         self._progress["stop_reason"] = "interrupted"
         run.audience, finished, earlier = Audience([*listed(self.callback), *self._monitors]), False, self.iterations
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), FullPrecision() as run.precision:
                 returned = self._begin(run)
                 try:
                     self._loop(run)
@@ -220,13 +258,21 @@ class Optimizer(torch.optim.Optimizer):
             first.clear()
             first.update(n_iter=self.iterations, func_evals=self.evaluations)  # where torch's LBFGS has them
         failed = self.stop_reason in ("stalled", "non_finite")
-        run.audience.end(lambda: Outcome(*map(torch.tensor, (self.iterations - earlier, failed, run.loss))))
+        run.audience.end(
+            lambda: Outcome(
+                *(
+                    torch.tensor(v, device="cpu")
+                    for v in (self.iterations - earlier, failed, np.float64(float(run.loss)))
+                )
+            )
+        )
         return returned
 
     def _begin(self, run: Run) -> Any:
         parameters = self._parameters()
         if any(group["bounds"] is not None for group in self.param_groups):
             for group in self.param_groups:
+                check_bounds(group)
                 for parameter, pair in zip(group["params"], bounds_of(group), strict=True):
                     if group["bounds"] is not None and (
                         parameter.requires_grad or not isinstance(parameter, torch.nn.Parameter)
@@ -242,7 +288,7 @@ class Optimizer(torch.optim.Optimizer):
             )
         run.flat = flat = Flat([parameters[index] for index in free])
         run.box, run.x = flat.box(self.param_groups), flat.read()
-        run.ops = SingleOps(run.x)
+        run.ops = ops_for(run.x)
         run.ranks = Ranks.of(self.distributed, flat.device)
         if run.ranks and not run.agree(0.0, run.x)[1]:
             raise RuntimeError(
@@ -255,16 +301,20 @@ class Optimizer(torch.optim.Optimizer):
         return self._start(run, returned)
 
     def _loop(self, run: Run) -> None:
-        options, progress = run.options, self._progress
-        slope = self._slope(run)
+        options, progress, ops = run.options, self._progress, run.ops
+        run.size, run.slope = ops.peak(run.x), run.slope_at(run.x, run.gradient)
+        same_x, same_gradient = (
+            progress.get("x") is not None and ops.all(progress[name].to(run.x) == getattr(run, name))
+            for name in ("x", "gradient")
+        )
+        run.loss, slope = np.float64(float(run.loss)), float(run.slope)
         if not (math.isfinite(run.loss) and math.isfinite(slope)):
             warn(
                 f"The loss or its gradient is NaN or inf where {type(self).__name__}.step starts, so it takes no step."
             )
             raise Stop("non_finite")
-        same_x = progress.get("x") is not None and torch.equal(progress["x"].to(run.x), run.x)
         run.drifted = same_x and progress["loss"] != run.loss
-        unchanged = same_x and not run.drifted and torch.equal(progress["gradient"].to(run.x), run.gradient)
+        unchanged = bool(same_x and not run.drifted and same_gradient)
         if not unchanged:
             progress.update(idle=0, lowest_slope=float(slope))
         progress["updating"] = True
@@ -277,27 +327,22 @@ class Optimizer(torch.optim.Optimizer):
             if run.lr == 0:
                 raise Stop("tolerance_change")
             before = run.loss
-            moved, hidden = self._iterate(run)
+            visit, hidden = self._iterate(run)
             progress["iterations"] += 1
-            slope = self._slope(run)
+            slope = float(run.slope)
             progress["idle"] = progress["idle"] + 1 if hidden and slope >= progress["lowest_slope"] else 0
             progress["lowest_slope"] = float(min(slope, progress["lowest_slope"]))
-            self._report(run, moved)
-            if moved is not None and self._is_negligible(run, moved, abs(before - run.loss), hidden):
+            self._report(run, visit and visit.moved)
+            if visit and self._is_negligible(run, visit, abs(before - run.loss), hidden):
                 raise Stop("tolerance_change")
             if progress["idle"] >= _PATIENCE:
                 raise Stop("tolerance_change")
         raise Stop("tolerance_grad" if slope <= (options["tolerance_grad"] or 0) else "max_iter")
 
-    def _slope(self, run: Run) -> np.float64:
-        """The largest entry of the gradient, of those that no bound holds."""
-        gradient = run.gradient
-        return run.ops.peak(gradient if run.box is None else gradient.masked_fill(run.box.presses(run.x, gradient), 0))
-
-    def _is_negligible(self, run: Run, moved: Tensor, change: float, hidden: bool) -> bool:
+    def _is_negligible(self, run: Run, visit: Visit, change: float, hidden: bool) -> bool:
         if (tolerance := run.options["tolerance_change"]) is not None:
-            return run.ops.peak(moved) <= tolerance or change < tolerance
-        return hidden and run.ops.peak(moved) <= run.ops.finfo.eps**0.9 * run.ops.peak(run.x)
+            return visit.stride <= tolerance or change < tolerance
+        return hidden and visit.stride <= run.ops.finfo.eps**0.9 * visit.size
 
     def _report(self, run: Run, moved: Tensor | None) -> None:
         self._progress["loss"] = float(run.loss)
@@ -311,12 +356,12 @@ class Optimizer(torch.optim.Optimizer):
             iteration=self.iterations,
             x=[parameter.detach().clone() for parameter in self._parameters()],
             running=run.x.new_ones((), dtype=torch.bool),
-            converged=run.x.new_tensor(self._slope(run) <= (run.options["tolerance_grad"] or 0), dtype=torch.bool),
+            converged=run.x.new_full((), bool(run.slope <= (run.options["tolerance_grad"] or 0)), dtype=torch.bool),
             gradient_norm=run.gradient.norm(),
             step_size=run.x.new_zeros(()) if moved is None else moved.norm(),
-            **{name: run.x.new_tensor(value) for name, value in numbers.items()},
+            **{name: constant([float(value)], run.x)[0] for name, value in numbers.items()},
         )
-        with np.errstate(**run.numpy_errors):
+        with run.as_the_user_had_it():
             run.wants_stop = run.audience.asks_to_stop(iterate)
         # The other ranks hear of it with the next evaluation.
         if run.wants_stop and run.ranks is None:

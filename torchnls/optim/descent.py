@@ -12,11 +12,13 @@ from torch import Tensor
 from ..methods.descent import Finding, Sample, Site, Verdict, resolved_change
 from ..methods.krylov import Product
 from ..methods.line_search import LINE_SEARCHES, Armijo, Fixed
+from ..methods.ops import is_finite, nonzero
 from ..methods.settings import check_choice
 from . import checkpoint
-from .base import ClosureError, Optimizer, Run, Stop
+from .base import ClosureError, Optimizer, Run, Stop, Visit
 
 YES, NO = np.True_, np.False_
+_NAN = np.float64("nan")
 _SUSPICIOUS_TRIES = 6
 
 
@@ -46,25 +48,28 @@ class Descent(Optimizer):
         make, settings = self._method(run.options, search)._rule()
         return make(*settings)._replace(thrifty=True, rate=run.lr, cautious=self._kind in ("LBFGS", "BFGS"))
 
-    def _measured(self, run: Run, returned: Any) -> tuple[np.float64, Tensor]:
+    def _measured(self, run: Run, returned: Any) -> tuple[Any, Tensor]:
         if returned is None or (isinstance(returned, Tensor) and returned.numel() != 1):
             found = "None" if returned is None else f"a tensor of shape {tuple(returned.shape)}"
             raise ClosureError(f"The closure must return the loss, one number; it returned {found}.")
-        loss = float(returned.detach() if isinstance(returned, Tensor) else returned)
+        if isinstance(returned, Tensor) and returned.device == run.flat.device and returned.is_floating_point():
+            loss = run.ops.scalar(returned.detach().to(torch.promote_types(returned.dtype, run.flat.dtype)))
+        else:
+            loss = np.float64(float(returned.detach() if isinstance(returned, Tensor) else returned))
         gradient = run.flat.flattened([parameter.grad for parameter in run.flat.parameters]).detach()
         if run.ranks:
             losses, same = run.agree(loss, gradient)
             # DistributedDataParallel has averaged the gradients already.
-            loss, gradient = sum(losses) / len(losses), gradient if same else run.ranks.total(gradient) / len(losses)
-        return np.float64(loss), gradient
+            loss = np.float64(sum(losses) / len(losses))
+            gradient = gradient if same else run.ranks.total(gradient) / len(losses)
+        return loss, gradient
 
     def _start(self, run: Run, returned: Any) -> Any:
         loss, gradient = self._measured(run, returned)
         now = [(p.grad, None if p.grad is None else p.grad._version) for p in self._parameters()]
         untouched = all(a[0] is b[0] and a[1] == b[1] for a, b in zip(now, run.stale, strict=True))
-        if math.isfinite(loss) and (
-            all(grad is None for grad, _ in now) or (untouched and getattr(returned, "requires_grad", False))
-        ):
+        unset = all(grad is None for grad, _ in now) or (untouched and getattr(returned, "requires_grad", False))
+        if unset and math.isfinite(loss):
             raise ClosureError("The closure set no gradient. It must call loss.backward(), or set .grad by hand.")
         run.loss, run.gradient = loss, gradient
         return returned
@@ -92,13 +97,14 @@ class Descent(Optimizer):
         progress["peak"] = max(progress["peak"], abs(float(run.loss)))
         settings = [run.lr, run.options.get("line_search_fn"), bool(progress.get("noise"))]
         # No secant pair ever spans two calls of `step`, whose closures may see different data.
+        outline = _outline(run)
         run.opening = (
             not unchanged
-            or (run.box is not None and progress.get("box") != _outline(run))
+            or (run.box is not None and progress.get("box") != outline)
             or progress.get("settings") != settings
         )
         run.opening = run.opening or not progress.get("open")
-        progress.update(settings=settings, box=_outline(run), open=not run.opening)
+        progress.update(settings=settings, box=outline, open=not run.opening)
 
     def _learn_imported(self, run: Run) -> None:
         """The history of another optimizer, if there is one."""
@@ -109,7 +115,7 @@ class Descent(Optimizer):
             return
         run.place(run.x)
         loss, gradient = self._measured(run, run.call())
-        spread = [abs(float(loss - run.loss)), float((gradient - run.gradient).norm())]
+        spread = list(map(float, (abs(loss - run.loss), run.ops.scalar((gradient - run.gradient).norm()))))
         if not all(map(math.isfinite, spread)):
             return
         real = spread[0] > 64 * run.ops.finfo.eps * abs(run.loss)
@@ -130,26 +136,23 @@ class Descent(Optimizer):
         self._memory = run.stepper.propose(run.ops, memory, self._site(run), found, verdict)[2]
         self._progress["updating"] = False
 
-    def _trial(self, run: Run) -> Tensor:
-        line = self._memory.line
-        return torch.add(run.x, line.direction, alpha=min(float(line.bracket.step), run.ops.finfo.max))
-
-    def _iterate(self, run: Run) -> tuple[Tensor | None, bool]:
+    def _iterate(self, run: Run) -> tuple[Visit | None, bool]:
         ops, progress = run.ops, self._progress
         while True:
             if run.opening:
                 self._open(run)
-            trial = self._trial(run)
-            trial = trial if run.box is None else run.box.snap(ops, run.x, trial)
-            found, loss, trial, hidden = self._tried(run, trial)
+            trial = ops.along(run.x, self._memory.line.bracket.step, self._memory.line.direction)
+            found, visit, hidden = self._tried(run, trial if run.box is None else run.box.snap(ops, run.x, trial))
             verdict, memory = run.stepper.judge(ops, self._memory, found)
+            turn = ops.scalar((found.after - found.before).norm()) if progress.get("noise") else None
+            verdict = Verdict(*(np.bool_(bool(flag)) for flag in verdict))
             if verdict.accepted:
-                run.x, run.loss, run.gradient, run.displaced = trial, loss, found.after, False
-            elif found.moved is not None and not found.moved.any():
+                run.accept(visit)
+            elif visit.stride <= 0:
                 verdict = Verdict(NO, YES, np.bool_(self._is_last_resort()))
             if verdict.finished:
-                self._conclude(run, memory, found, verdict)
-                return (found.moved if verdict.accepted else None), bool(hidden)
+                self._conclude(run, memory, found, verdict, turn)
+                return (visit if verdict.accepted else None), bool(hidden)
             self._memory = memory
             if "noise" not in progress and memory.line.bracket.tries >= _SUSPICIOUS_TRIES:
                 self._measure_noise(run)
@@ -159,27 +162,31 @@ class Descent(Optimizer):
     def _is_last_resort(self) -> bool:
         return bool(self._memory.line.steepest)
 
-    def _tried(self, run: Run, trial: Tensor) -> tuple[Finding, np.float64, Tensor, Any]:
-        ops, noise = run.ops, self._progress.get("noise")
+    def _tried(self, run: Run, trial: Tensor) -> tuple[Finding, Visit, Any]:
+        """Also whether rounding hides the change of the loss."""
+        ops, noise, peak = run.ops, self._progress.get("noise"), self._progress["peak"]
         size = ops.peak(trial)
-        if not math.isfinite(size):  # the parameters never see it
-            return Finding(NO, np.float64("nan"), trial, run.gradient, run.gradient), np.float64("nan"), trial, NO
-        trial = run.place(trial)
+        finite = is_finite(size)
+        if not ops.may_hold(finite):
+            visit = Visit(trial, _NAN, run.gradient, trial, size, _NAN, _NAN)
+            return Finding(NO, _NAN, trial, run.gradient, run.gradient), visit, NO
+        placed = run.place(ops.where(finite, trial, run.x))  # the parameters never see NaN or inf
         loss, gradient = self._measured(run, run.call())
+        trial = ops.where(finite, placed, trial)
         moved = trial - run.x
-        end_slope = ops.dot(gradient, moved)
-        hidden, change = NO, loss - run.loss
-        if abs(change) <= 16 * ops.finfo.eps * self._progress["peak"]:
-            tiny = ops.all(moved.abs() <= ops.finfo.eps**0.5 * run.x.abs()) if abs(change) > 0 else YES
+        end_slope, hidden, change = ops.dot(gradient, moved), NO, loss - run.loss
+        if ops.may_hold(slight := abs(change) <= 16 * ops.finfo.eps * peak):
+            tiny = ops.all(moved.abs() <= ops.finfo.eps**0.5 * run.x.abs())
             inferred = 0.5 * (ops.dot(run.gradient, moved) + end_slope)
-            change, hidden = resolved_change(ops, run.loss, loss, inferred, tiny, self._progress["peak"])
-        change = change - 2 * noise[0] if noise else change
-        usable = math.isfinite(loss) and math.isfinite(end_slope)
-        return Finding(NO, change if usable else np.float64("nan"), moved, run.gradient, gradient), loss, trial, hidden
+            resolved, hidden = resolved_change(ops, run.loss, loss, inferred, tiny, peak)
+            change, hidden = ops.where(slight, resolved, change), slight & hidden
+        change = ops.where(is_finite(loss) & is_finite(end_slope), change - 2 * noise[0] if noise else change, _NAN)
+        visit = Visit(trial, loss, gradient, moved, size, run.slope_at(trial, gradient), ops.peak(moved))
+        return Finding(NO, change, moved, run.gradient, gradient), visit, hidden & finite
 
-    def _conclude(self, run: Run, memory: Any, found: Finding, verdict: Verdict) -> None:
-        noise = self._progress.get("noise")
-        if noise and (found.after - found.before).norm() < 3 * noise[1]:
+    def _conclude(self, run: Run, memory: Any, found: Finding, verdict: Verdict, turn: Any) -> None:
+        """`turn` is the length of the gradient's change, if there is noise."""
+        if turn is not None and turn < 3 * self._progress["noise"][1]:
             # So small a change of the gradient is mostly noise, and would pass for a huge curvature.
             found, verdict = found._replace(first=YES), Verdict(NO, NO, NO)
         if verdict.hopeless:
@@ -189,7 +196,9 @@ class Descent(Optimizer):
 
 
 def _outline(run: Run) -> list[float] | None:
-    return None if run.box is None else [float(side.nan_to_num(0.0, 1.0, 1.0).sum()) for side in run.box]
+    return (
+        None if run.box is None else list(map(float, [run.ops.sum(side.nan_to_num(0.0, 1.0, 1.0)) for side in run.box]))
+    )
 
 
 class _Differences(NamedTuple):
@@ -199,16 +208,18 @@ class _Differences(NamedTuple):
     run: Run
 
     def hessian(self) -> Product:
-        run = self.run
-        reach = run.ops.finfo.eps**0.5 * (run.ops.peak(run.x) or 1.0)
+        run, ops = self.run, self.run.ops
+        reach = ops.finfo.eps**0.5 * nonzero(ops, run.size)
 
         def product(vector: Tensor) -> Tensor:
-            step = reach / run.ops.peak(vector)
+            step = reach / ops.peak(vector)
+            finite = is_finite(step)
             # Differences of noisy gradients hold no curvature. Without any, the step follows the gradient.
-            if not math.isfinite(step) or run.progress.get("noise"):
+            if not ops.may_hold(finite) or run.progress.get("noise"):
                 return 0 * vector
-            run.place(run.x + step * vector.T)
-            return ((self.optimizer._measured(run, run.call())[1] - run.gradient) / step).T
+            run.place(ops.where(finite, run.x + step * vector.T, run.x))
+            change = (self.optimizer._measured(run, run.call())[1] - run.gradient) / step
+            return ops.where(finite, change.T, 0 * vector)
 
         return product
 

@@ -14,12 +14,15 @@ from torch.utils import _pytree as pytree
 from ..callbacks import Callback
 from ..methods import levenberg_marquardt
 from ..methods.linear_model import Point, Step, step_in_x
-from ..methods.rule import Evidence, Trial
+from ..methods.ops import is_finite
+from ..methods.rule import Evidence, Proposal, Trial
 from ..methods.stopping import cost_noise, resolution
 from ..problem.errors import warn
+from ..problem.host import on_host
 from ..problem.problem import real_vector
 from . import checkpoint
-from .base import ClosureError, Optimizer, Run, Stop
+from .base import ClosureError, Optimizer, Run, Stop, Visit
+from .ops import SingleOps
 
 _ELEMENTS_AT_ONCE = 2**16  # of J; the graph's own tensors are as many times larger
 
@@ -78,7 +81,7 @@ class LevenbergMarquardt(Optimizer):
     def _default_budget(self, options: dict[str, Any]) -> int:
         return int(options["max_iter"]) + 1
 
-    def _residual(self, run: Run, returned: Any) -> tuple[Tensor, np.float64]:
+    def _residual(self, run: Run, returned: Any) -> tuple[Tensor, Any]:
         """This rank's residuals, and the loss of all."""
         leaves = pytree.tree_leaves(returned)
         if not leaves or not all(isinstance(leaf, Tensor) for leaf in leaves):
@@ -87,33 +90,35 @@ class LevenbergMarquardt(Optimizer):
             )
         with torch.enable_grad():
             r = torch.cat([real_vector(leaf).to(run.flat.dtype) for leaf in leaves])
-        loss = 0.5 * float(r.detach().square().sum())
-        return r, np.float64(sum(run.agree(loss)[0]) if run.ranks else loss)
+        if r.device != run.flat.device:
+            raise ValueError(f"The closure's residuals are on {r.device}, and the parameters on {run.flat.device}.")
+        loss = 0.5 * run.ops.sum(r.detach().square())
+        return r, np.float64(sum(run.agree(loss)[0])) if run.ranks else loss
 
     def _start(self, run: Run, returned: Any) -> Any:
         r, loss = self._residual(run, returned)
-        if math.isfinite(loss) and not r.requires_grad and self.jacobian is None:
+        if not r.requires_grad and self.jacobian is None and math.isfinite(loss):
             raise ClosureError("The residuals that the closure returns must depend on the parameters through autograd.")
         if len(r) == 1 and run.flat.n > 1 and isinstance(returned, Tensor) and returned.ndim == 0:
             warn("LevenbergMarquardt got one number from the closure. It needs the residuals, and not the loss.")
         run.model = self._linearised(run, r, loss)
         run.loss, run.gradient = loss, run.model.gradient
-        return torch.tensor(loss, dtype=run.flat.dtype, device=run.flat.device)
+        return run.x.new_ones(()) * loss
 
-    def _linearised(self, run: Run, r: Tensor, loss: np.float64) -> _Model:
+    def _linearised(self, run: Run, r: Tensor, loss: Any) -> _Model:
         n = run.flat.n
-        if not math.isfinite(loss):
+        if not run.ops.may_hold(is_finite(loss)) or not (r.requires_grad or self.jacobian):
             jacobian = r.new_zeros(len(r), n)
         elif self.jacobian is None:
             jacobian = _jacobian(run, r)
         else:
-            with torch.enable_grad():
+            with torch.enable_grad(), run.as_the_user_had_it():
                 jacobian = self.jacobian()
             if not isinstance(jacobian, Tensor) or jacobian.shape != (len(r), n):
                 raise ClosureError(
                     f"jacobian must return a tensor of shape {(len(r), n)}; got {getattr(jacobian, 'shape', jacobian)}."
                 )
-        return _model(run, r.detach(), jacobian.detach().to(r), np.sqrt(2 * loss))
+        return _model(run, r.detach(), jacobian.detach().to(r), run.ops.sqrt(2 * loss))
 
     def _resume(self, run: Run, unchanged: bool) -> None:
         rule = self._rule(run.options)
@@ -124,12 +129,12 @@ class LevenbergMarquardt(Optimizer):
         )
         if not unchanged or run.after_failure:
             # Rounding at the end of one batch, or a closure that has failed, says nothing about the next.
-            damping = min(self._memory.damping, np.float64(1 / run.ops.finfo.eps**0.25))
+            damping = run.ops.minimum(self._memory.damping, 1 / run.ops.finfo.eps**0.25)
             zero = np.float64(0)
             start = Trial(np.True_, np.False_, zero, zero, None)
             self._memory = rule.learn(run.ops, self._memory._replace(damping=damping), start, run.x, run.model.point)
 
-    def _iterate(self, run: Run) -> tuple[Tensor | None, bool]:
+    def _iterate(self, run: Run) -> tuple[Visit | None, bool]:
         ops, rule, model = run.ops, self._rule(run.options), run.model
         point = model.point
         proposal = rule.propose(ops, self._memory, run.x, point, model, None, np.bool_(self._progress["first"]))
@@ -142,29 +147,45 @@ class LevenbergMarquardt(Optimizer):
         else:
             proposal, trial = run.box.confine(ops, run.x, point, model, proposal)
 
-        decrease, hidden, found = np.float64("nan"), False, None
-        if proposal.slope > 0 and math.isfinite(ops.peak(trial)):
-            trial = run.place(trial)
-            if torch.equal(trial, run.x):
-                raise Stop("tolerance_change")
-            r, loss = self._residual(run, run.call())
-            decrease, noise = 1 - loss / run.loss, cost_noise(ops, resolution(ops, run.x, point))
-            hidden = abs(decrease) <= noise and proposal.predicted <= noise
-            if decrease > 0 or hidden:
-                found = self._linearised(run, r, loss)
-                inferred = -ops.dot(run.gradient + found.gradient, trial - run.x) / (2 * run.loss)
-                decrease = inferred if hidden or not math.isfinite(inferred) else decrease
-        elif self._memory.damping > 1 / ops.finfo.eps**2:
-            raise Stop("stalled")
+        decrease, hidden, visit, found = self._tried(run, trial, proposal)
         accepted, memory = rule.judge(ops, self._memory, Evidence(decrease, proposal.predicted, proposal.slope, None))
-        accepted, moved = accepted & np.isfinite(decrease), trial - run.x
+        accepted = np.bool_(bool(accepted & is_finite(decrease)))
+        if visit and visit.stride <= 0:
+            raise Stop("tolerance_change")
+        if not (visit and is_finite(visit.stride)) and self._memory.damping > 1 / ops.finfo.eps**2:
+            raise Stop("stalled")
         if accepted:
-            assert found is not None
-            run.x, run.loss, run.gradient, run.model, run.displaced = trial, loss, found.gradient, found, False
+            assert visit is not None
+            run.accept(visit)
+            run.model = found
         run.readings["gain_ratio"] = decrease / proposal.predicted
-        verdict = Trial(np.False_, accepted, decrease, proposal.predicted, moved)
+        verdict = Trial(np.False_, accepted, decrease, proposal.predicted, None)
         self._memory, self._progress["first"] = rule.learn(ops, memory, verdict, run.x, run.model.point), False
-        return (moved if accepted else None), bool(hidden)
+        return (visit if accepted else None), bool(hidden)
+
+    def _tried(self, run: Run, trial: Tensor, proposal: Proposal) -> tuple[Any, Any, Visit | None, _Model]:
+        """The share by which the loss falls; whether rounding hides that; the point; and the model there.
+
+        A device is not asked whether the step is any good before J is taken, since that would make the host wait.
+        """
+        ops, model, size, nan = run.ops, run.model, run.ops.peak(trial), np.float64("nan")
+        usable = (proposal.slope > 0) & is_finite(size)
+        if not ops.may_hold(usable):
+            return nan, False, None, model
+        trial = run.place(ops.where(usable, trial, run.x))
+        moved = trial - run.x
+        stride = ops.where(usable, ops.peak(moved), nan)
+        if not ops.may_hold(stride > 0):
+            raise Stop("tolerance_change")
+        r, loss = self._residual(run, run.call())
+        decrease, noise = 1 - loss / run.loss, cost_noise(ops, resolution(ops, run.x, model.point))
+        hidden = usable & (abs(decrease) <= noise) & (proposal.predicted <= noise)
+        if ops.may_hold(promising := (decrease > 0) | hidden):
+            model = self._linearised(run, r, loss)
+            inferred = -ops.dot(run.gradient + model.gradient, moved) / (2 * run.loss)
+            decrease = ops.where(hidden | (promising & ~is_finite(inferred)), inferred, decrease)
+        visit = Visit(trial, loss, model.gradient, moved, size, run.slope_at(trial, model.gradient), stride)
+        return ops.where(usable, decrease, nan), hidden, visit, model
 
 
 def _jacobian(run: Run, r: Tensor) -> Tensor:
@@ -177,20 +198,21 @@ def _jacobian(run: Run, r: Tensor) -> Tensor:
         )
         return flat.concatenated(parts)
 
-    if len(r) > 2 * flat.n:
+    if len(r) > 2 * flat.n and run.by_columns is not False:
         try:
             with torch.enable_grad():
                 weights = torch.zeros_like(r, requires_grad=True)
                 back = pulled(weights, graph=True)
             columns = _for_each_unit(lambda v: torch.autograd.grad(back, weights, v, retain_graph=True)[0], flat.n, r)
-            # A custom backward can drop terms without a word when it is itself differentiated.
-            probe = torch.arange(len(r), device=r.device).to(r).sin()
-            if (columns @ probe - pulled(probe)).norm() <= run.ops.finfo.eps**0.5 * (
-                columns.abs() @ probe.abs()
-            ).norm():
+            if run.by_columns is None or on_host(r):
+                # A custom backward can drop terms without a word when it is itself differentiated.
+                probe = torch.arange(len(r), device=r.device).to(r).sin()
+                allowed = run.ops.finfo.eps**0.5 * (columns.abs() @ probe.abs()).norm()
+                run.by_columns = bool(run.ops.all((columns @ probe - pulled(probe)).norm() <= allowed))
+            if run.by_columns:
                 return columns.T
         except RuntimeError:
-            pass
+            run.by_columns = False
     try:
         return _for_each_unit(pulled, len(r), r)
     except RuntimeError as error:
@@ -218,14 +240,15 @@ def _for_each_unit(fn: Callable[[Tensor], Tensor], count: int, like: Tensor) -> 
 class _Model(NamedTuple):
     """A `LinearModel` from the scaled JᵀJ, or, with fewer residuals than unknowns, from the scaled J and r."""
 
+    ops: SingleOps
     point: Point
     gradient: Tensor
     gram: Tensor | None
     rows: Tensor | None
     r: Tensor | None
 
-    def curvature(self, z: Tensor) -> np.float64:
-        return np.float64(float((z * (self.gram @ z)).sum() if self.rows is None else (self.rows @ z).square().sum()))  # type: ignore[operator]
+    def curvature(self, z: Tensor) -> Any:
+        return self.ops.sum(z * (self.gram @ z) if self.rows is None else (self.rows @ z).square())  # type: ignore[operator]
 
     def damped(self, weights: Tensor, pull: Tensor | None = None) -> Step:
         if self.rows is None or self.r is None:
@@ -240,12 +263,12 @@ class _Model(NamedTuple):
             factor, failed = torch.linalg.cholesky_ex(matrix)
             z = -eased.T @ torch.cholesky_solve(self.r if pull is None else self.rows @ pull, factor)
             z = z if pull is None else z + pull
-        slope = np.float64(-float((self.point.cosines * z).sum()))
-        reliable = np.bool_(not failed) & np.isfinite(slope)
-        return Step(z if reliable else torch.zeros_like(z), slope, reliable)
+        slope = -self.ops.sum(self.point.cosines * z)
+        reliable = self.ops.scalar(failed == 0) & is_finite(slope)
+        return Step(self.ops.where(reliable, z, torch.zeros_like(z)), slope, reliable)
 
 
-def _model(run: Run, r: Tensor, jacobian: Tensor, norm: np.float64) -> _Model:
+def _model(run: Run, r: Tensor, jacobian: Tensor, norm: Any) -> _Model:
     ranks, n = run.ranks, jacobian.shape[1]
     counts = [int(count) for count in run.agree(len(r))[0]] if ranks else [len(r)]
     wide = sum(counts) < n
@@ -262,5 +285,5 @@ def _model(run: Run, r: Tensor, jacobian: Tensor, norm: np.float64) -> _Model:
         inverse = inverse.masked_fill(run.box.presses(run.flat.read(), gradient), 0)
     point = Point(norm, columns, gradient * inverse / norm)
     if gram is None:
-        return _Model(point, gradient, None, jacobian * inverse.T, r[:, None] / norm)
-    return _Model(point, gradient, gram * inverse * inverse.T, None, None)
+        return _Model(run.ops, point, gradient, None, jacobian * inverse.T, r[:, None] / norm)
+    return _Model(run.ops, point, gradient, gram * inverse * inverse.T, None, None)

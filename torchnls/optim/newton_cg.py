@@ -12,7 +12,7 @@ from ..methods.descent import Finding, Verdict
 from ..methods.newton_krylov import Steihaug
 from ..methods.settings import check_count
 from ..methods.trust_region import TrustRegion
-from .base import Run, Stop
+from .base import Run, Stop, Visit
 from .descent import NO, Descent, group_options
 
 
@@ -54,20 +54,19 @@ class NewtonCG(Descent):
     def _stepper(self, run: Run) -> Any:
         return TrustRegion(Steihaug(max(1, min(int(run.options["max_cg"]), run.budget - 1))), run.lr)
 
-    def _iterate(self, run: Run) -> tuple[Tensor | None, bool]:
+    def _iterate(self, run: Run) -> tuple[Visit | None, bool]:
         """The products are calls of the closure, so a step is worked out only when it is about to be tried."""
         stepper, memory = self._stepper(run), self._memory
-        first = np.bool_(
-            not memory.radius > 0 or (run.opening and memory.radius < run.ops.finfo.eps**0.5 * run.ops.peak(run.x))
-        )
+        tiny = run.opening and memory.radius < run.ops.finfo.eps**0.5 * run.size
+        first = np.bool_(not memory.radius > 0 or bool(tiny))
         run.opening = False
         start = Finding(first, None, None, None, None)
         step, _, memory = stepper.propose(run.ops, memory, self._site(run), start, Verdict(NO, NO, NO))
-        found, loss, trial, hidden = self._tried(run, run.x + step)
+        found, visit, hidden = self._tried(run, run.x + step)
         verdict, self._memory = stepper.judge(run.ops, memory, found)
         self._progress["open"] = True
         if verdict.accepted:
-            run.x, run.loss, run.gradient, run.displaced = trial, loss, found.after, False
+            run.accept(visit)
         elif verdict.hopeless:
             raise Stop("stalled")
-        return (found.moved if verdict.accepted else None), bool(hidden)
+        return (visit if verdict.accepted else None), bool(hidden)

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 from ..methods.secant import SHORT
+from ..problem.host import may_hold, on_host
+from .pending import Ledger, Pending, known_if_free, noted
 
 T = TypeVar("T")
 
@@ -21,10 +23,18 @@ def _lifted(value: Any) -> Any:
     return np.float64(value) if type(value) is float else value
 
 
+def ops_for(like: Tensor) -> SingleOps:
+    return SingleOps(like) if on_host(like) else DeviceOps(like)
+
+
 class SingleOps:
     def __init__(self, like: Tensor) -> None:
         self.finfo = torch.finfo(like.dtype)
-        self._short = like.is_cpu and len(like) <= SHORT
+        self._short = on_host(like) and len(like) <= SHORT
+
+    def scalar(self, values: Tensor) -> Any:
+        value = values.numpy(force=True).flat[0]
+        return value if values.dtype == torch.bool else np.float64(value)
 
     def where(self, condition: Any, a: Any, b: Any) -> Any:
         if isinstance(condition, Tensor):
@@ -43,44 +53,81 @@ class SingleOps:
     def full_like(self, a: Any, fill: float) -> Any:
         return torch.full_like(a, fill) if isinstance(a, Tensor) else np.float64(fill)
 
-    def sum(self, vector: Tensor) -> np.float64:
-        return np.float64(vector.sum().item())
+    def sum(self, vector: Tensor) -> Any:
+        return self.scalar(vector.sum())
 
-    def dot(self, a: Tensor, b: Tensor) -> np.float64:
+    def dot(self, a: Tensor, b: Tensor) -> Any:
         if self._short:
             return np.float64(np.vdot(a.numpy(), b.numpy()))
-        return np.float64(torch.dot(a.view(-1), b.view(-1)).item())
+        return self.scalar(torch.dot(a.view(-1), b.view(-1)))
 
-    def max(self, vector: Tensor) -> np.float64:
-        return np.float64(vector.max().item())
+    def max(self, vector: Tensor) -> Any:
+        return self.scalar(vector.max())
 
-    def peak(self, vector: Tensor) -> np.float64:
+    def peak(self, vector: Tensor) -> Any:
         """The largest absolute value."""
         if self._short:
             return np.float64(np.abs(vector.numpy()).max())
         low, high = vector.aminmax()
-        return np.maximum(-low.item(), high.item())
+        return self.scalar(torch.maximum(-low, high))
 
-    def all(self, vector: Tensor) -> np.bool_:
-        return np.bool_(vector.all().item())
+    def all(self, vector: Tensor) -> Any:
+        return self.scalar(vector.all())
+
+    def along(self, x: Tensor, step: Any, direction: Tensor) -> Tensor:
+        return torch.add(x, direction, alpha=min(float(step), self.finfo.max))
 
     def size(self, vector: Tensor) -> int:
         return len(vector)
 
-    def is_even(self, count: np.float64) -> np.bool_:
-        return count % 2 == 0
-
-    def scalar(self, values: Tensor) -> Any:
-        return np.array(values.item())[()]
+    def is_even(self, count: Any) -> np.bool_:
+        return np.bool_(float(count) % 2 == 0)
 
     def gauged(self, vector: Tensor, gauge: np.float64) -> Tensor:
         return vector if gauge == 1 else vector / gauge
 
     def may_hold(self, condition: Any) -> bool:
-        return bool(condition)
+        return may_hold(condition) if isinstance(condition, Tensor) else bool(condition)
 
     def steady(self, condition: Any, a: Any) -> Any:
         return a
 
     def when(self, condition: Any, compute: Callable[[], T]) -> T:
         return compute()
+
+
+class DeviceOps(SingleOps):
+    """A reduction gives a `Pending` scalar, so that the host waits only when it has to choose what to do."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__(like)
+        self._ledger = Ledger(like)
+
+    def scalar(self, values: Tensor) -> Any:
+        return self._ledger.pending(values)
+
+    def where(self, condition: Any, a: Any, b: Any) -> Any:
+        condition = known_if_free(condition)
+        if isinstance(condition, Pending | Tensor):
+            return noted(super().where, torch.where, condition, a, b)
+        return super().where(condition, a, b)
+
+    def maximum(self, a: Any, b: Any) -> Any:
+        return noted(super().maximum, torch.clamp_min, a, b)
+
+    def minimum(self, a: Any, b: Any) -> Any:
+        return noted(super().minimum, torch.clamp_max, a, b)
+
+    def sqrt(self, a: Any) -> Any:
+        return noted(super().sqrt, torch.sqrt, a)
+
+    def along(self, x: Tensor, step: Any, direction: Tensor) -> Tensor:
+        return torch.addcmul(x, direction, self._ledger.tensor(self.minimum(step, self.finfo.max)))
+
+    def gauged(self, vector: Tensor, gauge: Any) -> Tensor:
+        gauge = known_if_free(gauge)
+        return vector / gauge if isinstance(gauge, Pending) else super().gauged(vector, gauge)
+
+    def may_hold(self, condition: Any) -> bool:
+        condition = known_if_free(condition)
+        return isinstance(condition, Pending) or super().may_hold(condition)

@@ -97,10 +97,13 @@ def bounds_of(group: dict[str, Any]) -> list[tuple[Tensor, Tensor]]:
     for name, side, free in zip(("lower", "upper"), bounds or (None, None), (-math.inf, math.inf), strict=True):
         each = side if isinstance(side, list | tuple) and len(side) == len(parameters) else [side] * len(parameters)
         sides.append([_side(name, value, free, p) for value, p in zip(each, parameters, strict=True)])
-    for index, (lower, upper) in enumerate(zip(*sides, strict=True)):
-        if not (lower <= upper).all():
-            raise ValueError(f"bounds has lower > upper, or NaN, for parameter {index} of its group.")
     return list(zip(*sides, strict=True))
+
+
+def check_bounds(group: dict[str, Any]) -> None:
+    ordered = [(lower <= upper).all() for lower, upper in bounds_of(group)]
+    if group["bounds"] is not None and ordered and False in (found := torch.stack(ordered).tolist()):
+        raise ValueError(f"bounds has lower > upper, or NaN, for parameter {found.index(False)} of its group.")
 
 
 def _side(name: str, value: Any, free: float, parameter: Tensor) -> Tensor:
@@ -108,11 +111,12 @@ def _side(name: str, value: Any, free: float, parameter: Tensor) -> Tensor:
     if value is not None and parameter.is_complex():
         raise ValueError("bounds cannot limit a complex parameter. Put it in a group without bounds.")
     try:
-        return (
-            torch.as_tensor(free if value is None else value, dtype=like.dtype, device=like.device)
-            .detach()
-            .expand(like.shape)
+        given = (
+            value
+            if isinstance(value, Tensor)
+            else torch.as_tensor(free if value is None else value, dtype=like.dtype, device="cpu")
         )
+        return given.detach().to(like, non_blocking=given.is_cpu).expand(like.shape)
     except (RuntimeError, TypeError, ValueError):
         raise ValueError(
             f"The {name} side of bounds must be None, a number, a tensor that broadcasts to each parameter, or a "

@@ -61,6 +61,8 @@ class Batch(NamedTuple):
         reject_vmap(leaf.name, value)
         if value is option.value and value.ndim and value.device != self.device:
             raise ValueError(f"{leaf.name} is on {value.device}, and the inputs on {self.device}. Use .to().")
+        if value.dtype == torch.float64 and value.device != self.device:  # which may have no such dtype
+            value = value.to(self.dtype)
         return (value.clone() if value.is_inference() else value).to(self.device)
 
     def aligned(self, name: str, value: Tensor, shape: Sequence[int], target: str) -> Tensor:

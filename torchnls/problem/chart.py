@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from .errors import CallError, first_line
+from .host import constant
 from .leaves import Leaf
 from .manifolds import BuiltIn, Manifold
 from .mapping import for_each
@@ -109,7 +110,7 @@ class Chart(NamedTuple):
         basis = self.basis(x)
         rates = basis.square().sum(1)
         sizes = (basis * x[..., None]).abs().sum(1) / torch.where(rates > 0, rates, 1.0)
-        return values + x.new_tensor(self.custom_entries()) * sizes
+        return values + constant(self.custom_entries(), x) * sizes
 
 
 def _split(vector: Tensor, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:

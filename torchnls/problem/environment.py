@@ -11,24 +11,19 @@ from typing import Any, TypeVar
 
 import torch
 
+from .precision import FullPrecision
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-_UNCHANGED = contextlib.nullcontext()
-
-
-def without_autocast() -> contextlib.AbstractContextManager[Any]:
-    return torch._C._DisableAutocast() if torch._C._is_any_autocast_enabled() else _UNCHANGED
-
-
 def solver_environment() -> contextlib.AbstractContextManager[Any]:
-    """No autocast and no inference mode. Grad mode is on if a graph is wanted."""
-    return _outside_inference_mode() if torch.is_inference_mode_enabled() else without_autocast()
+    """No autocast, no TF32 and no inference mode. Grad mode is on if a graph is wanted."""
+    return _outside_inference_mode() if torch.is_inference_mode_enabled() else FullPrecision()
 
 
 @contextlib.contextmanager
 def _outside_inference_mode() -> Iterator[None]:
-    with torch.inference_mode(False), torch.no_grad(), without_autocast():
+    with torch.inference_mode(False), torch.no_grad(), FullPrecision():
         yield
 
 

@@ -1,0 +1,296 @@
+"""The eager engine and the optimizers are fit for a GPU. The tests marked `cuda` run them on one."""
+
+import contextlib
+from unittest import mock
+
+import pytest
+import torch
+
+import torchnls
+from torchnls import SE3, Huber, Manifold, least_squares, minimize, optim, root
+from torchnls.eager.schemes import DescentScheme, SquaresScheme
+
+from .devices import Watch, as_if_on_a_gpu
+from .helpers import F32, F64, close, decay, decays, rosenbrock
+
+
+def valley(x, y):
+    return rosenbrock(x).square().sum() + (y[0] * x[0]) ** 2
+
+
+def turn(x, delta):
+    return x * delta.exp()
+
+
+def solves(count, device="cpu", dtype=F32):
+    """By name: a function of `max_iter` and further options. The second result is the data that they fit."""
+    p0, t, y = (value.to(device) for value in decays(count, dtype))
+    y.requires_grad_()
+    mask, eye = torch.ones_like(y, dtype=torch.bool), torch.eye(12).to(y)
+    points, identity = torch.randn(count, 4, 3).to(y), SE3.exp(y.new_zeros(6))
+
+    def fit(**fixed):
+        return lambda **options: least_squares(decay, 3 * p0, t, y, in_dims=(0, None, 0), **fixed, **options)
+
+    def descend(**fixed):
+        return lambda **options: minimize(valley, -p0, y, in_dims=0, **fixed, **options)
+
+    def align(pose, points, y):
+        return SE3.act(pose, points) - points.flip(1) - y.view(4, 3)
+
+    return {
+        **{method: fit(method=method) for method in ("lm", "gn", "dogleg")},
+        "weighted": fit(mask=mask, weights=t + 1, information=eye, loss=Huber(0.1), bounds=(0, [9, 4])),
+        "own manifold": fit(manifold=Manifold(turn, 2), jacobian="reverse"),
+        "SE3": lambda **options: least_squares(
+            align, identity, points, y, in_dims=(None, 0, 0), manifold=SE3, **options
+        ),
+        "root": lambda **options: root(lambda x, y: x.sinh() - y[:2], 9 * p0, y, in_dims=0, **options),
+        **{method: descend(method=method) for method in ("newton", "trust-newton", "bfgs", "lbfgs", "cg", "gd", "bb")},
+        "lbfgs-b": descend(method="lbfgs", bounds=(-2, 0.5)),
+        "newton-cg": descend(method="newton-cg"),
+        "newton-krylov": lambda **o: root(lambda x, y: x.sinh() - y[:2], p0, y, in_dims=0, method="newton-krylov", **o),
+        "equality": fit(equality=lambda p, t, y: p[0] - p[1]),
+        "unrolled": fit(backward="unroll"),
+    }, y
+
+
+NAMES = list(solves(1)[0])
+WITH_INNER_LOOPS = ("newton-cg", "newton-krylov", "equality", "unrolled")
+
+
+def waits_and_evaluations(solve, max_iter):
+    with contextlib.ExitStack() as stack:
+        steps = [
+            stack.enter_context(mock.patch.object(kind, "step", autospec=True, side_effect=kind.step))
+            for kind in (SquaresScheme, DescentScheme)
+        ]
+        with torch.no_grad(), Watch() as watch:
+            solve(max_iter=max_iter)
+    return watch, sum(step.call_count for step in steps)
+
+
+@pytest.mark.parametrize(
+    ("name", "count"), [*((name, 3) for name in NAMES if name not in WITH_INNER_LOOPS), ("lm", 70_000)]
+)
+def test_the_host_waits_once_for_each_evaluation_and_nothing_needs_float64(name, count):
+    solve = solves(count)[0][name]
+    with as_if_on_a_gpu():
+        (short, few), (long, many) = (waits_and_evaluations(solve, max_iter) for max_iter in (1, 3))
+    assert many > few and (long.waits - short.waits).total() == many - few, long.waits - short.waits
+    assert not long.decompositions or "newton" in name
+    assert F64 not in long.dtypes
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_tensor_is_made_on_the_inputs_device(name):
+    """A tensor on the default device has no values, and mixes with no other."""
+    made, y = solves(2, dtype=F64)
+    options = {"max_iter": 12} if name != "equality" else {}
+
+    def results():
+        solution = made[name](callback=torchnls.History(), **options)
+        spread = solution.covariance() if solution.method in ("lm", "gn", "dogleg") else solution.cost
+        return solution.x, spread, *torch.autograd.grad(solution.x.sum(), y), solution.status
+
+    with torch.device("meta"), as_if_on_a_gpu(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchnls.gradients.implicit.warn", lambda message: None)
+        found = results()
+        options["engine"] = "eager"
+    with mock.patch("torchnls.gradients.implicit.warn"):
+        for actual, expected in zip(found, results(), strict=True):
+            close(actual, expected, 1e-7)
+
+
+def test_the_other_functions_keep_to_their_inputs_device():
+    p0, t, y = decays(3)
+    a, b = torch.randn(5, 3, dtype=F64, requires_grad=True), torch.randn(5, dtype=F64)
+    calls = [
+        lambda: torchnls.linear_least_squares(a, b, a[:1] + 1, b[:1]),
+        lambda: torchnls.nullspace_projector(a[:2]),
+        lambda: torchnls.conjugate_gradient(a.T @ a, b[:3]),
+        lambda: torchnls.curve_fit(lambda t, a, b: a * torch.exp(-b * t), t, y * a[0, 0].cos(), [1, 1], sigma=0.5)[1],
+        lambda: least_squares(decay, p0, t, y + a[0, 0], in_dims=(0, None, 0), weights=2.0, loss=Huber(1)).x,
+    ]
+    for call in calls:
+        with torch.device("meta"):
+            found = call()
+            (gradient,) = torch.autograd.grad(found.square().sum(), a)
+        close(found, call())
+        assert gradient.isfinite().all()
+
+
+OPTIMIZERS = {
+    "LBFGS": {},
+    "LBFGS bounded": {"bounds": (-0.4, 0.4)},
+    "LBFGS fixed": {"line_search_fn": None, "lr": 0.3},
+    "BFGS": {"self_scaling": True, "line_search_fn": "hager_zhang"},
+    "NonlinearCG": {"beta": "dai_yuan"},
+    "GradientDescent": {"barzilai_borwein": True},
+    "NewtonCG": {"max_cg": 3},
+    "LevenbergMarquardt": {},
+    "LevenbergMarquardt bounded": {"bounds": (-0.4, 0.4), "lr": 0.9},
+}
+
+
+def training(name, dtype, device="cpu"):
+    """A function that takes one `step` of so many iterations, and returns the optimizer."""
+    torch.manual_seed(0)
+    model = torch.nn.Sequential(torch.nn.Linear(1, 3), torch.nn.Tanh(), torch.nn.Linear(3, 1)).to(device, dtype)
+    t = torch.linspace(-1, 1, 24).to(device, dtype)[:, None]
+
+    def step(max_iter, **options):
+        optimizer = getattr(optim, name.split()[0])(
+            model.parameters(), max_iter=max_iter, **OPTIMIZERS[name], **options
+        )
+
+        def closure():
+            r = model(t) - (3 * t).sin()
+            if name.startswith("Lev"):
+                return r
+            optimizer.zero_grad()
+            (loss := r.square().sum()).backward()
+            return loss
+
+        optimizer.step(closure)
+        return optimizer
+
+    return step
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_an_optimizer_waits_once_for_each_call_of_the_closure(name):
+    found = []
+    for max_iter in (2, 8):
+        step = training(name, F32)
+        with as_if_on_a_gpu(), Watch() as watch:
+            optimizer = step(max_iter, max_eval=100)
+        found.append((watch.waits.total(), optimizer.evaluations, optimizer.iterations))
+    waits, calls, iterations = (late - early for early, late in zip(*found, strict=True))
+    # The conjugate gradients of each of Newton's steps end with one more look.
+    assert iterations == 6 and 0 < waits <= calls + iterations * (name == "NewtonCG"), +watch.waits
+    assert F64 not in watch.dtypes
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_an_optimizer_takes_the_same_path_on_a_device(name):
+    step, history = training(name, F64), torchnls.History()
+    with torch.device("meta"), as_if_on_a_gpu():
+        optimizer = step(8, callback=history)
+        optimizer.load_state_dict(optimizer.state_dict())
+    expected = training(name, F64)(8)
+    assert optimizer.loss == pytest.approx(expected.loss, rel=1e-5)
+    assert history.cost[-1] == optimizer.loss
+
+
+@pytest.fixture(params=["legacy", "by back end", "inherited"])
+def _reduced_precision(request):
+    if request.param == "legacy":
+        torch.set_float32_matmul_precision("medium")
+    else:
+        (torch.backends if request.param == "inherited" else torch.backends.cuda.matmul).fp32_precision = "tf32"
+    yield
+    torch.set_float32_matmul_precision("highest")
+    for settings in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+        settings.fp32_precision = "none"
+
+
+def settings_now():
+    try:
+        overall = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        overall = None
+    return overall, torch.backends.cuda.matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision
+
+
+class Products(Watch):
+    """The settings under which matrices are multiplied."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if op._opname in ("mm", "bmm", "mv", "addmm", "baddbmm_"):
+            self.seen.add((args[1].dtype, *settings_now()))
+        return super().__torch_dispatch__(op, types, args, kwargs)
+
+
+@pytest.mark.usefixtures("_reduced_precision")
+def test_neither_tf32_nor_autocast_reaches_the_algebra_and_a_closure_keeps_both():
+    before, x, closures = settings_now(), torch.zeros(2, requires_grad=True), set()
+    made, _ = solves(2)
+    rates = torch.linspace(1, 2, 300, requires_grad=True)
+
+    def closure(squared):
+        closures.add((torch.is_autocast_enabled("cpu"), settings_now()))
+        r, x.grad = rosenbrock(x), None
+        if squared:
+            r.square().sum().backward()
+        return r.square().sum() if squared else r
+
+    with torch.autocast("cpu"), Products() as products:
+        made["lm"](engine="eager").covariance()
+        root(lambda x: x * rates - 1, torch.zeros(300)).x.sum().backward()  # by GMRES, in the backward too
+        for kind in (optim.LBFGS, optim.BFGS, optim.LevenbergMarquardt):
+            kind([x], max_iter=3).step(lambda kind=kind: closure(kind is not optim.LevenbergMarquardt))
+    assert products.seen == {(F32, "highest", "ieee", "ieee")}
+    assert closures == {(True, before)} and settings_now() == before
+
+
+def test_mixed_devices_are_named():
+    p0, t, y = decays(2)
+    elsewhere = t.to("meta")
+    calls = [
+        lambda: least_squares(decay, p0, elsewhere, y, in_dims=(0, None, 0)),
+        lambda: least_squares(lambda p, y: decay(p, elsewhere, y), p0, y, in_dims=0),
+        lambda: least_squares(decay, p0, t, y, in_dims=(0, None, 0), weights=elsewhere),
+        lambda: minimize(valley, p0, y, in_dims=0, bounds=(None, elsewhere[:2])),
+        lambda: torchnls.linear_least_squares(y.T, elsewhere),
+        lambda: torchnls.conjugate_gradient(y.T @ y, elsewhere),
+        lambda: torchnls.curve_fit(lambda t, a: a * t, elsewhere, y, [1]),
+        lambda: optim.LBFGS([t.clone().requires_grad_(), elsewhere.requires_grad_()]).step(lambda: t.sum()),
+    ]
+    for call in calls:
+        with pytest.raises(ValueError, match=r"(?s)meta.*cpu|cpu.*meta"):
+            call()
+
+
+def test_on_a_gpu_only_the_fused_engine_by_name_compiles():
+    with as_if_on_a_gpu():
+        solution = solves(2)[0]["lm"]()
+    assert solution.engine == "eager" and 'engine="fused"' in solution.engine_reason
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("name", NAMES)
+def test_the_eager_engine_on_cuda(name):
+    found = []
+    for device in ("cuda", "cpu"):
+        torch.manual_seed(0)
+        made, y = solves(3, device, F64)
+        solution = made[name](engine="eager")
+        found.append([solution.x, solution.success, *torch.autograd.grad(solution.x[solution.success].sum(), y)])
+    for actual, expected in zip(*found, strict=True):
+        assert actual.is_cuda
+        close(actual.cpu(), expected, 1e-5)
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_an_optimizer_on_cuda(name):
+    assert training(name, F64, "cuda")(8).loss == pytest.approx(training(name, F64)(8).loss, rel=1e-5)
+
+
+@pytest.mark.cuda
+def test_cuda_itself_sees_one_wait_for_each_iteration():
+    solve, counts = solves(1000, "cuda")[0]["lm"], []
+    for max_iter in (1, 1, 3):
+        torch.cuda.set_sync_debug_mode("warn")
+        try:
+            with torch.no_grad(), pytest.warns(UserWarning, match="synchroniz") as waits:
+                solve(max_iter=max_iter)
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+        counts.append(len(waits))
+    assert counts[2] - counts[1] == 2

@@ -1,0 +1,113 @@
+"""Scalars that a device has yet to hand over.
+
+Arithmetic on them is only noted. When the host first needs a value it fetches all that are outstanding in one
+transfer, and does the arithmetic itself, in float64. A value that a vector needs before that is worked out on the
+device.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Ledger:
+    """The results of one run's reductions."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._like, self._outstanding, self.transfers = like, list[Pending](), 0
+
+    def pending(self, value: Tensor) -> Pending:
+        self._outstanding.append(scalar := Pending(self, None, None, ()))
+        scalar.tensor = value.detach().reshape(())
+        return scalar
+
+    def fetch(self) -> None:
+        tensors = [scalar.on_device() for scalar in self._outstanding]
+        dtype = functools.reduce(torch.promote_types, (value.dtype for value in tensors), self._like.dtype)
+        values = torch.stack([value.to(dtype) for value in tensors]).tolist()
+        for scalar, tensor, value in zip(self._outstanding, tensors, values, strict=True):
+            scalar.value = np.bool_(value) if tensor.dtype == torch.bool else np.float64(value)
+        self._outstanding, self.transfers = [], self.transfers + 1
+
+    def for_a_vector(self, value: Any) -> Any:
+        """As torch's functions take it."""
+        value = known_if_free(value)
+        if isinstance(value, Pending):
+            return value.on_device()
+        if isinstance(value, Tensor | bool | np.bool_):
+            return value if isinstance(value, Tensor) else bool(value)
+        return float(np.float32(value)) if self._like.dtype == torch.float32 else float(value)
+
+    def tensor(self, value: Any) -> Tensor:
+        value = self.for_a_vector(value)
+        dtype = torch.bool if isinstance(value, bool) else self._like.dtype
+        return value if isinstance(value, Tensor) else self._like.new_full((), value, dtype=dtype)
+
+
+def known_if_free(value: Any) -> Any:
+    return value.known() if isinstance(value, Pending) and value.has_arrived else value
+
+
+def noted(on_host: Callable[..., Any], on_device: Callable[..., Tensor], *operands: Any) -> Any:
+    """One operation on any mix of vectors, the host's scalars and pending ones."""
+    operands = tuple(map(known_if_free, operands))
+    ledger = next((operand.ledger for operand in operands if isinstance(operand, Pending)), None)
+    if ledger is None:
+        return on_host(*operands)
+    if any(isinstance(operand, Tensor) for operand in operands):
+        return on_device(*map(ledger.tensor, operands))
+    return Pending(ledger, on_host, on_device, operands)
+
+
+def _operator(fn: Callable[..., Any], swap: bool = False) -> Callable[..., Any]:
+    return lambda *operands: noted(fn, fn, *(operands[::-1] if swap else operands))
+
+
+class Pending:
+    __array_ufunc__ = None  # so that NumPy's scalars leave the operators to it
+
+    def __init__(self, ledger: Ledger, on_host: Any, on_device: Any, operands: tuple[Any, ...]) -> None:
+        self.ledger, self._on_host, self._on_device, self._operands = ledger, on_host, on_device, operands
+        self._transfer = ledger.transfers
+        self.tensor: Tensor | None = None
+        self.value: Any = None
+
+    @property
+    def has_arrived(self) -> bool:
+        return self._transfer < self.ledger.transfers
+
+    def known(self) -> Any:
+        if not self.has_arrived:
+            self.ledger.fetch()
+        if self.value is None:
+            with np.errstate(all="ignore"):
+                self.value, self._operands = self._on_host(*map(known_if_free, self._operands)), ()
+        return self.value
+
+    def on_device(self) -> Tensor:
+        if self.tensor is None:
+            self.tensor = self._on_device(*map(self.ledger.tensor, self._operands))
+        return self.tensor
+
+    def __bool__(self) -> bool:
+        return bool(self.known())
+
+    def __float__(self) -> float:
+        return float(self.known())
+
+    __add__, __radd__ = _operator(operator.add), _operator(operator.add, swap=True)
+    __sub__, __rsub__ = _operator(operator.sub), _operator(operator.sub, swap=True)
+    __mul__, __rmul__ = _operator(operator.mul), _operator(operator.mul, swap=True)
+    __truediv__, __rtruediv__ = _operator(operator.truediv), _operator(operator.truediv, swap=True)
+    __lt__, __le__ = _operator(operator.lt), _operator(operator.le)
+    __gt__, __ge__ = _operator(operator.gt), _operator(operator.ge)
+    __and__ = __rand__ = _operator(operator.and_)
+    __or__ = __ror__ = _operator(operator.or_)
+    __neg__, __invert__, __abs__ = _operator(operator.neg), _operator(operator.invert), _operator(abs)
