@@ -1,5 +1,6 @@
 """Time solvers on one workload, each at its fastest setting that reaches the reference cost."""
 
+import argparse
 import os
 import platform
 import time
@@ -33,6 +34,7 @@ class Workload:
     shared: tuple[np.ndarray, ...] = ()
     jacobian: Callable[..., np.ndarray] | None = None  # for SciPy, which cannot derive one
     bounds: tuple[np.ndarray, np.ndarray] | None = None
+    device: str = "cpu"  # for torchnls and Theseus; JAX takes its own default
     noise: float = 0.0  # a cost below this is held to the tolerance of this one
 
     def __len__(self) -> int:
@@ -45,6 +47,13 @@ class Workload:
     def first(self, count: int) -> "Workload":
         return replace(self, start=self.start[:count], data=tuple(value[:count] for value in self.data))
 
+    def on(self, device: str) -> "Workload":
+        return replace(self, device=device)
+
+    def residual(self) -> Callable[..., torch.Tensor]:
+        with torch.device(self.device):
+            return self.model(torch)
+
     def astype(self, dtype: Any) -> "Workload":
         start, data, shared = (
             [value.astype(dtype) for value in part] for part in ([self.start], self.data, self.shared)
@@ -52,12 +61,12 @@ class Workload:
         return replace(self, start=start[0], data=tuple(data), shared=tuple(shared))
 
     def tensors(self, dtype: torch.dtype | None = None) -> list[torch.Tensor]:
-        return [torch.from_numpy(value).to(dtype=dtype) for value in (self.start, *self.data, *self.shared)]
+        return [torch.from_numpy(value).to(self.device, dtype) for value in (self.start, *self.data, *self.shared)]
 
     def costs(self, x: np.ndarray) -> np.ndarray:
         """In float64, whatever the solver's own precision."""
         batched = torch.vmap(self.model(torch), self.in_dims, chunk_size=20_000)
-        r = batched(torch.tensor(x).double(), *self.tensors(torch.float64)[1:])
+        r = batched(torch.tensor(x).double(), *self.on("cpu").tensors(torch.float64)[1:])
         return 0.5 * r.flatten(1).square().sum(1).numpy()
 
     def share_reached(self, x: np.ndarray, reference: np.ndarray) -> float:
@@ -65,7 +74,7 @@ class Workload:
         return float(np.mean(self.costs(x) <= best + COST_TOLERANCE * np.maximum(best, self.noise)))
 
     def solver(self, **options: Any) -> Callable[[], torchnls.Solution]:
-        residual, inputs, in_dims = self.model(torch), self.tensors(), self.in_dims
+        residual, inputs, in_dims = self.residual(), self.tensors(), self.in_dims
         options["bounds"] = self.bounds and tuple(torch.from_numpy(side).to(inputs[0]) for side in self.bounds)
         return lambda: torchnls.least_squares(residual, *inputs, in_dims=in_dims, **options)
 
@@ -79,7 +88,7 @@ class Setting(NamedTuple):
 def with_torchnls(**options: Any) -> Setting:
     def prepare(workload: Workload) -> Solve:
         solve = workload.solver(**options)
-        return lambda: solve().x.numpy()
+        return lambda: solve().x.cpu().numpy()
 
     shown = ", ".join(f"{name}={value}" for name, value in options.items() if name != "engine")
     return Setting(shown or "defaults", prepare, options)
@@ -120,7 +129,7 @@ def scipy_settings(method: str = "lm") -> Iterator[Setting]:
 
 def reference_costs(workload: Workload) -> np.ndarray:
     """From a float64 solve to rounding, which SciPy confirms on a sample."""
-    costs, sample = workload.astype(np.float64).solver()().cost.numpy(), workload.first(100)
+    costs, sample = workload.on("cpu").astype(np.float64).solver()().cost.numpy(), workload.first(100)
     confirmed = sample.costs(with_scipy(1e-12).prepare(sample)())
     if np.mean(costs[: len(sample)] <= confirmed * (1 + COST_TOLERANCE)) < 0.99:
         raise SystemExit("SciPy finds lower costs than the reference solve.")
@@ -133,6 +142,8 @@ def seconds(solve: Callable[[], Any], budget: float = 1.0) -> float:
     while len(times) < 3 or sum(times) < budget:
         began = time.perf_counter()
         solve()
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
         times.append(time.perf_counter() - began)
     return min(times)
 
@@ -155,6 +166,17 @@ def fastest(settings: Iterable[Setting], workload: Workload) -> Setting:
     return min(settings, key=lambda setting: seconds(setting.prepare(workload), budget=0.3))
 
 
+def parser_with_device(description: str | None) -> argparse.ArgumentParser:
+    def available(name: str) -> str:
+        if name == "cuda" and not torch.cuda.is_available():
+            raise argparse.ArgumentTypeError("torch sees no GPU")
+        return name
+
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--device", type=available, choices=("cpu", "cuda"), default="cpu")
+    return parser
+
+
 def describe_machine(*packages: str) -> str:
     cpu = platform.processor()
     if (info := Path("/proc/cpuinfo")).exists():
@@ -162,6 +184,7 @@ def describe_machine(*packages: str) -> str:
             (line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line),
             cpu,
         )
+    cpu += f" and {torch.cuda.get_device_name()}" if torch.cuda.is_available() else ""
     versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "llvmlite", *packages))
     return f"{cpu}, {os.cpu_count()} cores; {versions}"
 

@@ -17,6 +17,7 @@ from .harness import (
     describe_machine,
     fastest_of_ours,
     milliseconds,
+    parser_with_device,
     print_table,
     reference_costs,
     side_by_side,
@@ -36,8 +37,9 @@ def in_torch(solve: Callable[..., torch.Tensor], workload: Workload) -> Solve:
 
 
 def main() -> None:
+    device = parser_with_device(__doc__).parse_args().device
     print(describe_machine("jax", "jaxopt", "optimistix"), end="\n\n")
-    poses = models.camera_poses()
+    poses = models.camera_poses().on(device)
     reference = reference_costs(poses)
 
     def ours(**options: Any) -> Solve:
@@ -46,21 +48,24 @@ def main() -> None:
 
     tuned = fastest_of_ours(poses, reference)
     solves = {"torchnls, defaults": ours(engine="fused"), f"torchnls, {tuned.label}": ours(**tuned.options)}
+    solves |= {"torchnls, eager": ours(engine="eager")}
     for peer in jax_peers.PEERS:
         setting = jax_peers.tuned(peer, poses, reference, in_jax)
         solves[f"{peer}: {setting.label}"] = setting.prepare(poses)
     if choice := theseus_peer.fewest_iterations(poses, reference):
         solves["Theseus: {}, {} iterations".format(*choice)] = in_torch(theseus_peer.layer_for(poses, *choice), poses)
 
-    exact, times = torch.cat(ours(engine="eager")(), 2).numpy(), side_by_side(solves)
+    exact, times = torch.cat(ours(engine="eager")(), 2).cpu().numpy(), side_by_side(solves)
     best = min(time for name, time in times.items() if not name.startswith("torchnls"))
     table = [["Solver", "ms", "Speed over the fastest peer", "Error of the gradient"]]
     for name, solve in solves.items():
         found = solve()
-        gradient = found if isinstance(found, np.ndarray) else torch.cat(found, 2).numpy()
+        gradient = found if isinstance(found, np.ndarray) else torch.cat(found, 2).cpu().numpy()
         error = np.linalg.norm(gradient - exact) / np.linalg.norm(exact)
         table.append([name, milliseconds(times[name]), f"{best / times[name]:.2g}×", f"{error:.0e}"])
     print_table(table)
+    if device != "cpu":
+        return
     flops = peak.flops_of_an_iteration(poses) * int((poses.solver()().iterations + 2).sum())
     share = flops / times["torchnls, defaults"] / peak.peak_flops(np.float64)
     print(f"With the backward as one more iteration: {share:.0%} of the peak")

@@ -1,6 +1,5 @@
 """Gaussian spots at several batch sizes, beside JAXopt, Optimistix and SciPy, all to the same cost."""
 
-import argparse
 import subprocess
 import sys
 
@@ -9,6 +8,7 @@ from .harness import (
     describe_machine,
     fastest_of_ours,
     first_accurate,
+    parser_with_device,
     print_table,
     reference_costs,
     scipy_settings,
@@ -21,13 +21,14 @@ SCIPY_SAMPLE = 1_000  # its loop's rate does not depend on the batch
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_with_device(__doc__)
     parser.add_argument("--batches", type=int, nargs="+", default=[1, 100, HEADLINE, 1_000_000])
-    batches = sorted({*parser.parse_args().batches, HEADLINE})
+    arguments = parser.parse_args()
+    batches = sorted({*arguments.batches, HEADLINE})
     print(describe_machine("jax", "jaxopt", "optimistix", "scipy"), flush=True)
     subprocess.run([sys.executable, "-m", "benchmarks.cold_start"], check=True)
 
-    spots = models.spots(batches[-1])
+    spots = models.spots(batches[-1]).on(arguments.device)
     reference = reference_costs(spots)
     peers = {peer: jax_peers.tuned(peer, spots.first(HEADLINE), reference) for peer in jax_peers.PEERS}
     peers["SciPy loop"] = first_accurate(scipy_settings(), spots.first(SCIPY_SAMPLE), reference)

@@ -25,7 +25,7 @@ def layer_for(workload: Workload, method: str, iterations: int) -> Callable[...,
     start, *rest = workload.tensors()
     data, shared = rest[: len(workload.data)], rest[len(workload.data) :]
     lower, upper = (torch.tensor(side).to(start) for side in workload.bounds or (0, 0))
-    middle, half, model = (lower + upper) / 2, (upper - lower) / 2, workload.model(torch)
+    middle, half, model = (lower + upper) / 2, (upper - lower) / 2, workload.residual()
 
     def boxed(u: Tensor) -> Tensor:
         return middle + half * u.sin() if workload.bounds else u
@@ -39,6 +39,7 @@ def layer_for(workload: Workload, method: str, iterations: int) -> Callable[...,
     unknown, size = th.Vector(tensor=start[:1], name="x"), model(start[0], *(v[0] for v in data), *shared).numel()
     objective = th.Objective(dtype=start.dtype)
     objective.add(th.AutoDiffCostFunction([unknown], error, size, th.ScaleCostWeight(start.new_ones(1, 1)), given))
+    objective.to(start.device)
     layer = th.TheseusLayer(getattr(th, method)(objective, max_iterations=iterations))
 
     def solve(start: Tensor, *data: Tensor) -> Tensor:
@@ -53,7 +54,7 @@ def _setting(method: str, iterations: int, chunk: int) -> Setting:
     def prepare(workload: Workload) -> Solve:
         solve = torch.no_grad()(layer_for(workload, method, iterations))
         chunks = list(zip(*(value.split(chunk) for value in workload.tensors()[: 1 + len(workload.data)]), strict=True))
-        return lambda: torch.cat([solve(*part) for part in chunks]).numpy()
+        return lambda: torch.cat([solve(*part) for part in chunks]).cpu().numpy()
 
     return Setting(f"{method}, {iterations} iterations, chunks of {chunk}", prepare)
 

@@ -1,9 +1,9 @@
 """Batches of many kinds of model beside JAXopt, Optimistix, Theseus and SciPy, all to the same cost."""
 
-import argparse
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from . import jax_peers, models, peak, theseus_peer
@@ -13,6 +13,7 @@ from .harness import (
     fastest_of_ours,
     first_accurate,
     milliseconds,
+    parser_with_device,
     print_table,
     reference_costs,
     scipy_settings,
@@ -31,12 +32,16 @@ class Result(NamedTuple):
     share_of_peak: float
 
     def ratio(self, ours: str) -> float:
-        return min(time for name, time in self.times.items() if name not in ("defaults", "tuned")) / self.times[ours]
+        return (
+            min(time for name, time in self.times.items() if name not in ("defaults", "tuned", "eager"))
+            / self.times[ours]
+        )
 
 
 def measure(workload: Workload, flops: float) -> Result:
     reference = reference_costs(workload)
     whole = {"defaults": with_torchnls(engine="fused"), "tuned": fastest_of_ours(workload, reference)}
+    whole |= {"eager": with_torchnls(engine="eager")} if workload.device == "cuda" else {}
     whole |= {peer: jax_peers.tuned(peer, workload, reference) for peer in jax_peers.PEERS}
     times = side_by_side({name: setting.prepare(workload) for name, setting in whole.items() if setting})
     few, fewer = workload.first(min(THESEUS_SAMPLE, len(workload) // 4)), workload.first(SCIPY_SAMPLE)
@@ -48,7 +53,7 @@ def measure(workload: Workload, flops: float) -> Result:
         whole[name] = setting
         times |= {name: seconds(setting.prepare(part), 0.3) * len(workload) / len(part)} if setting else {}
     evaluations = int((workload.solver()().iterations + 1).sum())
-    share = peak.flops_of_an_iteration(workload) * evaluations / times["defaults"] / flops
+    share = peak.flops_of_an_iteration(workload.on("cpu")) * evaluations / times["defaults"] / flops
     return Result(times, {name: setting.label for name, setting in whole.items() if setting}, share)
 
 
@@ -72,19 +77,27 @@ def draw(results: dict[str, Result], path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_with_device(__doc__)
     parser.add_argument("--only", nargs="+", default=[""], help="words from the names of the models")
     parser.add_argument("--plot", type=Path, help="where to save the plot")
     arguments = parser.parse_args()
     print(describe_machine("jax", "jaxopt", "optimistix", "scipy"))
     peaks = {dtype: peak.peak_flops(dtype) for dtype in (np.float32, np.float64)}
-    print("Peak:", ", ".join(f"{flops / 1e9:.0f} GFLOP/s in {dtype.__name__}" for dtype, flops in peaks.items()))
+    print("JAX runs on:", jax.default_backend())
+    print(
+        "The CPU's peak:", ", ".join(f"{flops / 1e9:.0f} GFLOP/s in {dtype.__name__}" for dtype, flops in peaks.items())
+    )
 
-    results, solvers = {}, ["defaults", "tuned", *jax_peers.PEERS, "Theseus", "SciPy"]
+    results, solvers = (
+        {},
+        ["defaults", "tuned", *["eager"] * (arguments.device == "cuda"), *jax_peers.PEERS, "Theseus", "SciPy"],
+    )
     for name, make in models.BATCHES.items():
         for dtype in list(peaks)[: 1 if name == "Spots" else 2] if any(word in name for word in arguments.only) else ():
             label = f"{name}, {dtype.__name__}"
-            results[label] = measure(make().astype(dtype), peaks[dtype])
+            results[label] = measure(
+                make().astype(dtype).on(arguments.device), peaks[dtype] if arguments.device == "cpu" else np.nan
+            )
             print(label, results[label].settings, flush=True)
     table = [["Workload (ms)", *solvers, "Ratio, defaults", "Ratio, tuned", "Of the peak"]]
     for label, result in results.items():

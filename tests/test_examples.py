@@ -134,6 +134,8 @@ def test_a_10000_unknown_equilibrium_trains_in_little_memory():
     script = """
 import resource
 from examples import equilibrium
+
+pytestmark = pytest.mark.slow
 equilibrium.main(side=20, steps=1)
 baseline = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 before, after = equilibrium.main(side=100, steps=5)

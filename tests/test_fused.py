@@ -221,6 +221,7 @@ def test_a_million_float32_residuals_are_summed_accurately(engine):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
+@pytest.mark.slow
 def test_memory_is_linear_in_the_residuals():
     script = """
         import resource, torch, torchnls

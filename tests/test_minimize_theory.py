@@ -176,6 +176,7 @@ def test_every_step_meets_its_searchs_conditions(search, decrease, lowest, highe
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_every_method_descends_on_every_mgh_problem(name):
     problem = PROBLEMS[name]
     solution = minimize(problem.cost, problem.start, method="newton")

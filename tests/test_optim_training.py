@@ -73,6 +73,7 @@ def test_bfloat16_works_and_float16_is_explained():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+@pytest.mark.slow
 def test_two_ranks_equal_one_process_on_all_the_data(tmp_path):
     command = [sys.executable, "-m", "tests.two_ranks", str(tmp_path)]
     ranks = [subprocess.Popen([*command, str(rank)], cwd=Path(__file__).parents[1]) for rank in range(2)]

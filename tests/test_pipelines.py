@@ -10,6 +10,8 @@ from examples.pipelines import learned_start, pinn, pose_weights
 
 from .test_monitors import curve, events
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 

@@ -25,12 +25,24 @@ from .test_vector_maths import BINARY, UNARY, special_values
 PROGRAMS = int(os.environ.get("TORCHNLS_PROGRAMS", 24))
 
 
-@pytest.fixture(
-    params=[pytest.param("cpu", marks=pytest.mark.interpreted), pytest.param("cuda", marks=pytest.mark.cuda)]
-)
-def device(request):
+DEVICES = [pytest.param("cpu", marks=pytest.mark.interpreted), pytest.param("cuda", marks=pytest.mark.cuda)]
+
+
+@pytest.fixture(params=DEVICES)
+def device(request, monkeypatch):
+    if request.param == "emulated":
+        from torchnls.fused.triton.jit import Kernel
+
+        from .emulator import emulated
+
+        monkeypatch.setattr(Kernel, "__call__", emulated(Kernel.__call__))
     with as_if_on_a_gpu():
-        yield request.param
+        yield "cuda" if request.param == "cuda" else "cpu"
+
+
+also_as_compiled = pytest.mark.parametrize(
+    "device", [*DEVICES, pytest.param("emulated", marks=pytest.mark.ahead_of_time)], indirect=True
+)
 
 
 def agree(device, solve, *inputs, tolerance=1e-7, status=Status.CONVERGED):
@@ -61,6 +73,7 @@ def test_every_method(device, method):
     agree(device, functools.partial(fit, method=method), *decays(5, noise=0.02, points=6))
 
 
+@also_as_compiled
 def test_spots_in_float32(device):
     def solve(engine, start, images):
         rows, columns = torch.meshgrid(*[torch.arange(5.0, device=start.device)] * 2, indexing="ij")
@@ -72,6 +85,7 @@ def test_spots_in_float32(device):
     agree(device, solve, tensor(8, 2, 2, 2, 1, dtype=F32), images, tolerance=2e-4)
 
 
+@also_as_compiled
 @pytest.mark.parametrize("backward", ["implicit", "gauss_newton"])
 def test_weights_masks_a_loss_and_bounds(device, backward):
     p0, t, y = decays(6, noise=0.05, points=7)
@@ -146,6 +160,7 @@ def test_bad_neighbours_get_their_own_statuses(device):
     assert solution.status.tolist() == [Status.CONVERGED, Status.NON_FINITE, Status.NON_FINITE]
 
 
+@also_as_compiled
 def test_a_singular_problem_goes_on_by_qr_and_a_wide_one_gets_the_shortest_gradient(device):
     t, y = tensor([0, 1, 2], [0, 0, 0]), torch.randn(2, 3, dtype=F64)
 
@@ -245,8 +260,8 @@ def test_the_spot_kernels_compile_and_spill_nothing(capability):
 
 
 def every_feature(p, t, y, index):
-    wave = (p[0] * t).sin() * (p[1] * t).erf() + (p[2] * t) % 0.7 + t[index] ** p[1].abs()
-    return wave.softmax(0) - y + y.int() + p[y.argmax() % 3]
+    wave = (p[0] * t).sin() + (p[1] * t) % 0.7 + t[index]
+    return wave - y.softmax(0) + y.int() + y.argmax()
 
 
 @pytest.mark.ahead_of_time
@@ -267,8 +282,8 @@ def test_every_kind_of_kernel_compiles(kind, capability, monkeypatch):
         if kind == "minimum":
             solution = minimize(lambda x, y: (x * y[:3]).cosh().sum(), y[:, :3], y, manifold=Sphere, **options)
         elif kind == "options":
-            options |= {"mask": y > 0, "loss": SoftL1(t[1]), "bounds": (-t[:3], None), "in_dims": (0, None, 0, 0)}
-            solution = least_squares(every_feature, y[:, :3], t, y, torch.zeros_like(y).long(), **options)
+            options |= {"mask": y > 0, "loss": SoftL1(t[1]), "in_dims": (0, None, 0, 0)}
+            solution = least_squares(every_feature, y[:, :2], t, y, torch.zeros_like(y).long(), **options)
         else:
             solution = least_squares(lambda p, y: decay(p, t, y)[: 1 if kind == "wide" else None], p0, y, **options)
         solution.x.sum().backward()

@@ -14,7 +14,7 @@ from .tasks import Team
 
 # In vector operations, of which a core does about five in a nanosecond.
 _WORTH_A_THREAD = 150_000
-_WORTH_A_CLAIM = 20_000
+_WORTH_A_CLAIM = 1_000_000
 _LONGEST_RUN = 200_000_000
 
 _Launch = Callable[[int, int, int], None]  # the address of a function, its argument, and the number of threads
@@ -26,7 +26,7 @@ def team_for(tasks: int, work: int, lanes: int = 1, rounds: int | None = None) -
     """`lanes` tasks cost `work` together. With `rounds`, they take that many units of fuel, and cost it each time."""
     blocks, whole = -(-tasks // lanes), work * (rounds or 1)
     threads = max(1, min(torch.get_num_threads(), blocks, blocks * whole // _WORTH_A_THREAD))
-    grain = max(1, min(_WORTH_A_CLAIM // whole, blocks // (4 * threads)))
+    grain = max(1, min(_WORTH_A_CLAIM // whole, blocks // (8 * threads)))
     return Team(tasks, lanes * grain, 2 + _LONGEST_RUN // (work if rounds else work * grain), threads)
 
 

@@ -86,6 +86,7 @@ class _Kernel:
         # What has a name in this block: nodes, and the text of pure expressions.
         self._names: ChainMap[Node | str, str] = ChainMap()
         self._fixed: dict[object, str] = {}  # what has one in the prologue
+        self._copies: set[str] = set()  # names for what a variable held
         self._bound: dict[Buffer, tuple[str, str]] = {}  # a pointer, and a stride
 
     def _fresh(self) -> str:
@@ -207,7 +208,8 @@ class _Kernel:
 
     def _load(self, buffer: Buffer, position: Node) -> str:
         if (address := self._address(buffer, position)) is None:
-            return self._let(self._variable(buffer, position))
+            self._copies.add(name := self._let(self._variable(buffer, position)))
+            return name
         narrow = buffer in self._bound or ir.value_type(buffer) != buffer.dtype
         return self._let(f"tl.load({address})" + ".to(tl.int32)" * (narrow and ir.value_type(buffer) == I32))
 
@@ -215,6 +217,9 @@ class _Kernel:
         varies = buffer.varies or position.varies
         stored = self._spread(value) if varies else self._value(value)
         if (address := self._address(buffer, position)) is None:
+            if stored in self._copies:
+                # Triton would take a variable that gets another's equal first value for one that no loop changes.
+                stored = f"tl.where({self._value(ir.const(True, BOOL))}, {stored}, {stored})"
             self._line(f"{self._variable(buffer, position)} = {stored}")
         elif varies:
             self._line(f"tl.store({address}, {stored})")
