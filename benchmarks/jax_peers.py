@@ -139,7 +139,8 @@ def tuned(peer: str, workload: Workload, reference: np.ndarray, wrap: Wrap | Non
 
     `wrap` makes what is timed of a solve of one problem. The search takes minutes, so its result is kept in `CHOICES`.
     """
-    key = f"{peer} {version(peer)} {jax.default_backend()} {workload.model.__qualname__} {workload.start.shape} {workload.start.dtype}"
+    parts = peer, version(peer), jax.default_backend(), workload.model.__qualname__, workload.start.shape
+    key = " ".join(map(str, (*parts, workload.start.dtype)))
     known = json.loads(CHOICES.read_text()) if CHOICES.exists() else {}
     if key not in known:
         known[key] = _search(peer, workload, reference, wrap)

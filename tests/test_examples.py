@@ -27,6 +27,8 @@ from torchnls import SE3, io
 from .graphs import ring
 from .helpers import close
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -134,8 +136,6 @@ def test_a_10000_unknown_equilibrium_trains_in_little_memory():
     script = """
 import resource
 from examples import equilibrium
-
-pytestmark = pytest.mark.slow
 equilibrium.main(side=20, steps=1)
 baseline = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 before, after = equilibrium.main(side=100, steps=5)

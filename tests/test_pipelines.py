@@ -10,10 +10,8 @@ from examples.pipelines import learned_start, pinn, pose_weights
 
 from .test_monitors import curve, events
 
-pytestmark = pytest.mark.slow
-
 ROOT = Path(__file__).parents[1]
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")]
 
 
 def arguments(name, folder, stage, **options):

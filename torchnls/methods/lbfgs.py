@@ -115,7 +115,7 @@ class _Limited:
         short = quick and ring.shape[3] <= SHORT
         with np.errstate(all="ignore"):
             s, y, overlap, squared, size, usable = secant_pair(ops, lesson, arrays=short)
-        if quick and not ops.may_hold(usable):
+        if quick and not np.asarray(usable):
             return ProblemsFirst(pairs._replace(pull=self._products(ring, gradient)))
         problems: Any = slice(None) if quick else torch.arange(len(ring), device=ring.device)
         slot: Any = pairs.written.numpy()[0] % self._size if quick else pairs.written % self._size
