@@ -6,8 +6,8 @@ import os
 import pytest
 import torch
 
-from torchnls.fused.playback import play
 from torchnls.fused.record import Recorder
+from torchnls.gradients.playback import play
 from torchnls.problem.problem import Problem
 from torchnls.problem.trial import try_out
 

@@ -12,6 +12,7 @@ from .eager.strong_zeros import with_strong_zeros
 from .gradients.inverse import whiten
 from .methods.status import Status
 from .problem.environment import without_derivatives
+from .problem.errors import check_unchanged
 
 
 def covariance(evaluator: Evaluator, x: Tensor, cost: Tensor, status: Tensor, scaled: bool) -> Tensor:
@@ -71,14 +72,3 @@ def _of_chunk(
         unknown = unknown | (freedom <= 0)[:, None]
     unknown = (unknown[:, None] | unknown[..., None]) & ~(fixed[:, None] | fixed[..., None])
     return torch.where(unknown, torch.inf, matrix)
-
-
-def check_unchanged(now: Tensor, then: Tensor, terms: Tensor) -> None:
-    """`terms` is the size of what the residual is made of."""
-    eps = torch.finfo(now.dtype).eps
-    gap = ((2 * now).abs().sqrt() - (2 * then).abs().sqrt()).abs()
-    if not (gap <= eps**0.4 * (2 * then).abs().sqrt() + eps**0.7 * terms).logical_or(then.isinf()).all():
-        raise RuntimeError(
-            "covariance() evaluates the residual again, and its cost is no longer that of this Solution: "
-            "the residual, its data or x has changed since the solve. Call covariance() before changing them."
-        )

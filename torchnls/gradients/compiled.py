@@ -19,7 +19,6 @@ from ..eager.evaluator import Evaluator
 from ..eager.goals import Goal
 from ..fused.engine import FusedEngine, pull_back
 from ..fused.errors import Unsupported
-from ..fused.playback import play
 from ..fused.record import Recording
 from ..fused.solver.implicit import Flag
 from ..methods.progress import Progress
@@ -31,6 +30,7 @@ from ..problem.precision import FullPrecision
 from ..problem.probe import Traits
 from ..problem.problem import Problem
 from . import implicit
+from .playback import play
 
 Gradients = list[Tensor | None]
 

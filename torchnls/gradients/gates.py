@@ -57,8 +57,3 @@ def for_second_order(value: Tensor) -> Tensor:
         return failing(gradient, "The implicit backward gives first and second derivatives, but no third.")
 
     return gate(value, first)
-
-
-def change_of(value: Tensor) -> Tensor:
-    """Zero, with the derivative of `value`."""
-    return torch.where(value.isfinite(), value - value.detach(), 0.0)

@@ -24,10 +24,10 @@ from ..methods.progress import Progress
 from ..methods.status import Status
 from ..problem.environment import without_derivatives
 from ..problem.errors import warn
-from ..problem.wrappers import as_variable
+from ..problem.wrappers import as_variable, change_of
 from .derivatives import CostDerivatives
 from .exactness import second_derivative_fault
-from .gates import change_of, failing, for_second_order, gate
+from .gates import failing, for_second_order, gate
 from .inverse import Inverse, pseudoinverse
 from .lagrangian import Lagrangian
 from .products import IterativeInverse

@@ -13,7 +13,7 @@ from ..methods.progress import Progress
 from ..methods.status import Status
 from ..problem.environment import without_derivatives
 from ..problem.errors import warn
-from ..problem.wrappers import in_transform, unwrapped
+from ..problem.wrappers import change_of, in_transform, unwrapped
 from ..sparse.iterative import block_jacobi, shifted
 from ..sparse.linearise import Term
 from ..sparse.pseudoinverse import MOST_FREE, Pseudoinverse
@@ -21,7 +21,6 @@ from ..sparse.system import System
 from .backward import linked
 from .derivatives import CostDerivatives
 from .exactness import second_derivative_fault
-from .gates import change_of
 from .implicit import refined, with_warnings, without_second_derivatives
 from .lagrangian import Lagrangian
 from .products import IterativeInverse, linear_map

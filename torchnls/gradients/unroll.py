@@ -19,9 +19,9 @@ from ..methods.progress import Progress
 from ..methods.settings import check_count
 from ..methods.status import Status
 from ..problem.environment import without_derivatives
+from ..problem.wrappers import change_of
 from .derivatives import CostDerivatives
 from .exactness import second_derivative_fault
-from .gates import change_of
 from .implicit import without_second_derivatives
 from .lagrangian import Lagrangian
 

@@ -69,7 +69,7 @@ class Site(NamedTuple):
     gradient: Value  # zero where a bound holds the unknown
     held: Value | None
     box: Box | None
-    model: Any  # the Hessian, as a `CurvedModel`; or a way to products with it
+    model: Any  # the Hessian, as a `LinearModel` that also has a `spectrum()`; or a way to products with it
 
 
 class Outlook(NamedTuple):

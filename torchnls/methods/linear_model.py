@@ -52,12 +52,6 @@ class Spectrum(Protocol):
     def out_of(self, vector: Value) -> Value: ...
 
 
-class CurvedModel(LinearModel, Protocol):
-    """For minimisation, where A is the scaled Hessian. `undamped` is reliable if that is positive definite."""
-
-    def spectrum(self) -> Spectrum: ...
-
-
 def smallest_square(finfo: torch.finfo) -> float:
     """A sum of squares below this has lost digits to underflow."""
     return finfo.tiny / finfo.eps

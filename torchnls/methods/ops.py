@@ -7,6 +7,7 @@ ordering and `& | ~` operators, and `abs`; a scalar broadcasts against a vector.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
@@ -57,6 +58,28 @@ class Ops(Protocol):
 
     def when(self, condition: Value, compute: Callable[[], T]) -> T:
         """`compute()`, whose result is meaningful only where `condition` holds."""
+
+
+def _operator(fn: Callable[..., Any], swap: bool = False) -> Callable[..., Any]:
+    return lambda *operands: operands[0].combined(fn, *(operands[::-1] if swap else operands))
+
+
+class Operators:
+    """Those that the rules use, for a kind of value that has none of its own."""
+
+    @staticmethod
+    def combined(fn: Callable[..., Any], *operands: Any) -> Any:
+        raise NotImplementedError
+
+    __add__, __radd__ = _operator(operator.add), _operator(operator.add, swap=True)
+    __sub__, __rsub__ = _operator(operator.sub), _operator(operator.sub, swap=True)
+    __mul__, __rmul__ = _operator(operator.mul), _operator(operator.mul, swap=True)
+    __truediv__, __rtruediv__ = _operator(operator.truediv), _operator(operator.truediv, swap=True)
+    __lt__, __le__ = _operator(operator.lt), _operator(operator.le)
+    __gt__, __ge__ = _operator(operator.gt), _operator(operator.ge)
+    __and__ = __rand__ = _operator(operator.and_)
+    __or__ = __ror__ = _operator(operator.or_)
+    __neg__, __invert__, __abs__ = _operator(operator.neg), _operator(operator.invert), _operator(abs)
 
 
 def is_finite(a: Value) -> Value:

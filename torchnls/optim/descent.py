@@ -15,7 +15,8 @@ from ..methods.line_search import LINE_SEARCHES, Armijo, Fixed
 from ..methods.ops import is_finite, nonzero
 from ..methods.settings import check_choice
 from . import checkpoint
-from .base import ClosureError, Optimizer, Run, Stop, Visit
+from .base import Optimizer
+from .run import ClosureError, Run, Stop, Visit
 
 YES, NO = np.True_, np.False_
 _NAN = np.float64("nan")

@@ -21,8 +21,9 @@ from ..problem.errors import warn
 from ..problem.host import on_host
 from ..problem.problem import real_vector
 from . import checkpoint
-from .base import ClosureError, Optimizer, Run, Stop, Visit
+from .base import Optimizer
 from .ops import SingleOps
+from .run import ClosureError, Run, Stop, Visit
 
 _ELEMENTS_AT_ONCE = 2**16  # of J; the graph's own tensors are as many times larger
 

@@ -12,8 +12,8 @@ from ..methods.descent import Finding, Verdict
 from ..methods.newton_krylov import Steihaug
 from ..methods.settings import check_count
 from ..methods.trust_region import TrustRegion
-from .base import Run, Stop, Visit
 from .descent import NO, Descent, group_options
+from .run import Run, Stop, Visit
 
 
 class NewtonCG(Descent):

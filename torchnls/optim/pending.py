@@ -8,13 +8,14 @@ device.
 from __future__ import annotations
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from ..methods.ops import Operators
 
 
 class Ledger:
@@ -66,11 +67,7 @@ def noted(on_host: Callable[..., Any], on_device: Callable[..., Tensor], *operan
     return Pending(ledger, on_host, on_device, operands)
 
 
-def _operator(fn: Callable[..., Any], swap: bool = False) -> Callable[..., Any]:
-    return lambda *operands: noted(fn, fn, *(operands[::-1] if swap else operands))
-
-
-class Pending:
+class Pending(Operators):
     __array_ufunc__ = None  # so that NumPy's scalars leave the operators to it
 
     def __init__(self, ledger: Ledger, on_host: Any, on_device: Any, operands: tuple[Any, ...]) -> None:
@@ -78,6 +75,10 @@ class Pending:
         self._transfer = ledger.transfers
         self.tensor: Tensor | None = None
         self.value: Any = None
+
+    @staticmethod
+    def combined(fn: Callable[..., Any], *operands: Any) -> Any:
+        return noted(fn, fn, *operands)
 
     @property
     def has_arrived(self) -> bool:
@@ -101,13 +102,3 @@ class Pending:
 
     def __float__(self) -> float:
         return float(self.known())
-
-    __add__, __radd__ = _operator(operator.add), _operator(operator.add, swap=True)
-    __sub__, __rsub__ = _operator(operator.sub), _operator(operator.sub, swap=True)
-    __mul__, __rmul__ = _operator(operator.mul), _operator(operator.mul, swap=True)
-    __truediv__, __rtruediv__ = _operator(operator.truediv), _operator(operator.truediv, swap=True)
-    __lt__, __le__ = _operator(operator.lt), _operator(operator.le)
-    __gt__, __ge__ = _operator(operator.gt), _operator(operator.ge)
-    __and__ = __rand__ = _operator(operator.and_)
-    __or__ = __ror__ = _operator(operator.or_)
-    __neg__, __invert__, __abs__ = _operator(operator.neg), _operator(operator.invert), _operator(abs)

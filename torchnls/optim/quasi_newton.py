@@ -13,9 +13,9 @@ from ..methods import bfgs, lbfgs
 from ..methods.along_line import Lesson
 from ..methods.settings import check_count
 from . import checkpoint
-from .base import Run
 from .descent import NO, YES, Descent, group_options
 from .parameters import real_size
+from .run import Run
 
 
 class LBFGS(Descent):

@@ -8,6 +8,7 @@ import warnings
 from types import FrameType
 
 import torch
+from torch import Tensor
 
 _LIBRARY_ROOTS = tuple(os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), torch.__file__))
 
@@ -31,3 +32,14 @@ def warn(message: str) -> None:
 
 def first_line(error: BaseException) -> str:
     return str(error).strip().split("\n")[0] or type(error).__name__
+
+
+def check_unchanged(now: Tensor, then: Tensor, terms: Tensor) -> None:
+    """`terms` is the size of what the residual is made of."""
+    eps = torch.finfo(now.dtype).eps
+    gap = ((2 * now).abs().sqrt() - (2 * then).abs().sqrt()).abs()
+    if not (gap <= eps**0.4 * (2 * then).abs().sqrt() + eps**0.7 * terms).logical_or(then.isinf()).all():
+        raise RuntimeError(
+            "covariance() evaluates the residual again, and its cost is no longer that of this Solution: "
+            "the residual, its data or x has changed since the solve. Call covariance() before changing them."
+        )

@@ -1,4 +1,4 @@
-"""Look inside the tensors that `torch.func` wraps."""
+"""Take tensors apart from what autograd and `torch.func` wrap them in."""
 
 from __future__ import annotations
 
@@ -53,3 +53,8 @@ def as_variable(tensor: Tensor) -> Tensor:
         return tensor.detach().requires_grad_()
     finally:
         _functorch.set_inplace_requires_grad_allowed(allowed)
+
+
+def change_of(value: Tensor) -> Tensor:
+    """Zero, with the derivative of `value`."""
+    return torch.where(value.isfinite(), value - value.detach(), 0.0)

@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..covariance import check_unchanged
-from ..gradients.gates import change_of
 from ..methods.status import Status
 from ..problem.environment import without_derivatives
-from ..problem.wrappers import as_array
+from ..problem.errors import check_unchanged
+from ..problem.wrappers import as_array, change_of
 from .pseudoinverse import MOST_FREE, Pseudoinverse
 from .system import Array, System
 from .variables import Selection, as_selection

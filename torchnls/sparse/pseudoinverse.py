@@ -25,7 +25,7 @@ class Pseudoinverse:
         diagonal = structure.pattern.diagonal(gram)
         self._unseen = diagonal <= 0
         self._units = units = torch.where(self._unseen, 1.0, diagonal).sqrt()
-        self._eps = eps = torch.finfo(gram.dtype).eps
+        eps = torch.finfo(gram.dtype).eps
         null, lowest = self._null_space()
         if lowest < 16 * least_damping(gram.dtype):
             warn(

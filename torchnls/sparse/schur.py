@@ -37,7 +37,6 @@ class Schur:
         self._n = sum(family.nodes * family.size for family in self._kept)
         self._across = [coupling for coupling in pattern.couplings if coupling.right in self._gone]
         self._within = [coupling for coupling in pattern.couplings if coupling.right in self._kept]
-        self._iterative = iterative
         pairs = [] if iterative else _pairs(self._across)
         blocks = [_nodes(coupling) for coupling in self._within]
         fill = [(rows[rows < columns], columns[rows < columns]) for *_, rows, columns in pairs]

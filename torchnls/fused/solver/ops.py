@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from ...methods.ops import Operators
 from .. import ir
 from ..ir import F32, Node
 from ..program import Program
@@ -23,25 +24,13 @@ def _each(fn: Callable[..., Node], *operands: Any) -> Any:
     return Vector(fn(*[v.items[j] if isinstance(v, Vector) else v for v in operands]) for j in range(size))
 
 
-def _operator(fn: Callable[..., Node], swap: bool = False) -> Callable[..., Vector]:
-    return lambda *operands: _each(fn, *(operands[::-1] if swap else operands))
-
-
-class Vector:
+class Vector(Operators):
     """One value for each unknown."""
+
+    combined = staticmethod(_each)
 
     def __init__(self, items: Iterable[Node]) -> None:
         self.items = list(items)
-
-    __add__, __radd__ = _operator(operator.add), _operator(operator.add, swap=True)
-    __sub__, __rsub__ = _operator(operator.sub), _operator(operator.sub, swap=True)
-    __mul__, __rmul__ = _operator(operator.mul), _operator(operator.mul, swap=True)
-    __truediv__, __rtruediv__ = _operator(operator.truediv), _operator(operator.truediv, swap=True)
-    __lt__, __le__ = _operator(operator.lt), _operator(operator.le)
-    __gt__, __ge__ = _operator(operator.gt), _operator(operator.ge)
-    __and__ = __rand__ = _operator(operator.and_)
-    __or__ = __ror__ = _operator(operator.or_)
-    __neg__, __invert__, __abs__ = _operator(operator.neg), _operator(operator.invert), _operator(abs)
 
 
 def nodes_of(tree: Any) -> list[Node]:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..eager.shims import cdist
+from ..fused.record import Adopt, Call, Number, Recording, Ref, Shared
 from ..problem.probe import signature_of, tensors_in
-from .record import Adopt, Call, Number, Recording, Ref, Shared
 
 _CDIST = torch.ops.aten._cdist_forward.default
 

@@ -1,0 +1,117 @@
+"""The state of one call of `step`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..callbacks import Audience
+from ..methods.box import Box
+from ..problem.errors import CallError
+from ..problem.precision import FullPrecision
+from ..problem.ranks import Ranks, fingerprint
+from .ops import SingleOps
+from .parameters import Flat
+
+Closure = Callable[[], Any]
+
+
+class ClosureError(CallError, TypeError):
+    """torch raises a TypeError for a missing closure."""
+
+
+class Stop(Exception):
+    """Ends a `step`. Its argument is the reason."""
+
+
+class Visit(NamedTuple):
+    """A point that was tried, with all that the loop may want to know of it. On a device, that is fetched at once."""
+
+    x: Tensor
+    loss: Any
+    gradient: Tensor
+    moved: Tensor
+    # The largest entries: of x; of the gradient, where no bound holds; of the step.
+    size: Any
+    slope: Any
+    stride: Any
+
+
+class Run:
+    """One call of `step`. `x`, `loss`, `gradient`, `size` and `slope` are those of the last accepted point."""
+
+    flat: Flat
+    ops: SingleOps
+    box: Box | None
+    ranks: Ranks | None
+    x: Tensor
+    loss: Any
+    gradient: Tensor
+    size: Any
+    slope: Any
+    precision: FullPrecision
+    stale: list[tuple[Tensor | None, int | None]]  # each gradient and its version before the first call
+    drifted: bool  # the loss is not what the last step found at this point
+    opening: bool  # a new line is due
+    stepper: Any
+    model: Any
+    audience: Audience
+
+    def __init__(self, closure: Closure, options: dict[str, Any], progress: dict[str, Any]) -> None:
+        self._closure, self.options, self.progress = closure, options, progress
+        self.budget = options["max_eval"]
+        self.lr = float(options["lr"])
+        self.numpy_errors: Any = np.geterr()
+        self.displaced = self.wants_stop = False
+        self.by_columns: bool | None = None  # whether J can be taken that way, once that is known
+        self.readings: dict[str, Any] = {}
+        self.after_failure = progress["stop_reason"] in ("stalled", "tolerance_change", "interrupted")
+
+    def call(self) -> Any:
+        if self.budget <= 0:
+            raise Stop("max_eval")
+        self.budget -= 1
+        self.progress["evaluations"] += 1
+        with torch.enable_grad(), self.as_the_user_had_it():
+            return self._closure()
+
+    @contextmanager
+    def as_the_user_had_it(self) -> Iterator[None]:
+        with np.errstate(**self.numpy_errors), self.precision.suspended():
+            yield
+
+    def slope_at(self, x: Tensor, gradient: Tensor) -> Any:
+        return self.ops.peak(gradient if self.box is None else gradient.masked_fill(self.box.presses(x, gradient), 0))
+
+    def accept(self, visit: Visit) -> None:
+        self.x, self.loss, self.gradient, self.size, self.slope = (
+            visit.x,
+            visit.loss,
+            visit.gradient,
+            visit.size,
+            visit.slope,
+        )
+        self.displaced = False
+
+    def place(self, x: Tensor) -> Tensor:
+        """Put a trial into the parameters. Returns it as they rounded it."""
+        if self.budget <= 0:
+            raise Stop("max_eval")
+        self.displaced = True
+        self.flat.write(x)
+        return self.flat.read() if self.flat.rounds else x
+
+    def agree(self, value: Any, vector: Tensor | None = None) -> tuple[list[float], bool]:
+        """Each rank's value, and whether all have the same vector. Stops all if one's callback has asked to."""
+        assert self.ranks is not None
+        values, prints, stops = self.ranks.exchange(
+            float(value), 0 if vector is None else fingerprint(vector), self.wants_stop
+        )
+        if any(stops):
+            raise Stop("callback")
+        return values, len(set(prints)) == 1
