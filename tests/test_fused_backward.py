@@ -223,3 +223,61 @@ def test_a_redundant_arm_gets_the_shortest_gradient(limit):
     # Where on the set of solutions a solve ends depends on its path.
     start = solve("fused", goals, links, tensor(-0.9, 0.7, 0.8, 0.4).expand(6, 4)).raise_for_status().x
     agree(functools.partial(solve, start=start), goals, links)
+
+
+def test_equal_bounds_pass_the_gradient_to_the_one_that_is_pressed():
+    def solve(engine, lower, upper):
+        return least_squares(lambda x: x - tensor(3, -3), tensor(0, 0), bounds=(lower, upper), engine=engine)
+
+    agree(solve, tensor(1, 1), tensor(1, 1))
+
+
+def test_a_term_with_a_history_that_is_added_to_in_place():
+    p0, t, y = decays(3)
+
+    def solve(engine, w):
+        def residual(p, y):
+            r = w.exp() * t
+            r[2:] += p[0] * t[2:] + p[1]
+            return r - y
+
+        return least_squares(
+            residual, p0, y, in_dims=0, engine=engine, jacobian="auto" if engine == "fused" else "loop"
+        )
+
+    agree(solve, torch.randn(12, dtype=F64))
+
+
+def test_the_padding_of_an_embedding_gets_no_gradient():
+    table, index = torch.nn.Embedding(3, 1, padding_idx=0), torch.tensor([[0, 1], [0, 2]])
+    least_squares(lambda x, i: x - table(i)[:, 0], [0.0], index, in_dims=(None, 0), engine="fused").x.sum().backward()
+    close(table.weight.grad[:, 0], [0, 0.5, 0.5], 1e-6)
+
+
+class Reversed(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, value: value.view_as(value))
+    backward = staticmethod(lambda ctx, gradient: -gradient)
+
+
+def test_a_custom_backward_on_a_view_that_the_data_shapes():
+    w, y = tensor(1, 1, grad=True), tensor([1, 0])
+    for _ in range(2):
+        x = least_squares(lambda x, y: x - y - Reversed.apply(w.expand_as(y)), tensor(0), y, in_dims=(None, 0)).x
+        close(torch.autograd.grad(x.sum(), w)[0], -0.5)
+
+
+def test_hooks_may_repack_what_is_saved():
+    p0, t, y = decays(3)
+
+    def solve(engine, y):
+        with torch.autograd.graph.saved_tensors_hooks(lambda v: v.detach().t().contiguous().t(), lambda v: v):
+            return least_squares(decay, p0, t, y, in_dims=(0, None, 0), engine=engine)
+
+    with only_the_kernel():
+        found = gradients_on("fused", solve, [y])[0]
+    close(
+        found,
+        gradients_on(
+            "eager", lambda engine, y: least_squares(decay, p0, t, y, in_dims=(0, None, 0), engine=engine), [y]
+        )[0],
+    )

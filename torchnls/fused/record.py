@@ -9,6 +9,7 @@ through one view shows through all the others.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -24,6 +25,7 @@ from .errors import Unsupported
 from .replay import Trace, Tracer
 
 _LONGEST_TAPE = 10_000
+_EMBEDDING = torch.ops.aten.embedding.default
 
 
 class Ref(NamedTuple):
@@ -157,6 +159,10 @@ class Recorder(Probe):
             )
             return result
         self._tracer.note_operation(written, written, False, bool(written))
+        if op is _EMBEDDING:  # these ask for another gradient than the true one
+            self._loses_history |= arguments.get("padding_idx", -1) >= 0 or any(
+                map(arguments.get, ("scale_grad_by_freq", "sparse"))
+            )
 
         try:
             if len(self._steps) >= _LONGEST_TAPE:
@@ -208,7 +214,8 @@ class Recorder(Probe):
         if not tensor.is_cpu and tensor.device != self._inputs[0].device:
             raise Unsupported(f"the residual uses a tensor on {tensor.device}")
         if tensor.is_neg() or tensor._is_zerotensor():
-            tensor, self._tracer.usable = self._copied(tensor, tensor), False
+            self._loses_history |= tensor.requires_grad
+            tensor, self._tracer.usable = tensor.clone(), False
         # Two tensors on the same memory may have different histories.
         history = id(tensor) if tensor.requires_grad else None
         key = (storage_of(tensor), int(tensor.storage_offset()), tensor.shape, tensor.stride(), tensor.dtype, history)
@@ -218,9 +225,15 @@ class Recorder(Probe):
             self._tracer.note_input(tensor)
         return Shared(slot, tuple(tensor.shape), tensor.stride(), tensor.dtype)
 
-    def _copied(self, values: Tensor, of: Tensor) -> Tensor:
-        self._loses_history |= of.requires_grad
-        return values.clone()
+    def _copy_of_storage(self, tensor: Tensor) -> Tensor:
+        """With its history, although a dispatch mode runs below autograd."""
+        base = tensor if tensor._base is None else tensor._base
+        self._loses_history |= base.requires_grad != tensor.requires_grad
+        with contextlib.ExitStack() as stack:
+            for key in (torch._C.DispatchKey.AutogradFunctionality, torch._C.DispatchKey.ADInplaceOrView):
+                stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
+            self._loses_history |= base.requires_grad and not torch.is_grad_enabled()
+            return base.as_strided((base.untyped_storage().nbytes() // base.element_size(),), (1,), 0).clone()
 
     def _preserve_inputs_in(self, tensor: Tensor) -> None:
         """Earlier steps read this storage as it is now, so give them a copy before it is written to."""
@@ -228,22 +241,18 @@ class Recorder(Probe):
         for key in [key for key in self._slots if key[0] == storage]:
             slot, self._tracer.usable = self._slots.pop(key), False
             read = self._shared[slot]
-            self._shared[slot] = self._copied(_whole_storage(read), read).as_strided(key[2], key[3], key[1])
+            self._loses_history |= read.requires_grad
+            self._shared[slot] = self._copy_of_storage(read.detach()).as_strided(key[2], key[3], key[1])
 
     def _adopt(self, tensor: Tensor) -> None:
         if storage_of(tensor) not in self._storages:
-            contents = self._share(self._copied(_whole_storage(tensor), tensor))
+            contents = self._share(self._copy_of_storage(tensor))
             self._tracer.usable &= storage_of(tensor) not in self._tracer.derived
             self._storages[storage_of(tensor)] = len(self._storages)
             self._steps.append(Adopt(len(self._storages) - 1, contents))
 
 
 _PLAIN = (int, float, str, torch.dtype, torch.device, torch.layout, torch.memory_format)
-
-
-def _whole_storage(tensor: Tensor) -> Tensor:
-    size = tensor.untyped_storage().nbytes() // tensor.element_size()
-    return tensor.detach().as_strided((size,), (1,), 0)
 
 
 @functools.cache

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 from ..problem.probe import storage_of
@@ -118,6 +119,16 @@ def _has_stand_in(pattern: list[Any]) -> bool:
     return any(type(item) is Stand or (type(item) is list and _has_stand_in(item)) for item in pattern)
 
 
+def _is_a_mere_view(tensor: Tensor, owner: Tensor) -> bool:
+    """Whether its history leads straight to `owner`, through no custom Function."""
+    node: Any = tensor.grad_fn
+    while node is not None and node is not owner.grad_fn and getattr(node, "variable", None) is not owner:
+        node = (
+            None if isinstance(node, BackwardCFunction) or len(node.next_functions) != 1 else node.next_functions[0][0]
+        )
+    return node is not None
+
+
 class Tracer:
     """Builds a `Trace` beside a recording. `usable` turns False if a replay could not stand for that."""
 
@@ -197,6 +208,7 @@ class Tracer:
             vague = any(value is not owner for _, value in owners) or torch._debug_has_internal_overlap(owner) == 1
             self.usable &= owner.dtype == tensor.dtype and owner.requires_grad == tensor.requires_grad
             self.usable &= not (vague and any(value.requires_grad for _, value in owners))
+            self.usable &= not tensor.requires_grad or _is_a_mere_view(tensor, owner)
         self._bindings.append(Binding(position, None if owner is tensor else window))
 
     def finished(self, output: Tensor, shared: Sequence[Tensor]) -> Trace | None:

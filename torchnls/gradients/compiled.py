@@ -34,6 +34,8 @@ from .playback import play
 
 Gradients = list[Tensor | None]
 
+_LARGEST_COPIED = 2**22
+
 
 def attach(goal: Goal, engine: FusedEngine, progress: Progress, exact: bool) -> tuple[Tensor, Tensor]:
     """`progress.x` and `progress.cost`, with their derivatives."""
@@ -44,10 +46,16 @@ def attach(goal: Goal, engine: FusedEngine, progress: Progress, exact: bool) -> 
     # An argument that the residual ignores still gets a gradient, which DDP waits for.
     known = set(map(id, read))
     idle = [value for value in problem.arguments if value.requires_grad and id(value) not in known]
-    # The caller may write to them before the backward.
-    copies = [value.clone(memory_format=torch.contiguous_format) for value in read]
+    copies = [_kept(value, k < len(recording.shared)) for k, value in enumerate(read)]
     solved = _Solved(goal, recording._replace(tape=recording.tape.dense, shared=[]), len(recording.shared), exact)
     return _Implicit.apply(solved, progress, len(copies), *copies, *idle)
+
+
+def _kept(value: Tensor, shared: bool) -> Tensor:
+    """A copy, since the caller may write to it before the backward. For a large table autograd checks that instead."""
+    if shared and value.numel() > _LARGEST_COPIED and value.is_contiguous():
+        return value.view_as(value)
+    return value.clone(memory_format=torch.contiguous_format)
 
 
 class _Solved(NamedTuple):
@@ -113,7 +121,8 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     @outside_compile
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        x, status, *copies = ctx.saved_tensors
+        with torch.enable_grad():  # a hook may have repacked them
+            x, status, *copies = (value.contiguous() for value in ctx.saved_tensors)
         plain = not torch.is_grad_enabled() and all(map(_is_plain, incoming))
         with FullPrecision():
             found = (ctx.solved.by_kernel if plain else ctx.solved.eagerly)(x, status, copies, incoming)

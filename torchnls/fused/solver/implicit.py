@@ -110,7 +110,8 @@ class _Backward:
         )
         if box and held and follows:
             pull = to_step + Vector(found.pop(node, ir.const(0, ops.dtype)) for node in self._cost.step)
-            upward = (box.fixed() & (point.cosines < 0)) | (~box.fixed() & (at >= box.upper))
+            slopes = point.cosines if problem.scalar else self._model.gradient()  # the point has none where fixed
+            upward = (box.fixed() & (slopes < 0)) | (~box.fixed() & (at >= box.upper))
             for side, chosen in zip(sides, (held & ~upward, held & upward), strict=True):
                 shares = zip(side.items, ops.where(chosen, pull, 0.0).items, strict=True)
                 found |= {bound: share for bound, share in shares if bound.attr.name in self._wanted}

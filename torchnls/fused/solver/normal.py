@@ -28,9 +28,11 @@ class NormalModel(Algebra):
         gram.accumulate(program, self._problem, self.sums)
         *squares, total = (program.read(self.sums, j * (n + 2)) for j in range(n + 1))
         diagonal = Vector(squares) if fixed is None else ops.where(fixed, 0.0, Vector(squares))
-        gradient = Vector([program.read(self.sums, n * (n + 1) + j) for j in range(n)])
-        self._found = point_from_sums(ops, total, diagonal, gradient)
+        self._found = point_from_sums(ops, total, diagonal, self.gradient())
         return self._found
+
+    def gradient(self) -> Vector:
+        return Vector([self.program.read(self.sums, self.n * (self.n + 1) + j) for j in range(self.n)])
 
     def adopt(self, taken: Node, point: Point, held: Vector | None) -> NormalModel:
         self._target = (-point.cosines).items
