@@ -135,6 +135,7 @@ CASES = {
     "network of unknowns": lambda x, y: F.linear(torch.tanh(F.linear(T[:, None], x[:2, None], x[2:4])), x[None, 4:])[:, 0] - y,
     "normalisation layers": lambda x, y: NORMED(A * x),
     "mixed precision": lambda x, y: (x.float() * 0.5 + torch.arange(6)).double().mul(1e-9) + x,
+    "a function of one axis and of two": lambda x, y: torch.hypot(x[[1, 2, 0], None] * x[[1, 2, 0]], 2 + x[[1, 2, 0], None].cos()).asinh().mean(),
     "pytree": lambda x, y: {"fit": A @ x - y, "prior": (x[0], x[1:] * 2)},
     **{fn.__name__: fn for fn in (filled, filled_columns, constant_changed_after_use, written_through_a_view)},
     **{fn.__name__: fn for fn in (masked_writes, long_chain, element_by_element, into)},

@@ -52,7 +52,9 @@ class Stage:
 
     def _note(self, entries: list[tuple[Node, Place]]) -> None:
         self._places.update(entries)
-        self._program.look_up({node: (table, self._position + offset) for node, (table, offset) in entries})
+        # A value of fewer loops would be looked up before all of them have a trip.
+        whole = [entry for entry in entries if entry[0].free.issuperset(self._variables)]
+        self._program.look_up({node: (table, self._position + offset) for node, (table, offset) in whole})
 
     def _first_functions(self, values: list[Node]) -> list[Node]:
         """The elementary functions on the way to the values that wait for no other."""

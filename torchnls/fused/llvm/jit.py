@@ -5,8 +5,10 @@ from __future__ import annotations
 import ctypes
 import functools
 import struct
+import weakref
 from array import array
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import llvmlite.binding as llvm
@@ -53,14 +55,17 @@ class Native:
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
             cpu=host.cpu, features=host.features, opt=2, jit=True
         )
-        # A context of its own, so that all of LLVM's memory goes when this object does.
-        module = llvm.parse_assembly(assembly.text, llvm.create_context())
+        # A context of its own, so that all of LLVM's memory goes when this object does. It must go last, and the
+        # garbage collector keeps no order.
+        parts = ExitStack()
+        weakref.finalize(self, parts.close).atexit = False
+        module = parts.enter_context(llvm.parse_assembly(assembly.text, parts.enter_context(llvm.create_context())))
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
         _optimise(module, machine)
-        self._engine = llvm.create_mcjit_compiler(module, machine)
-        self._engine.finalize_object()
-        self._function = self._engine.get_function_address(ENTRY)
+        engine = parts.enter_context(llvm.create_mcjit_compiler(module, machine))
+        engine.finalize_object()
+        self._function = engine.get_function_address(ENTRY)
 
     def __call__(self, addresses: Mapping[str, int], team: Team = Team()) -> None:  # noqa: B008
         """Run with each external buffer at the address that its name maps to. Scratch memory starts as zeros."""
