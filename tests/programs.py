@@ -68,8 +68,8 @@ class RandomProgram:
                     v=name, a=a, b=b, c=round(rng.uniform(0.2, 1.7), 2), i=rng.randint(-2, 2), j=rng.randint(0, 2),
                     k=rng.randint(1, 3), d=rng.randint(-1, 1), e=rng.randint(-1, 1),
                 )  # fmt: skip
-                if ".mT" in line and values[b].ndim < 2:
-                    continue
+                if (".mT" in line and values[b].ndim < 2) or (".flip" in line and not values[a].ndim):
+                    continue  # torch warns of the one, and cannot batch the other
                 try:
                     value = _run(line, values)[name]
                 except (RuntimeError, IndexError, ValueError, AssertionError):

@@ -177,6 +177,16 @@ def test_any_operation_on_shared_tensors_and_detached_data_compile():
     close(solution.x, y @ a.T)
 
 
+def test_many_rows_that_share_no_loop_are_all_summed():
+    a, b, t = torch.randn(61, 6, dtype=F64), torch.randn(61, dtype=F64), torch.randn(20, 6, dtype=F64)
+
+    def residual(x):
+        return [x @ row - value for row, value in zip(a, b, strict=True)], t @ x - 1
+
+    expected = torch.linalg.lstsq(torch.cat([a, t]), torch.cat([b, b.new_ones(20)])).solution
+    close(least_squares(residual, torch.zeros(6, dtype=F64), engine="fused").x, expected)
+
+
 def test_too_many_unknowns_run_eagerly():
     solution = least_squares(lambda x: x - 1, torch.zeros(200, dtype=F64))
     assert "200 unknowns" in solution.engine_reason

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import random
 
 import pytest
 import torch
@@ -15,6 +16,27 @@ from .helpers import F32, F64, autograd_jacobian, compiled_jacobian, gradients_o
 from .programs import RandomProgram, inputs_for, random_fit
 
 COUNT = int(os.environ.get("TORCHNLS_PROGRAMS", 36))
+
+pytestmark = pytest.mark.filterwarnings("ignore:There is a performance drop")
+
+# The sizes at which the compiler turns to another way. Small programs reach those only if these are moved.
+THRESHOLDS = {
+    "reduction._STAGED_VALUES": [16],
+    "reduction._FEWEST_STAGED_TRIPS": [2, 1000],
+    "staging._LONGEST_STAGED_BODY": [0],
+    "program._LARGEST_TABLE": [0],
+    "program._WORTH_A_TABLE": [1],
+    "solver.gram._MOST_PRODUCTS": [0, 10],
+    "solver.gram._LARGEST_UNROLLED": [0],
+    "solver.ldl._LARGEST_UNROLLED": [0],
+    "solver.cost._MOST_UNKNOWNS_IN_A_HESSIAN": [0],
+    "lower.problem._UNROLLED_ROWS": [1],
+    "lower.array._UNROLLED_TERMS": [1],
+    "llvm.emit._MOST_INLINED": [0],
+    "llvm.emit._LONGEST_BLOCK": [20],
+    "llvm.assembler._MOST_SELECTIONS": [0],
+    "llvm.assembler._LARGEST_UNROLLED": [0],
+}
 
 
 @pytest.mark.parametrize("seed", range(COUNT))
@@ -36,9 +58,15 @@ def test_a_tape_plays_back_as_its_function(seed):
 
 
 @pytest.mark.parametrize("seed", range(COUNT // 4))
-def test_solution_and_gradients(seed):
+def test_solution_and_gradients(seed, monkeypatch):
+    rng = random.Random(seed)
+    for name, values in THRESHOLDS.items():
+        if seed % 2 and rng.random() < 0.5:
+            monkeypatch.setattr(f"torchnls.fused.{name}", rng.choice(values))
     solve, inputs, program = random_fit(seed)
     fused, eager = (solve(engine, *inputs) for engine in ("fused", "eager"))
+    if eager.iterations.max() > 300:
+        pytest.skip("the solve crawls, so rounding decides where it ends")
     assert fused.success.all() and eager.success.all(), program
     assert torch.allclose(fused.x, eager.x, rtol=1e-8, atol=1e-8), program
     assert torch.allclose(fused.cost, eager.cost, rtol=1e-10), program

@@ -94,6 +94,7 @@ class _Module:
         self.lanes = lanes
         self.externals = {TEAM.name: 0}
         self.offsets: dict[Buffer, int] = {}
+        self.owners: dict[Buffer, _Function] = {}
         self.scratch_bytes = 0
         self.declarations: dict[str, None] = {}
         self._definitions: list[str] = []
@@ -262,6 +263,8 @@ class _Function:
         key = buffer.name if buffer.kind == "external" else buffer
         if key not in self._bases:
             if buffer.kind == "local":
+                if self.module.owners.setdefault(buffer, self) is not self:
+                    raise ValueError(f"two subroutines use the local buffer {buffer.name!r}")
                 text = f"alloca [{buffer.size} x {self.module.type(buffer.dtype, buffer.varies)}]"
             elif buffer.kind == "scratch":
                 text = f"getelementptr inbounds i8, ptr %scratch, i64 {self.module.offset(buffer)}"

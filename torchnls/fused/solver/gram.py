@@ -80,13 +80,13 @@ def _add_buffered(program: Program, problem: Linearised, groups: list[RowGroup],
     size = problem.n + 1
     block = Buffer("rows", gram.dtype, size * _ROWS_AT_ONCE)
     filled = Buffer("filled", I64, varies=False)
-    # Thousands of additions in float32 would cost the cost its last digits.
-    total = Buffer("wide", F64, size * size) if problem.residuals > 4 * ir.BLOCK else gram
+    # `gram` may be local, and so out of a subroutine's reach. Thousands of additions in float32 would lose digits.
+    total = Buffer("total", F64 if problem.residuals > 4 * ir.BLOCK else gram.dtype, size * size)
 
     def copy(target: Buffer, source: Buffer) -> None:
-        if target is not source:
-            for k in program.range(0, size * size):
-                program.write(target, k, program.read(source, k))
+        for i in program.range(0, size, unroll=gram.kind == "local"):
+            for j in program.range(0, i + 1, unroll=gram.kind == "local"):
+                program.write(target, i * size + j, program.read(source, i * size + j))
 
     @program.subroutine
     def flush() -> None:
