@@ -101,6 +101,14 @@ def test_a_python_branch_is_solved_with_one_warning_about_speed():
     close(gain.grad, 1.5)
 
 
+def test_an_operation_that_vmap_answers_with_an_index_error():
+    y = torch.randn(3, 1, dtype=F64, requires_grad=True)
+    with pytest.warns(UserWarning, match="one by one"):
+        x = least_squares(lambda x, y: x.sum().flip(0) - y, torch.zeros(3, 1).double(), y, in_dims=0, engine="eager").x
+    close(x, y)
+    close(torch.autograd.grad(x.sum(), y)[0], torch.ones_like(y))
+
+
 def test_residuals_of_different_lengths():
     y = tensor([1, 2, math.nan], [1, 2, 6], grad=True)
     solution = least_squares(lambda x, y: x - y[y.isfinite()], tensor(0), y, in_dims=(None, 0), jacobian="loop")

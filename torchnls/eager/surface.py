@@ -16,6 +16,7 @@ from ..methods.descent import Sample, curvature_units
 from ..methods.krylov import Product
 from ..methods.newton_krylov import Linearisation
 from ..problem.errors import ResidualError, first_line
+from ..problem.mapping import vectorised
 from ..problem.objective import CONSTRAINTS
 from ..problem.wrappers import as_variable
 from .evaluator import Evaluator, warn_of_loop
@@ -40,7 +41,7 @@ class Surface:
         data = [value[rows] for value in self.problem.data]
         if len(x) > 1 and not self._looped:
             try:
-                return torch.vmap(fn)(x, *data)
+                return vectorised(fn, x, data)
             except ResidualError:
                 raise
             except torch.linalg.LinAlgError:
