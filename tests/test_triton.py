@@ -271,7 +271,9 @@ def test_every_kind_of_kernel_compiles(kind, capability, monkeypatch):
     statuses, cubins = [NEEDS_CARE] * (kind == "careful"), []
 
     def launch(kernel, memory, *_):
-        cubins.append(kernel.compiled_for(capability).asm["cubin"])
+        stages = kernel.compiled_for(capability).asm
+        assert " frem " not in stages["llir"]  # which is inexact on a GPU
+        cubins.append(stages["cubin"])
         if "cost" in memory:
             memory["status"].fill_(statuses.pop() if statuses else Status.CONVERGED)
 

@@ -21,9 +21,10 @@ ENTRY = "kernel"
 
 _TYPES = {F32: "tl.float32", F64: "tl.float64", I32: "tl.int32", I64: "tl.int64", BOOL: "tl.int1"}
 _BITS = {F32: I32, F64: I64}
-_OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "fmod": "%", "quotient": "//", "lt": "<", "le": "<="}
+_OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "quotient": "//", "lt": "<", "le": "<="}
 _OPERATORS |= {"eq": "==", "and": "&", "or": "|", "xor": "^", "shl": "<<", "shr": ">>"}
 _FUNCTIONS = {name: f"tl.{name}" for name in ("abs", "floor", "ceil", "sqrt", "fma", "where")}
+_FUNCTIONS["fmod"] = "libdevice.fmod"  # a GPU takes `%` from the rounded quotient
 _ROUNDED = {"div": "tl.div_rn", "sqrt": "tl.sqrt_rn"}  # in float32 the plain ones are approximate
 _WIDE_ANGLE = {"sin": "tl.sin({0})", "cos": "tl.cos({0})", "tan": "tl.sin({0}) / tl.cos({0})"}
 

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import linecache
+import operator
 import weakref
 from array import array
 from collections.abc import Iterator, Mapping
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,12 +27,15 @@ from .emit import ENTRY, LANES, emit
 try:
     import triton
     import triton.language as tl
+    from triton.language.extra import libdevice
 except ImportError as error:
     raise Unsupported(f'Triton cannot be imported ({error}); it comes with the extra "triton"') from error
 
 # Fusing a product into a sum would spoil the exact sums in the elementary functions.
 OPTIONS = {"num_warps": 1, "num_stages": 1, "enable_fp_fusion": False, "sanitize_overflow": False}
 DTYPES = {F32: torch.float32, F64: torch.float64, I32: torch.int32, I64: torch.int64}
+# The interpreter has no libdevice, and its `%` is exact.
+_LIBDEVICE = SimpleNamespace(fmod=operator.mod) if triton.knobs.runtime.interpret else libdevice
 _POINTERS = {F32: "*fp32", F64: "*fp64"}
 _MOST_WORKSPACE = 2**26  # elements; beyond it, a program takes several blocks in turn
 
@@ -101,7 +106,7 @@ class Kernel:
         name = f"<torchnls kernel {hashlib.sha256(source.text.encode()).hexdigest()[:16]} {id(self):x}>"
         linecache.cache[name] = len(source.text), None, source.text.splitlines(keepends=True), name
         weakref.finalize(self, linecache.cache.pop, name, None)
-        scope: dict[str, Any] = {"tl": tl, "__name__": __name__}
+        scope: dict[str, Any] = {"tl": tl, "libdevice": _LIBDEVICE, "__name__": __name__}
         exec(compile(source.text, name, "exec"), scope)
         self._function = scope[ENTRY]
         self._launcher = triton.jit(self._function, do_not_specialize_on_alignment=range(len(source.externals)))
