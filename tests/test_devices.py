@@ -11,7 +11,7 @@ from torchnls import SE3, Huber, Manifold, least_squares, minimize, optim, root
 from torchnls.eager.schemes import DescentScheme, SquaresScheme
 
 from .devices import Watch, as_if_on_a_gpu
-from .helpers import F32, F64, close, decay, decays, rosenbrock
+from .helpers import F32, F64, close, decay, decays, rosenbrock, tensor
 
 
 def valley(x, y):
@@ -231,11 +231,61 @@ def test_neither_tf32_nor_autocast_reaches_the_algebra_and_a_closure_keeps_both(
 
     with torch.autocast("cpu"), Products() as products:
         made["lm"](engine="eager").covariance()
+        torchnls.nullspace_projector(torch.randn(2, 4))
         root(lambda x: x * rates - 1, torch.zeros(300)).x.sum().backward()  # by GMRES, in the backward too
         for kind in (optim.LBFGS, optim.BFGS, optim.LevenbergMarquardt):
             kind([x], max_iter=3).step(lambda kind=kind: closure(kind is not optim.LevenbergMarquardt))
     assert products.seen == {(F32, "highest", "ieee", "ieee")}
     assert closures == {(True, before)} and settings_now() == before
+
+
+@pytest.mark.parametrize("kind", [optim.LBFGS, optim.LevenbergMarquardt])
+def test_autocast_around_a_step_does_not_keep_the_first_weights(kind):
+    model, inputs = torch.nn.Linear(3, 1), torch.randn(50, 3)
+
+    def closure():
+        r = model(inputs).float() - inputs.sum(1, keepdim=True)
+        if kind is optim.LevenbergMarquardt:
+            return r
+        model.zero_grad()
+        (loss := r.square().sum()).backward()
+        return loss
+
+    with torch.autocast("cpu"):
+        kind(model.parameters()).step(closure)
+    close(model.weight, torch.ones(1, 3), 0.02)
+
+
+class OnceDifferentiableExp(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.value = x.exp()
+        return ctx.value.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx, gradient):
+        return gradient * ctx.value
+
+
+def test_a_jacobian_by_columns_that_goes_wrong_after_the_start_is_not_believed():
+    t, a, b = torch.linspace(0, 2, 30).double(), tensor(0).requires_grad_(), tensor(0.5).requires_grad_()
+    with as_if_on_a_gpu():
+        optimizer = optim.LevenbergMarquardt([a, b], max_iter=100)
+        optimizer.step(lambda: a * OnceDifferentiableExp.apply(-b * t) - 2 * torch.exp(-1.5 * t))
+    close(torch.cat([a, b]), tensor(2, 1.5), 1e-6)
+
+
+def test_a_jacobian_whose_nan_appears_after_the_start_is_mended(method):
+    t = torch.linspace(0, 2, 30).double()
+
+    def onset(p):
+        return ((t - p[0]).clamp_min(0) * p[1]).sqrt()
+
+    y = onset(tensor(0.31, 2))
+    with as_if_on_a_gpu():
+        solution = least_squares(lambda p: onset(p) - y, tensor(-0.5, 1), method=method, engine="eager")
+    close(solution.x, tensor(0.31, 2), 1e-6)
 
 
 def test_mixed_devices_are_named():

@@ -12,6 +12,7 @@ from .eager.minimum_norm import constrained_solution, null_projector, row_sizes,
 from .problem.broadcast import first_index
 from .problem.environment import solver_environment
 from .problem.leaves import Leaf, common_device, common_dtype, with_tensor
+from .problem.precision import FullPrecision
 
 
 def linear_least_squares(A: Any, b: Any, C: Any = None, h: Any = None) -> Tensor:
@@ -45,7 +46,7 @@ def nullspace_projector(A: Any) -> Tensor:
     if A.ndim < 2:
         raise ValueError(f"A must have shape (..., m, n); got {tuple(A.shape)}. For one row pass A[None].")
     finite = A.isfinite().all((-2, -1), keepdim=True)
-    with torch._C._DisableAutocast():
+    with FullPrecision():
         return torch.where(finite, null_projector(torch.where(finite, A, 0.0)), torch.nan)
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..problem.errors import ResidualError, first_line, warn
-from ..problem.host import on_host
+from ..problem.host import Signal, on_host
 from ..problem.mapping import PerProblem, one_by_one, vectorised
 from ..problem.objective import CONSTRAINTS
 from ..problem.probe import Traits
@@ -43,7 +43,8 @@ class Evaluator:
     def __init__(self, problem: Problem, traits: Traits, jacobian: JacobianOption) -> None:
         self.problem, self.traits, self.jacobian = problem, traits, jacobian
         self.size = traits.size
-        self._inspects = True
+        self._inspects = True  # on a device, where that makes the host wait: at first, and once there has been cause
+        self._spoiled: Signal | None = None
 
     @property
     def looped(self) -> bool:
@@ -124,6 +125,8 @@ class Evaluator:
         """For a part of the problems `rows`, their output at `x` and its derivative by a step."""
         chart, start = self.problem.chart, 0
         elements = _ELEMENTS_AT_ONCE if on_host(x) else _ELEMENTS_ON_A_DEVICE
+        if self._spoiled is not None:
+            self._inspects = self._spoiled.seen
         while start < len(rows):
             size = max(1, elements // (max(self.traits.size, 1) * self._ways[0].directions))
             stop = start + size
@@ -165,12 +168,14 @@ class Evaluator:
 
     def _repaired(self, x: Tensor, data: Sequence[Tensor], r: Tensor, jacobian: Tensor) -> Tensor:
         """Mend the NaN that 0 · inf leaves where r is fine, as in the derivative of √(a·t) by a at t = 0."""
-        # Looking makes the host wait for a device, so there it is done only while it finds something.
-        if callable(self.jacobian) or not (self._inspects or on_host(x)):
+        if callable(self.jacobian):
             return jacobian
-        spoiled = jacobian.isnan() if as_array(jacobian.detach().sum().isnan()) else None
-        self._inspects = spoiled is not None
-        if spoiled is None or not (spoiled := spoiled & r.isfinite()[..., None]).any():
+        if not on_host(x):
+            self._spoiled = self._spoiled or Signal(x)
+            self._spoiled.raise_if(jacobian.isnan().any(2) & r.isfinite())
+        if not (self._inspects and as_array(jacobian.detach().sum().isnan())):
+            return jacobian
+        if not (spoiled := jacobian.isnan() & r.isfinite()[..., None]).any():
             return jacobian
         rows = spoiled.any((1, 2)).nonzero()[:, 0]
         residual = with_strong_zeros(residual_of(self.problem, self.traits))

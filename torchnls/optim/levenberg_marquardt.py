@@ -181,12 +181,17 @@ class LevenbergMarquardt(Optimizer):
         r, loss = self._residual(run, run.call())
         decrease, noise = 1 - loss / run.loss, cost_noise(ops, resolution(ops, run.x, model.point))
         hidden = usable & (abs(decrease) <= noise) & (proposal.predicted <= noise)
-        if ops.may_hold(promising := (decrease > 0) | hidden):
-            model = self._linearised(run, r, loss)
-            inferred = -ops.dot(run.gradient + model.gradient, moved) / (2 * run.loss)
-            decrease = ops.where(hidden | (promising & ~is_finite(inferred)), inferred, decrease)
-        visit = Visit(trial, loss, model.gradient, moved, size, run.slope_at(trial, model.gradient), stride)
-        return ops.where(usable, decrease, nan), hidden, visit, model
+        promising = (decrease > 0) | hidden
+        while True:
+            judged = decrease
+            if ops.may_hold(promising):
+                model = self._linearised(run, r, loss)
+                inferred = -ops.dot(run.gradient + model.gradient, moved) / (2 * run.loss)
+                judged = ops.where(hidden | (promising & ~is_finite(inferred)), inferred, decrease)
+            visit = Visit(trial, loss, model.gradient, moved, size, run.slope_at(trial, model.gradient), stride)
+            if not (run.by_columns and promising & ~run.columns_agree):
+                return ops.where(usable, judged, nan), hidden, visit, model
+            run.by_columns = False
 
 
 def _jacobian(run: Run, r: Tensor) -> Tensor:
@@ -205,11 +210,15 @@ def _jacobian(run: Run, r: Tensor) -> Tensor:
                 weights = torch.zeros_like(r, requires_grad=True)
                 back = pulled(weights, graph=True)
             columns = _for_each_unit(lambda v: torch.autograd.grad(back, weights, v, retain_graph=True)[0], flat.n, r)
-            if run.by_columns is None or on_host(r):
-                # A custom backward can drop terms without a word when it is itself differentiated.
-                probe = torch.arange(len(r), device=r.device).to(r).sin()
-                allowed = run.ops.finfo.eps**0.5 * (columns.abs() @ probe.abs()).norm()
-                run.by_columns = bool(run.ops.all((columns @ probe - pulled(probe)).norm() <= allowed))
+            # A custom backward can drop terms without a word when it is itself differentiated.
+            probe = torch.arange(len(r), device=r.device).to(r).sin()
+            allowed = run.ops.finfo.eps**0.5 * (columns.abs() @ probe.abs()).norm()
+            agree = run.ops.all((columns @ probe - pulled(probe)).norm() <= allowed)
+            # A device's answer comes with the trial's other numbers. Ranks cannot take J again one by one.
+            if run.by_columns is None or on_host(r) or run.ranks:
+                run.by_columns = bool(agree)
+            else:
+                run.columns_agree = agree
             if run.by_columns:
                 return columns.T
         except RuntimeError:

@@ -67,6 +67,7 @@ class Flat:
         if self.n <= SHORT:  # a copy is quicker than new views
             self._staged.copy_(x)
         torch._foreach_copy_(self._values, self._parts if self.n <= SHORT else self._split(x))
+        torch.clear_autocast_cache()  # around a whole step, autocast would keep its copies of the first weights
 
     def _dense(self, gradients: Sequence[Tensor | None]) -> list[Tensor]:
         return [

@@ -69,6 +69,7 @@ class Run:
         self.numpy_errors: Any = np.geterr()
         self.displaced = self.wants_stop = False
         self.by_columns: bool | None = None  # whether J can be taken that way, once that is known
+        self.columns_agree: Any = np.True_  # on a device: whether that held for the last J
         self.readings: dict[str, Any] = {}
         self.after_failure = progress["stop_reason"] in ("stalled", "tolerance_change", "interrupted")
 
