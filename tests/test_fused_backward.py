@@ -281,3 +281,27 @@ def test_hooks_may_repack_what_is_saved():
             "eager", lambda engine, y: least_squares(decay, p0, t, y, in_dims=(0, None, 0), engine=engine), [y]
         )[0],
     )
+
+
+def test_a_large_table_of_which_few_entries_are_read_is_neither_copied_nor_summed_in_each_lane():
+    table, places = torch.randn(2**22 + 1, dtype=F64, requires_grad=True), torch.tensor([[3, 2**22], [3, 7]])
+
+    def mean():
+        return least_squares(lambda x, at: x - table[at], tensor(0), places, in_dims=(None, 0), engine="fused").x.sum()
+
+    (gradient,) = torch.autograd.grad(mean(), table)
+    close(gradient[[3, 7, 2**22]], tensor(1, 0.5, 0.5))
+    assert gradient.count_nonzero() == 3
+    total = mean()
+    with torch.no_grad():
+        table += 1
+    with pytest.raises(RuntimeError, match="modified"):
+        total.backward()
+
+
+def test_an_infinite_derivative_by_one_problems_data_spares_the_others():
+    y, gain = tensor(4, 0, 9)[:, None].requires_grad_(), tensor(2).requires_grad_()
+    x = least_squares(lambda x, y: x - gain * y.sqrt(), tensor(1), y, in_dims=(None, 0), engine="fused").x
+    to_y, to_gain = torch.autograd.grad(x.sum(), (y, gain))
+    close(to_y[:, 0], tensor(1 / 2, torch.inf, 1 / 3))
+    close(to_gain, tensor(5))

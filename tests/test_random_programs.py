@@ -33,6 +33,8 @@ THRESHOLDS = {
     "lower.problem._UNROLLED_ROWS": [1],
     "lower.array._UNROLLED_TERMS": [1],
     "llvm.emit._MOST_INLINED": [0],
+    "llvm.slices._FEWEST_RESIDUALS": [1],
+    "llvm.slices._LEAST_WORK": [0],
     "llvm.emit._LONGEST_BLOCK": [20],
     "llvm.assembler._MOST_SELECTIONS": [0],
     "llvm.assembler._LARGEST_UNROLLED": [0],
@@ -61,7 +63,7 @@ def test_a_tape_plays_back_as_its_function(seed):
 def test_solution_and_gradients(seed, monkeypatch):
     rng = random.Random(seed)
     for name, values in THRESHOLDS.items():
-        if seed % 2 and rng.random() < 0.5:
+        if seed % 2 and rng.random() < 0.6:
             monkeypatch.setattr(f"torchnls.fused.{name}", rng.choice(values))
     solve, inputs, program = random_fit(seed)
     fused, eager = (solve(engine, *inputs) for engine in ("fused", "eager"))
