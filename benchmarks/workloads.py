@@ -24,6 +24,7 @@ from .harness import (
 
 # These two are timed on a part of the batch, since their rates do not grow beyond it.
 THESEUS_SAMPLE, SCIPY_SAMPLE = 1024, 100
+THESEUS_ELEMENTS = 2**23  # its reverse mode takes the square of a problem's data
 
 
 class Result(NamedTuple):
@@ -44,7 +45,8 @@ def measure(workload: Workload, flops: float) -> Result:
     whole |= {"eager": with_torchnls(engine="eager")} if workload.device == "cuda" else {}
     whole |= {peer: jax_peers.tuned(peer, workload, reference) for peer in jax_peers.PEERS}
     times = side_by_side({name: setting.prepare(workload) for name, setting in whole.items() if setting})
-    few, fewer = workload.first(min(THESEUS_SAMPLE, len(workload) // 4)), workload.first(SCIPY_SAMPLE)
+    few = workload.first(min(THESEUS_SAMPLE, THESEUS_ELEMENTS // workload.data[0][0].size ** 2))
+    fewer = workload.first(SCIPY_SAMPLE)
     sampled = {
         "Theseus": (theseus_peer.tuned(few, reference), few),
         "SciPy": (first_accurate(scipy_settings(), fewer, reference), fewer),
@@ -98,7 +100,9 @@ def main() -> None:
             results[label] = measure(
                 make().astype(dtype).on(arguments.device), peaks[dtype] if arguments.device == "cpu" else np.nan
             )
-            print(label, results[label].settings, flush=True)
+            print(label)
+            for solver, setting in results[label].settings.items():
+                print(f"  {solver}: {milliseconds(results[label].times[solver])} ms with {setting}", flush=True)
     table = [["Workload (ms)", *solvers, "Ratio, defaults", "Ratio, tuned", "Of the peak"]]
     for label, result in results.items():
         ratios = (f"{result.ratio(ours):.1f}×" for ours in solvers[:2])
