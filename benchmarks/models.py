@@ -14,7 +14,7 @@ Residual = Callable[..., Any]
 
 def spots(count: int = 20_000) -> Workload:
     start, images = spot_model.simulate(count)
-    return Workload(spot_model.model, start, (images,), jacobian=spot_model.jacobian)
+    return Workload(spot_model.model, start, (images,), spot_model.GRID, spot_model.jacobian)
 
 
 def diffusion_tensor(count: int = 20_000) -> Workload:

@@ -6,20 +6,21 @@ from typing import Any
 
 import numpy as np
 
-ROWS, COLUMNS = np.mgrid[:7, :7].astype(np.float32)
+GRID = tuple(np.mgrid[:7, :7].astype(np.float32))
 
 
 def model(xp: ModuleType) -> Callable[..., Any]:
-    rows, columns = xp.asarray(ROWS), xp.asarray(COLUMNS)
+    """The grid may be passed too, so that it takes the dtype of the other arguments."""
+    grid = [xp.asarray(axis) for axis in GRID]
 
-    def residual(p: Any, image: Any) -> Any:
+    def residual(p: Any, image: Any, rows: Any = grid[0], columns: Any = grid[1]) -> Any:
         return p[0] * xp.exp(-((columns - p[1]) ** 2 + (rows - p[2]) ** 2) / (2 * p[3] ** 2)) + p[4] - image
 
     return residual
 
 
-def jacobian(p: np.ndarray, image: np.ndarray) -> np.ndarray:
-    dx, dy = COLUMNS.ravel() - p[1], ROWS.ravel() - p[2]
+def jacobian(p: np.ndarray, image: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    dx, dy = columns.ravel() - p[1], rows.ravel() - p[2]
     squared = dx * dx + dy * dy
     shape = np.exp(-squared / (2 * p[3] ** 2))
     slope = p[0] / p[3] ** 2 * shape

@@ -66,7 +66,7 @@ def draw(results: dict[str, Result], path: Path) -> None:
     rows = np.arange(len(results))
     for offset, ours, colour in ((-0.2, "tuned", "#1f5fa8"), (0.2, "defaults", "#9dc0e6")):
         bars = speed.barh(rows + offset, [one.ratio(ours) for one in results.values()], 0.4, color=colour, label=ours)
-        speed.bar_label(bars, fmt="%.0f×", padding=2, fontsize=8)
+        speed.bar_label(bars, fmt="%.1f×", padding=2, fontsize=8)
     speed.set(yticks=rows, yticklabels=list(results), xlabel="Speed relative to the fastest peer")
     speed.legend(frameon=False)
     speed.invert_yaxis()
