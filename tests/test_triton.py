@@ -1,7 +1,9 @@
 """The Triton kernels against the eager engine on the CPU: in Triton's interpreter, and on a GPU if there is one."""
 
+import contextlib
 import functools
 import os
+from unittest import mock
 
 import pytest
 import torch
@@ -257,6 +259,25 @@ def test_the_spot_kernels_compile_and_spill_nothing(capability):
 
     for kernel in registers.kernels(models.spots(2)):
         assert registers.usage(kernel, capability).spilled_bytes == 0
+
+
+@pytest.mark.ahead_of_time
+def test_the_pass_that_is_left_out_would_change_nothing(monkeypatch):
+    from triton._C.libtriton import passes
+
+    from benchmarks import models, registers
+
+    def instructions():
+        lines = kernel.compiled_for(80).asm["ptx"].split(".section")[0].splitlines()
+        return [line for line in lines if line.endswith(";")]
+
+    kernel, _ = registers.kernels(models.three_points(2))
+    monkeypatch.setenv("TRITON_ALWAYS_COMPILE", "1")
+    monkeypatch.setattr(passes.ttgpuir, "add_coalesce", added := mock.Mock(wraps=passes.ttgpuir.add_coalesce))
+    without = instructions()
+    assert not added.called and passes.ttgpuir.add_coalesce is added
+    monkeypatch.setattr("torchnls.fused.triton.jit.without_coalescing_pass", contextlib.nullcontext)
+    assert instructions() == without and added.called
 
 
 def every_feature(p, t, y, index):

@@ -23,6 +23,7 @@ from ..ir import F32, F64, I32, I64, Node
 from ..lower import Lowered
 from ..program import Program
 from .emit import ENTRY, LANES, emit
+from .passes import without_coalescing_pass
 
 try:
     import triton
@@ -122,8 +123,9 @@ class Kernel:
         tensors = (own[name] if name in own else memory[name] for name in self.source.externals)
         arguments = [value.view(torch.uint8) if value.dtype == torch.bool else value for value in tensors]
         try:
+            index = device.index if device.type == "cuda" else -1
             # The interpreter computes with NumPy, which would warn of each NaN.
-            with torch.cuda.device(device.index if device.type == "cuda" else -1), np.errstate(all="ignore"):
+            with torch.cuda.device(index), np.errstate(all="ignore"), without_coalescing_pass():
                 self._launcher[(programs,)](*arguments, **OPTIONS)
         except triton.errors.TritonError as error:
             raise unexpected("launching", error) from error
@@ -133,4 +135,5 @@ class Kernel:
         kinds = [_POINTERS.get(dtype, f"*{dtype}") for dtype in self.source.externals.values()]
         function = triton.JITFunction(self._function)
         source = triton.compiler.ASTSource(function, dict(zip(function.arg_names, kinds, strict=True)))
-        return triton.compile(source, triton.backends.compiler.GPUTarget("cuda", capability, LANES), OPTIONS)
+        with without_coalescing_pass():
+            return triton.compile(source, triton.backends.compiler.GPUTarget("cuda", capability, LANES), OPTIONS)
