@@ -39,7 +39,10 @@ class SingleOps:
     def where(self, condition: Any, a: Any, b: Any) -> Any:
         if isinstance(condition, Tensor):
             return torch.where(condition, a, b)
-        return _lifted(a if condition else b)
+        chosen, other = (a, b) if condition else (b, a)
+        if isinstance(other, Tensor) and not isinstance(chosen, Tensor):
+            return torch.full_like(other, float(chosen))
+        return _lifted(chosen)
 
     def maximum(self, a: Any, b: Any) -> Any:
         return a.clamp_min(b) if isinstance(a, Tensor) else _lifted(b if a < b else a)
