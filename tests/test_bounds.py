@@ -105,6 +105,7 @@ def test_a_plateau_inside_the_box_is_still_stalled(engine):
 
 
 @pytest.mark.parametrize(("engine", "backward"), [("eager", "implicit"), ("fused", "implicit"), ("fused", "unroll")])
+@pytest.mark.slow
 def test_gradients_reach_the_bounds(engine, backward):
     _, t, y = decays(3, noise=0.3, points=8)
 

@@ -90,6 +90,7 @@ def test_it_is_never_that_of_another_problem():
 
 
 @pytest.mark.parametrize("name", nist_problems.MODELS)
+@pytest.mark.slow
 def test_nists_certified_values_and_deviations(public_data, name):
     problem = nist_problems.read(public_data / "nist", name)
     solution = least_squares(problem.residual, problem.starts[1])

@@ -41,6 +41,7 @@ def test_linear_constraints_give_the_kkt_solution(method, dtype):
 
 
 @pytest.mark.parametrize("start", [(0, 0, 0), (1e-3, 0, 0), (1, 0, 0), (30, -20, 5)])
+@pytest.mark.slow
 def test_the_nearest_point_of_a_sphere(dtype, start):
     targets = tensor([-5, 0, 0.1], [0.1, 0.2, -0.1], [30, 40, 0], [0.6, 0, 0.8], dtype=dtype)
     solution = least_squares(offset, tensor(*start, dtype=dtype), targets, in_dims=(None, 0), equality=on_sphere)

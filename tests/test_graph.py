@@ -92,6 +92,7 @@ def test_a_batch_of_graphs_equals_each_alone(solver, engine):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_a_free_gauge_and_loose_parts_are_solved(solver, method):
     start, i, j, measured = ring()
     both = torch.cat([start, start, start[:1]]), torch.cat([i, i + 6]), torch.cat([j, j + 6]), measured.repeat(2, 1)

@@ -43,6 +43,7 @@ def test_linear_problems_of_every_size(engine, n):
     close(solution.x, torch.linalg.lstsq(a, b[..., None], driver="gelsd").solution[..., 0])
 
 
+@pytest.mark.slow
 def test_32_unknowns_of_a_nonlinear_model(engine, dtype):
     t = torch.linspace(0, 33, 1100, dtype=dtype)[:, None]
 

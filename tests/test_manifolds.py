@@ -143,6 +143,7 @@ def test_the_sphere_finds_the_smallest_singular_vector(engine, start):
     close((solution.x * torch.linalg.svd(a).Vh[:, -1]).sum(1).abs(), 1, 1e-14)
 
 
+@pytest.mark.slow
 def test_a_pytree_of_manifolds_with_bounds_a_loss_and_exact_gradients(engine):
     def residual(x, points, seen):
         moved = SE3.act(x["poses"][:, None], points) * x["zoom"]

@@ -52,6 +52,7 @@ def test_a_trial_outside_the_domain_shrinks_the_step(engine, search):
     close(solution.x, 1)
 
 
+@pytest.mark.slow
 def test_a_kink_gives_a_status_and_the_best_point(minimiser):
     solution = minimize(lambda x: x.abs(), tensor(0.3), ftol=0, xtol=0, gtol=0, max_iter=400, **minimiser)
     assert abs(solution.x) < 1e-6 and solution.cost == abs(solution.x)

@@ -200,6 +200,7 @@ def test_a_callback_stops_and_outside_changes_are_followed(kind):
 
 
 @pytest.mark.parametrize("each_call", [False, True])
+@pytest.mark.slow
 def test_mini_batches_do_not_wreck_the_history(kind, each_call):
     inputs, w = torch.randn(2000, 8, dtype=F64) * torch.linspace(1, 3, 8), torch.zeros(8, dtype=F64, requires_grad=True)
     targets = inputs.sum(1) + 0.1 * torch.randn(2000)

@@ -36,6 +36,7 @@ def test_roots_of_one_unknown(finder, dtype, f, start, best):
     close(solution.x, best, 1e-10 if dtype == F64 else 1e-5)
 
 
+@pytest.mark.slow
 def test_a_minimum_that_is_no_root_is_never_success(finder, dtype):
     cubic = root(lambda x: 27 * x**3 - 3 * x + 1, tensor(0, dtype=dtype), **finder)
     assert cubic.status == Status.STALLED or abs(cubic.x + 0.44157265) < 1e-6

@@ -83,6 +83,7 @@ def test_a_trial_outside_the_domain(engine, method, dtype):
     close(solution.x / math.exp(-5), 1, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_kink_gives_a_status_and_the_best_point(engine, method):
     solution = least_squares(lambda x: x.abs() + 1, tensor(0.3), ftol=0, xtol=0, gtol=0, engine=engine, method=method)
     assert solution.status == Status.STALLED

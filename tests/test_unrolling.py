@@ -46,6 +46,7 @@ def test_on_a_manifold_and_in_the_loop():
 
 
 @pytest.mark.parametrize(("backward", "tolerance"), [("unroll", 1e-7), (Truncated(8), 1e-5), (Truncated(2), 0.05)])
+@pytest.mark.slow
 def test_at_convergence_they_approach_the_implicit_gradient(engine, dtype, backward, tolerance):
     p0, t, y = decays(6, dtype, noise=0.02)
     y[2, 0] = math.nan

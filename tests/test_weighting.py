@@ -103,6 +103,7 @@ def test_nan_behind_a_mask(engine, method):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_ragged_problems_equal_their_unpadded_selves(options, padding):
     lengths, mix, power = [7, 4], tensor([1, 0.5], [0.2, 1], grad=True), tensor(0.7, grad=True)
     t, y, w = (torch.rand(2, 7, *tail, dtype=F64) + 0.5 for tail in ((2,), (), ()))
@@ -186,6 +187,7 @@ def test_losses_agree_with_scipy(engine, loss, name):
 
 @pytest.mark.parametrize("block", [False, True])
 @pytest.mark.parametrize("loss", RHO)
+@pytest.mark.slow
 def test_each_loss_with_information_and_its_gradients(engine, loss, block):
     points, root = (
         0.3 * torch.randn(2, 8, 3, dtype=F64),
