@@ -96,6 +96,12 @@ def gradients(outputs: Sequence[Node], seeds: Mapping[Node, Gradient], budget: i
     return [dict(sorted(known.get(output, {}).items())) for output in outputs]
 
 
+def second_derivatives(gradient: Gradient, seeds: Mapping[Node, Gradient], budget: int) -> dict[tuple[int, int], Node]:
+    """The lower triangle of the Hessian."""
+    rows = zip(gradient, gradients(list(gradient.values()), seeds, budget), strict=True)
+    return {(i, j): entry for i, row in rows for j, entry in row.items() if j <= i}
+
+
 def _chain(node: Node, operands: list[Gradient]) -> Gradient:
     if node.op == "where":
         zero = _const(node, 0)

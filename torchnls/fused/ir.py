@@ -167,6 +167,9 @@ def const(value: float, dtype: str) -> Node:
     return make("const", dtype, attr=float(value) if dtype in FLOATS else int(value))
 
 
+TRUE = const(True, BOOL)
+
+
 def variable(owner: object, position: int, extent: int) -> Node:
     """A loop variable in `range(extent)`."""
     return make("var", I64, attr=(owner, position, extent))

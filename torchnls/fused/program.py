@@ -168,14 +168,17 @@ class Program:
         with self.loop(var, start, stop):
             yield var
 
-    def unrolled(self, count: Index, by: int) -> Iterator[Index]:
-        """`range(0, count)`, with several trips in each round of the loop."""
+    def in_sets(self, count: Index, size: int) -> Iterator[list[Index]]:
+        """`range(0, count)`, with `size` trips in each round of the loop, and then the rest one by one."""
         count = count.attr if isinstance(count, Node) and count.op == "const" else count
-        known = isinstance(count, int)
-        rounds = count // by if isinstance(count, int) else ir.binary("quotient", count, by)
+        rounds = count // size if isinstance(count, int) else ir.binary("quotient", count, size)
         for number in self.range(0, rounds, unroll=isinstance(rounds, int) and rounds <= 2):
-            yield from (number * by + k for k in range(by))
-        yield from self.range(rounds * by, count, unroll=known)
+            yield [number * size + k for k in range(size)]
+        for trip in self.range(rounds * size, count, unroll=isinstance(count, int)):
+            yield [trip]
+
+    def unrolled(self, count: Index, by: int) -> Iterator[Index]:
+        return (trip for trips in self.in_sets(count, by) for trip in trips)
 
     @contextmanager
     def only_if(self, condition: Node) -> Iterator[None]:

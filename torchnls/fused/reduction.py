@@ -17,7 +17,8 @@ from .staging import Place, Stage
 if TYPE_CHECKING:
     from .program import Program
 
-_TILE = (3, 4)  # 12 sums and their factors fit 16 registers
+_SUMS_IN_A_TILE = 11  # with their factors they fit 16 registers. With 12, LLVM spills one, which halves the speed
+_ROWS_OF_A_TILE = 3
 _STAGED_VALUES = 512  # so that the tables stay in the first-level cache
 _FEWEST_STAGED_TRIPS = 8
 _MOST_FLAT_TRIPS = 4 * ir.BLOCK
@@ -50,7 +51,7 @@ def _is_staged(program: Program, nodes: list[Node]) -> bool:
     if not program.for_a_cpu or ir.trips(nodes[0].attr[1]) < _FEWEST_STAGED_TRIPS:
         return False
     bodies = ir.reachable([node.args[0] for node in nodes], program.has)
-    return len(nodes) > _TILE[0] * _TILE[1] or any(node.op in ir.MATH for node in bodies)
+    return len(nodes) > _SUMS_IN_A_TILE or any(node.op in ir.MATH for node in bodies)
 
 
 def _places(nodes: list[Node], widen: bool, local: bool) -> list[Place]:
@@ -163,17 +164,10 @@ def _tiles(terms: Terms, factors: list[Node]) -> list[list[int]]:
     """Group the sums so that those of a group share factors, which saves loads."""
     leading = dict.fromkeys(f for parts in terms for f in parts[-1] if f in factors)
     rank = {factor: k for k, factor in enumerate(leading)}
-    blocks: dict[tuple[int, int], list[int]] = {}
-    for k, parts in enumerate(terms):
-        ranks = [rank.get(factor, 0) for factor in parts[-1]]
-        blocks.setdefault((max(ranks) // _TILE[0], min(ranks) // _TILE[1]), []).append(k)
-    room = _TILE[0] * _TILE[1]
-    tiles: list[list[int]] = []
-    for block in blocks.values():
-        for part in (block[k : k + room] for k in range(0, len(block), room)):
-            home = next((tile for tile in tiles if len(tile) + len(part) <= room), None)
-            if home is None:
-                tiles.append(part)
-            else:
-                home.extend(part)
-    return tiles
+
+    def place(k: int) -> tuple[int, int, int]:
+        ranks = [rank.get(factor, 0) for factor in terms[k][-1]]
+        return max(ranks) // _ROWS_OF_A_TILE, min(ranks), max(ranks)
+
+    order, count = sorted(range(len(terms)), key=place), -(-len(terms) // _SUMS_IN_A_TILE)
+    return [order[len(order) * k // count : len(order) * (k + 1) // count] for k in range(count)]

@@ -13,16 +13,14 @@ from typing import NamedTuple
 from . import ir
 from .autodiff import PARTIALS, PIECEWISE_CONSTANT, STEEP, times
 from .errors import Unsupported
-from .ir import BOOL, I32, Node, where
-
-_ALWAYS = ir.const(True, BOOL)
+from .ir import I32, Node, where
 
 
 class _Adjoint(NamedTuple):
     """`value` where `guard` holds, else zero: a branch that is not taken may hold NaN, and 0 · NaN is NaN."""
 
     value: Node
-    guard: Node = _ALWAYS
+    guard: Node = ir.TRUE
     steep: bool = False  # it has passed a slope that may be infinite
 
     @property
@@ -82,8 +80,8 @@ def _merged(parts: list[_Adjoint]) -> _Adjoint:
     sums = [_Adjoint(ir.fold("sum", values, dtype), guard, steep) for guard, values in by_guard.items()]
     if len(sums) == 1:
         return sums[0]
-    always = _ALWAYS in by_guard or any(~guard in by_guard for guard in by_guard)
-    guard = _ALWAYS if always else functools.reduce(operator.or_, by_guard)
+    always = ir.TRUE in by_guard or any(~guard in by_guard for guard in by_guard)
+    guard = ir.TRUE if always else functools.reduce(operator.or_, by_guard)
     return _Adjoint(ir.fold("sum", [part.plain for part in sums], dtype), guard, steep)
 
 
@@ -92,5 +90,5 @@ def _summed(adjoint: _Adjoint, over: frozenset[Node], node: Node) -> _Adjoint:
     if over.isdisjoint(adjoint.guard.free):
         return adjoint._replace(value=ir.reduce("sum", variables, adjoint.value))
     # Only inside a loop over observations can all that uses a node be masked away.
-    guard = ir.reduce("max", variables, ir.cast(adjoint.guard, I32)) > 0 if node.free else _ALWAYS
+    guard = ir.reduce("max", variables, ir.cast(adjoint.guard, I32)) > 0 if node.free else ir.TRUE
     return _Adjoint(ir.reduce("sum", variables, adjoint.plain), guard, adjoint.steep)

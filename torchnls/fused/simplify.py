@@ -31,8 +31,12 @@ def substituted(
         if load and node.op == "load":
             new[node] = load(node, args[0])
         else:
-            new[node] = node if all(map(operator.is_, args, node.args)) else _rebuilt(node, args)
+            new[node] = with_operands(node, args)
     return [new[root] for root in roots]
+
+
+def with_operands(node: Node, args: list[Node]) -> Node:
+    return node if all(map(operator.is_, args, node.args)) else _rebuilt(node, args)
 
 
 def _rebuilt(node: Node, args: list[Node]) -> Node:

@@ -13,12 +13,12 @@ from . import ir
 from .ir import Buffer, Node
 
 if TYPE_CHECKING:
-    from .program import Program
+    from .program import Index, Program
 
 Place = tuple[Buffer, int]
 
 _LONGEST_STAGED_BODY = 400
-_TRIPS_AT_ONCE = 2
+_TRIPS_AT_ONCE = 4
 
 
 class Stage:
@@ -98,14 +98,19 @@ class Stage:
             targets, results = columns(list(group))
             program.compute([arg for arg in group[0][0].args if not arg.free])
             for member in program.range(0, len(group), unroll=len(group) == 1):
-                for trip in program.unrolled(self.trips, _TRIPS_AT_ONCE):
-                    at, unread = member * self._size + trip, iter(sources)
-                    operands = [program.read(next(unread), at) if arg.free else arg for arg in group[0][0].args]
-                    found = [ir.apply(node.op, *operands) for node in group[0]]
-                    program.compute(found)
-                    for table, value in zip(targets, found, strict=True):
-                        program.write(table, at, value)
+                for trips in program.in_sets(self.trips, _TRIPS_AT_ONCE):
+                    places = [member * self._size + trip for trip in trips]
+                    rows = [self._operands(group[0][0], sources, at) for at in places]
+                    found = [[ir.apply(node.op, *operands) for operands in rows] for node in group[0]]
+                    for table, column in zip(targets, found, strict=True):
+                        program.compute(column)
+                        for at, value in zip(places, column, strict=True):
+                            program.write(table, at, value)
             self._note(results)
+
+    def _operands(self, like: Node, sources: list[Buffer], at: Index) -> list[Node]:
+        unread = iter(sources)
+        return [self._program.read(next(unread), at) if arg.free else arg for arg in like.args]
 
     def _reused(self, functions: list[Node], arguments: dict[Node, Place], values: list[Node]) -> list[Node]:
         """What else of the work on the arguments is needed later."""

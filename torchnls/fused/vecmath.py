@@ -45,9 +45,16 @@ def _parts(name: str, like: Node, count: int = 2) -> list[Node]:
 
 
 def _polynomial(name: str, x: Node) -> Node:
-    highest, *others = POLYNOMIALS[name, x.dtype][::-1]
-    value = ir.const(highest, x.dtype)
-    for coefficient in others:
+    """The even and the odd terms apart, which halves the chain of operations that wait for each other."""
+    coefficients = POLYNOMIALS[name, x.dtype]
+    if len(coefficients) < 5:
+        return _horner(coefficients, x)
+    return fma(_horner(coefficients[1::2], x * x), x, _horner(coefficients[::2], x * x))
+
+
+def _horner(coefficients: tuple[float, ...], x: Node) -> Node:
+    value = ir.const(coefficients[-1], x.dtype)
+    for coefficient in coefficients[-2::-1]:
         value = fma(value, x, coefficient)
     return value
 

@@ -77,7 +77,7 @@ def _build(problem: Linearised, slots: Slots) -> Native:
     width, unroll = 1 + 2 * variables + variables**2, n <= _LARGEST_UNROLLED
     products = Buffer("gram", F64, (n + 1) ** 2)
     # In float32 the products would round, and the sum could lose its definiteness.
-    wide = [g._replace(rows=[{j: ir.cast(v, F64) for j, v in row.items()} for row in g.rows]) for g in problem.groups]
+    wide = [group.with_entries(ir.cast(entry, F64) for entry in group.entries) for group in problem.groups]
 
     def gather(graph: Index, entry: Node, lane: Any) -> None:
         load_data(program, lowered, program.read(ROWS, graph) * sizes.rows + program.read(table, entry), lane)

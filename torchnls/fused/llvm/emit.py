@@ -11,20 +11,11 @@ from .. import ir, vecmath
 from ..ir import BOOL, F32, F64, FLOATS, I32, I64, Buffer, Node
 from ..program import Compute, FetchAndAdd, For, If, LeaveIf, Read, Repeat, Statement, Subroutine, Write
 from .tasks import PLACES, TEAM
+from .vectors import SCALARS, Alike, shuffle_mask, vector_of, with_alike_joined
 
 ENTRY = "member"
 GAP = 256  # bytes between what different threads write, beyond the reach of a prefetcher
 
-_SCALARS = {
-    F32: "float",
-    F64: "double",
-    I32: "i32",
-    I64: "i64",
-    BOOL: "i1",
-    "i8": "i8",
-    "u8": "i8",
-    "i16": "i16",
-}
 _BYTES = {F32: 4, F64: 8, I32: 4, I64: 8}
 _FLOAT_OPS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "fmod": "frem"} | {
     name: f"fcmp o{name}" for name in ("lt", "le", "eq")
@@ -111,9 +102,6 @@ class _Module:
         ]
         return "\n".join([*self.declarations, *helpers, *self._definitions])
 
-    def type(self, dtype: str, varies: bool) -> str:
-        return f"<{self.lanes} x {_SCALARS[dtype]}>" if varies else _SCALARS[dtype]
-
     def offset(self, buffer: Buffer) -> int:
         if buffer not in self.offsets:
             self.offsets[buffer] = self.scratch_bytes
@@ -122,7 +110,7 @@ class _Module:
         return self.offsets[buffer]
 
     def procedure(self, name: str, body: list[Statement]) -> None:
-        function = _Function(self)
+        function = _Function(self, self.lanes)
         function.block(body)
         head = f"define internal void @{name}(ptr noalias %table, ptr noalias align 64 %scratch) {_ATTRIBUTES}"
         self._definitions.append(f"{head} {{\n{function.finish('ret void')}\n}}")
@@ -133,12 +121,14 @@ class _Module:
             self.procedure(self._routines[routine], routine.body)
         return self._routines[routine]
 
-    def helper(self, name: str, dtype: str, arity: int, build: Callable[[_Function, list[Node]], str]) -> str:
+    def helper(
+        self, name: str, dtype: str, lanes: int, arity: int, build: Callable[[_Function, list[Node]], str]
+    ) -> str:
         """A pure function of vectors, defined once."""
-        name = f"{name}.{dtype}"
-        self._calls[name] += not name.startswith("libm")
+        name = f"{name}.v{lanes}{dtype}"
+        self._calls[name] += 0 if name.startswith("libm") else lanes // self.lanes
         if name not in self._helpers:
-            function, kind = _Function(self), self.type(dtype, True)
+            function, kind = _Function(self, lanes), vector_of(dtype, lanes)
             parameters = [ir.opaque(dtype, varies=True) for _ in range(arity)]
             function.names.update({p: f"%p{i}" for i, p in enumerate(parameters)})
             result = build(function, parameters)
@@ -148,8 +138,8 @@ class _Module:
 
 
 class _Function:
-    def __init__(self, module: _Module) -> None:
-        self.module = module
+    def __init__(self, module: _Module, lanes: int) -> None:
+        self.module, self.lanes = module, lanes
         self.names: dict[Node, str] = {}
         self._prologue: list[str] = []
         self._lines: list[str] = []
@@ -161,6 +151,9 @@ class _Function:
 
     def finish(self, last: str) -> str:
         return "\n".join(["entry:", *self._prologue, *self._lines, last])
+
+    def _type(self, dtype: str, varies: bool) -> str:
+        return vector_of(dtype, self.lanes) if varies else SCALARS[dtype]
 
     def _fresh(self, stem: str) -> str:
         self._count += 1
@@ -185,27 +178,29 @@ class _Function:
 
     def _value(self, node: Node, varies: bool = False) -> str:
         """The operand without its type, spread over the lanes if `varies`."""
-        scalar = _SCALARS[node.dtype]
+        scalar = SCALARS[node.dtype]
         if node.op == "const":
             literal = f"0x{struct.pack('>d', node.attr).hex()}" if node.dtype in FLOATS else str(node.attr)
             return f"splat ({scalar} {literal})" if varies else literal
         if node.varies or not varies:
             return self.names[node]
-        vector = self.module.type(node.dtype, True)
+        vector = self._type(node.dtype, True)
         first = self._let(f"insertelement {vector} poison, {scalar} {self.names[node]}, i32 0")
-        mask = self.module.type(I32, True)
+        mask = self._type(I32, True)
         return self._let(f"shufflevector {vector} {first}, {vector} poison, {mask} zeroinitializer")
 
     def _typed(self, node: Node, varies: bool = False) -> str:
-        return f"{self.module.type(node.dtype, varies or node.varies)} {self._value(node, varies)}"
+        return f"{self._type(node.dtype, varies or node.varies)} {self._value(node, varies)}"
 
     def block(self, body: Sequence[Statement]) -> None:
-        for statement in body:
+        for statement in with_alike_joined(body):
             if isinstance(statement, Write) and len(self._lines) - self._block_start > _LONGEST_BLOCK:
                 self._end_long_block()
             match statement:
                 case Compute(node):
                     self.names[node] = self._expression(node)
+                case Alike(nodes):
+                    self.names.update(zip(nodes, self._math(nodes), strict=True))
                 case Read(node, buffer, position, _) if position.varies:
                     self.names[node] = self._gather(buffer, position)
                 case Write(buffer, position, value, _) if position.varies:
@@ -265,7 +260,7 @@ class _Function:
             if buffer.kind == "local":
                 if self.module.owners.setdefault(buffer, self) is not self:
                     raise ValueError(f"two subroutines use the local buffer {buffer.name!r}")
-                text = f"alloca [{buffer.size} x {self.module.type(buffer.dtype, buffer.varies)}]"
+                text = f"alloca [{buffer.size} x {self._type(buffer.dtype, buffer.varies)}]"
             elif buffer.kind == "scratch":
                 text = f"getelementptr inbounds i8, ptr %scratch, i64 {self.module.offset(buffer)}"
             else:
@@ -276,29 +271,29 @@ class _Function:
 
     def _address(self, buffer: Buffer, position: str, lane: str | None) -> str:
         address = self._base(buffer)
-        element = self.module.type(buffer.dtype, buffer.varies)
+        element = self._type(buffer.dtype, buffer.varies)
         address = self._let(f"getelementptr inbounds {element}, ptr {address}, i64 {position}")
         if lane is None:
             return address
-        return self._let(f"getelementptr inbounds {_SCALARS[buffer.dtype]}, ptr {address}, i64 {lane}")
+        return self._let(f"getelementptr inbounds {SCALARS[buffer.dtype]}, ptr {address}, i64 {lane}")
 
     def _load(self, buffer: Buffer, position: str, lane: str | None) -> str:
-        kind = self.module.type(buffer.dtype, buffer.varies and lane is None)
+        kind = self._type(buffer.dtype, buffer.varies and lane is None)
         return self._widened(self._let(f"load {kind}, ptr {self._address(buffer, position, lane)}"), buffer, False)
 
     def _widened(self, value: str, buffer: Buffer, varies: bool) -> str:
         if ir.value_type(buffer) == buffer.dtype:
             return value
-        narrow, wide = (self.module.type(dtype, varies) for dtype in (buffer.dtype, I32))
+        narrow, wide = (self._type(dtype, varies) for dtype in (buffer.dtype, I32))
         return self._let(f"{'zext' if buffer.dtype == 'u8' else 'sext'} {narrow} {value} to {wide}")
 
     def _by_lane(self, dtype: str, operands: Sequence[Node], one: Callable[[int, list[str]], str]) -> str:
         vectors = [self._typed(operand, True) for operand in operands]
         result = "poison"
-        for lane in range(self.module.lanes):
+        for lane in range(self.lanes):
             value = one(lane, [self._let(f"extractelement {vector}, i32 {lane}") for vector in vectors])
-            kind = self.module.type(dtype, True)
-            result = self._let(f"insertelement {kind} {result}, {_SCALARS[dtype]} {value}, i32 {lane}")
+            kind = self._type(dtype, True)
+            result = self._let(f"insertelement {kind} {result}, {SCALARS[dtype]} {value}, i32 {lane}")
         return result
 
     def _gather(self, buffer: Buffer, position: Node) -> str:
@@ -309,7 +304,7 @@ class _Function:
         )
 
     def _strided(self, first: Node, buffer: Buffer, stride: int) -> str:
-        lanes, dtype, scalar = self.module.lanes, ir.value_type(buffer), _SCALARS[buffer.dtype]
+        lanes, dtype, scalar = self.lanes, ir.value_type(buffer), SCALARS[buffer.dtype]
         if not 0 < stride <= _WIDEST_SHUFFLED_STRIDE or (dtype != buffer.dtype and stride > 1):
             return self._by_lane(
                 dtype,
@@ -319,19 +314,20 @@ class _Function:
         span = f"<{(lanes - 1) * stride + 1} x {scalar}>"
         value = self._let(f"load {span}, ptr {self._address(buffer, self._value(first), None)}, align 1")
         if stride > 1:
-            chosen = ", ".join(f"i32 {lane * stride}" for lane in range(lanes))
-            return self._let(f"shufflevector {span} {value}, {span} poison, <{lanes} x i32> <{chosen}>")
+            return self._let(
+                f"shufflevector {span} {value}, {span} poison, {shuffle_mask(range(0, lanes * stride, stride))}"
+            )
         return self._widened(value, buffer, True)
 
     def _scatter(self, buffer: Buffer, position: Node, value: Node) -> None:
         vectors = [self._typed(operand, True) for operand in (position, value)]
-        for lane in range(self.module.lanes):
+        for lane in range(self.lanes):
             at, own = (self._let(f"extractelement {vector}, i32 {lane}") for vector in vectors)
-            self._lines.append(f"store {_SCALARS[value.dtype]} {own}, ptr {self._address(buffer, at, str(lane))}")
+            self._lines.append(f"store {SCALARS[value.dtype]} {own}, ptr {self._address(buffer, at, str(lane))}")
 
     def _expression(self, node: Node) -> str:
         op, args, varies = node.op, node.args, node.varies
-        kind = self.module.type(node.dtype, varies)
+        kind = self._type(node.dtype, varies)
         if op == "load":
             return (
                 self._gather(node.attr, args[0])
@@ -341,9 +337,9 @@ class _Function:
         if op == "strided":
             return self._strided(args[0], *node.attr)
         if op == "lane":
-            return f"<{', '.join(f'i64 {lane}' for lane in range(self.module.lanes))}>"
+            return f"<{', '.join(f'i64 {lane}' for lane in range(self.lanes))}>"
         if op in ir.MATH:
-            return self._math(node)
+            return self._math([node])[0]
         if op == "libm":
             return self._libm_where(node)
         if op == "cast":
@@ -365,17 +361,17 @@ class _Function:
         return self._let(f"{instruction} {self._typed(args[0], varies)}, {self._value(args[1], varies)}")
 
     def _intrinsic(self, name: str, dtype: str, varies: bool, operands: list[str]) -> str:
-        kind = self.module.type(dtype, varies)
-        full = f"@llvm.{name}.{f'v{self.module.lanes}' if varies else ''}{dtype}"
+        kind = self._type(dtype, varies)
+        full = f"@llvm.{name}.{f'v{self.lanes}' if varies else ''}{dtype}"
         self.module.declarations[f"declare {kind} {full}({', '.join([kind] * len(operands))})"] = None
         return self._let(f"call {kind} {full}({', '.join(operands)})")
 
     def _any(self, condition: Node) -> str:
-        mask = self._let(f"bitcast {self._typed(condition, True)} to i{self.module.lanes}")
-        return self._let(f"icmp ne i{self.module.lanes} {mask}, 0")
+        mask = self._let(f"bitcast {self._typed(condition, True)} to i{self.lanes}")
+        return self._let(f"icmp ne i{self.lanes} {mask}, 0")
 
     def _cast(self, value: Node, dtype: str) -> str:
-        kind = self.module.type(dtype, value.varies)
+        kind = self._type(dtype, value.varies)
         if value.dtype == BOOL:
             how = "uitofp" if dtype in FLOATS else "zext"
         elif (value.dtype in FLOATS) != (dtype in FLOATS):
@@ -387,25 +383,37 @@ class _Function:
         # An integer made from NaN is poison, which would let LLVM drop the clamp on an index.
         return self._let(f"freeze {kind} {result}") if how == "fptosi" else result
 
-    def _call(self, helper: str, dtype: str, args: Sequence[Node]) -> str:
-        operands = ", ".join(self._typed(arg, True) for arg in args)
-        return self._let(f"call fastcc {self.module.type(dtype, True)} @{helper}({operands})")
+    def _math(self, nodes: Sequence[Node]) -> list[str]:
+        op, dtype, lanes, count = nodes[0].op, nodes[0].dtype, self.lanes, len(nodes)
 
-    def _math(self, node: Node) -> str:
         def build(function: _Function, parameters: list[Node]) -> str:
-            result = vecmath.FUNCTIONS[node.op](*parameters)
+            result = vecmath.FUNCTIONS[op](*parameters)
             function.block([Compute(n) for n in ir.reachable([result], lambda n: n.op in ("const", "opaque"))])
             return function.names[result]
 
-        result = self._call(self.module.helper(node.op, node.dtype, len(node.args), build), node.dtype, node.args)
-        if node.varies:
-            return result
-        return self._let(f"extractelement {self.module.type(node.dtype, True)} {result}, i32 0")
+        wide = vector_of(dtype, count * lanes)
+        operands = [self._joined(args) for args in zip(*(node.args for node in nodes), strict=True)]
+        helper = self.module.helper(op, dtype, count * lanes, len(operands), build)
+        result = self._let(f"call fastcc {wide} @{helper}({', '.join(operands)})")
+        if not nodes[0].varies:
+            return [self._let(f"extractelement {wide} {result}, i32 0")]
+        parts = (range(k * lanes, (k + 1) * lanes) for k in range(count))
+        return [self._let(f"shufflevector {wide} {result}, {wide} poison, {shuffle_mask(part)}") for part in parts]
+
+    def _joined(self, values: Sequence[Node]) -> str:
+        """Their number is a power of two."""
+        if len(values) == 1:
+            return self._typed(values[0], True)
+        half, lanes = len(values) // 2, len(values) * self.lanes
+        halves = f"{self._joined(values[:half])}, {self._joined(values[half:])}"
+        return (
+            f"{vector_of(values[0].dtype, lanes)} {self._let(f'shufflevector {halves}, {shuffle_mask(range(lanes))}')}"
+        )
 
     def _libm_where(self, node: Node) -> str:
         """`where(rare, libm(argument), usual)`, calling the C library only if some lane needs it."""
         rare, argument, usual = node.args
-        scalar, kind = _SCALARS[node.dtype], self.module.type(node.dtype, True)
+        scalar, kind = SCALARS[node.dtype], self._type(node.dtype, True)
         symbol = "@" + node.attr + ("f" if node.dtype == F32 else "")
         self.module.declarations[f"declare {scalar} {symbol}({scalar})"] = None
 
@@ -416,11 +424,11 @@ class _Function:
                 lambda _, value: function._let(f"call {scalar} {symbol}({scalar} {value[0]})"),
             )
 
-        helper = self.module.helper(f"libm.{node.attr}", node.dtype, 1, build)
+        helper = self.module.helper(f"libm.{node.attr}", node.dtype, self.lanes, 1, build)
         before, slow, after = self._label, self._fresh("slow"), self._fresh("after")
         fast = self._value(usual, True)
         self._enter(slow, f"br i1 {self._any(rare)}, label %{slow}, label %{after}")
-        exact = self._call(helper, node.dtype, [argument])
+        exact = self._let(f"call fastcc {kind} @{helper}({self._typed(argument, True)})")
         mixed = self._let(f"select {self._typed(rare, True)}, {kind} {exact}, {kind} {fast}")
         self._enter(after)
         return self._let(f"phi {kind} [{fast}, %{before}], [{mixed}, %{slow}]")

@@ -58,13 +58,7 @@ def build(problem: Linearised, recipe: Recipe, lanes: int) -> tuple[Program, Ite
 class _Kernel:
     def __init__(self, problem: Linearised, recipe: Recipe, lanes: int) -> None:
         self.program, self._problem, self._lanes = Program(), problem, lanes
-        self.iteration = iteration = Iteration(self.program, problem, recipe)
-        self._state, self.slots, self.saved_size, dtype = (
-            iteration.state,
-            iteration.slots,
-            iteration.kept_size,
-            problem.dtype,
-        )
+        self.iteration, dtype = Iteration(self.program, problem, recipe), problem.dtype
         self._job = Job(*(ir.load(JOB, k) for k in range(len(Job._fields))))
         # All zeros is the state in which a thread begins.
         self._ticket = Buffer("ticket", I64)  # each lane's place in `rows`, counted from 1
@@ -117,12 +111,14 @@ class _Kernel:
             program.write(claimed, 0, ticket + 1)
             program.write(found, 0, ticket)
             program.leave_unless(self._job.resume > 0)
-            program.leave_unless(~ir.equal(program.read(SAVED, ticket * self.saved_size + self.slots.status), RUNNING))
+            program.leave_unless(
+                ~ir.equal(program.read(SAVED, ticket * self.iteration.kept_size + self.iteration.slots.status), RUNNING)
+            )
             program.write(found, 0, -1)
         return program.read(found)
 
     def _admit(self, lane: Node) -> None:
-        program, job, slots = self.program, self._job, self.slots
+        program, job, slots = self.program, self._job, self.iteration.slots
         ticket = self._next_ticket()
         program.write(self._active, 0, ticket >= 0, lane)
         program.write(self._ticket, 0, ticket + 1, lane)
@@ -130,14 +126,16 @@ class _Kernel:
             row = program.read(ROWS, ticket)
             load_data(program, self._problem.lowered, row, lane)
             for j, slot in enumerate(slots.x.items):
-                program.write(self._state, slot, program.read(self.iteration.x, row * len(slots.x.items) + j), lane)
-            program.write(self._state, slots.iterations, program.read(self.iteration.iterations, row), lane)
+                program.write(
+                    self.iteration.state, slot, program.read(self.iteration.x, row * len(slots.x.items) + j), lane
+                )
+            program.write(self.iteration.state, slots.iterations, program.read(self.iteration.iterations, row), lane)
             program.write(self._fresh, 0, ir.equal(job.resume, 0), lane)
             with program.only_if(job.resume > 0):
                 self._each_saved(ticket, lambda buffer, k, at: program.write(buffer, k, program.read(SAVED, at), lane))
 
     def _each_saved(self, ticket: Node, move: Callable[[Buffer, Any, Node], None]) -> None:
-        start = ticket * self.saved_size
+        start = ticket * self.iteration.kept_size
         for buffer in self.iteration.kept:
             for k in self.program.range(0, buffer.size):
                 move(buffer, k, start + k)

@@ -36,7 +36,7 @@ def parts_of(problem: Linearised, lanes: int) -> int | None:
     if problem.scalar or problem.residuals < _FEWEST_RESIDUALS or problem.work < _LEAST_WORK:
         return None
     # Sums inside the residual, such as a norm to divide by, are not sliced, and every part repeats them.
-    entries = [entry for group in problem.groups for row in group.rows for entry in row.values()]
+    entries = [entry for group in problem.groups for entry in group.entries]
     sliced = {_axis_of(group, lanes) for group in problem.groups}
     repeated = work_of(node for node in ir.reachable(entries) if node.free.isdisjoint(sliced))
     share = (problem.work - repeated) // lanes
@@ -104,9 +104,7 @@ class _Slicer:
         size, segments = ir.extent(axis), []
         run = min(size // lanes, max(_SHORTEST_RUN, ir.BLOCK * size // ir.trips(group.variables)))
         chunk, trip = ir.variable(owner, 0, size // (run * lanes)), ir.variable(owner, 1, run)
-        segments.append(
-            _Segment(chunk, self._moved(group, axis, (chunk * run + trip) * lanes, (trip,)), ir.const(True, ir.BOOL))
-        )
+        segments.append(_Segment(chunk, self._moved(group, axis, (chunk * run + trip) * lanes, (trip,)), ir.TRUE))
         if rest := size % (run * lanes):
             # The last vector is moved back to end with the data, and its first lanes have been counted already.
             chunk = ir.variable(owner, 2, -(-rest // lanes))
@@ -124,10 +122,9 @@ class _Slicer:
                 return ir.strided(buffer, start + substituted(node.args, {axis: first})[0], slope)
             return ir.load(buffer, start + index)
 
-        entries = [entry for row in group.rows for entry in row.values()]
-        new = iter(substituted(entries, {} if axis is None else {axis: first + ir.lane()}, load))
+        new = substituted(group.entries, {} if axis is None else {axis: first + ir.lane()}, load)
         variables = tuple(loop for var in group.variables for loop in (loops if var is axis else (var,)))
-        return RowGroup(variables, [{j: next(new) for j in row} for row in group.rows])
+        return group.with_entries(new)._replace(variables=variables)
 
 
 def build(problem: Linearised, lanes: int, parts: int, careful: bool) -> Program:
@@ -170,6 +167,6 @@ def _for_own_chunks(
     program: Program, segment: _Segment, part: Node, parts: int, add: Callable[[_Segment], None]
 ) -> None:
     first, end = (ir.binary("quotient", (part + k) * ir.extent(segment.chunk), parts) for k in range(2))
-    program.compute([entry for row in segment.group.rows for entry in row.values()])
+    program.compute(segment.group.entries)
     with program.loop(segment.chunk, first, end):
         add(segment)

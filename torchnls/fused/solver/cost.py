@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from .. import ir
-from ..autodiff import Gradient, gradients
+from ..autodiff import Gradient, gradients, second_derivatives
 from ..errors import Unsupported
 from ..ir import Buffer, Node
+from ..linear_forms import multiplied_out
 from ..reverse import adjoints
 from ..simplify import substituted
 from .jacobian import MOST_NODES, Linearised
@@ -56,11 +57,10 @@ class LocalCost:
             return None
         try:
             (first,) = gradients([self._curved], self._seeds, 2 * _LARGEST_HESSIAN)
-            second = zip(first, gradients(list(first.values()), self._seeds, 4 * _LARGEST_HESSIAN), strict=True)
+            entries = second_derivatives(first, self._seeds, 4 * _LARGEST_HESSIAN)
         except Unsupported:
             return None
-        entries = {(i, j): entry for i, row in second for j, entry in row.items() if j <= i}
-        values = self._at_zero(list(entries.values()))
+        values = multiplied_out(self._at_zero(list(entries.values())))
         return dict(zip(entries, values, strict=True)) if len(ir.reachable(values)) <= _LARGEST_HESSIAN else None
 
     def _slope(self, cost: Node, direction: Buffer) -> Node:
@@ -71,7 +71,7 @@ class LocalCost:
         found = adjoints(value, is_input)
         # The index of a load may depend on x, and so on δ.
         places = self._at_zero([node for node in found if node.op == "load"])
-        values = self._at_zero(list(found.values()))
+        values = multiplied_out(self._at_zero(list(found.values())))
         if len(ir.reachable(values)) > MOST_NODES:
             raise Unsupported("the residual's second derivatives are too large to compile")
         loads, merged = iter(places), dict[Node, Node]()

@@ -26,11 +26,9 @@ class HessianModel(NormalModel):
         if fixed is not None:
             gradient = ops.where(fixed, 0.0, gradient)
             entries = {(i, j): where(fixed.items[i] | fixed.items[j], 0, entry) for (i, j), entry in entries.items()}
-        for i, j in self.triangle():
-            program.write(self.sums, i * (n + 1) + j, 0)
+        self.set_sums(entries)
         terms: list[list[Node]] = [[] for _ in range(n)]
         for (i, j), entry in entries.items():
-            program.write(self.sums, i * (n + 1) + j, entry)
             for k, other in {(i, j), (j, i)}:
                 terms[k].append(abs(entry) * abs(at.items[other]))
         sums = Vector(ir.fold("sum", parts, ops.dtype) for parts in terms)

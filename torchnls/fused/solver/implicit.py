@@ -28,7 +28,6 @@ from .ops import NodeOps, Vector
 
 _MOST_SHARED = 2**17  # elements with a gradient, unless the residual has as many operations: each lane has its own sums
 _MOST_REFINEMENTS = 8
-_YES = ir.const(True, ir.BOOL)
 
 
 class Flag(IntFlag):
@@ -94,8 +93,7 @@ class _Backward:
             ir.fold("sum", [row[j] * value for row, value in zip(basis, to_x, strict=True) if j in row], ops.dtype)
             for j in range(problem.n)
         )
-        sides = [Vector(ir.load(side, j) for j in range(problem.n)) for side in problem.lowered.bounds]
-        box = Box(*sides) if sides else None
+        box = problem.box
         point, held, full_rank = self._scalar_model(at, box) if problem.scalar else self._squares_model(at, box)
         inverse = (WideInverse if problem.residuals < problem.n and not problem.scalar else Inverse)(
             self._model, problem
@@ -112,7 +110,7 @@ class _Backward:
             pull = to_step + Vector(found.pop(node, ir.const(0, ops.dtype)) for node in self._cost.step)
             slopes = point.cosines if problem.scalar else self._model.gradient()  # the point has none where fixed
             upward = (box.fixed() & (slopes < 0)) | (~box.fixed() & (at >= box.upper))
-            for side, chosen in zip(sides, (held & ~upward, held & upward), strict=True):
+            for side, chosen in zip((box.lower, box.upper), (held & ~upward, held & upward), strict=True):
                 shares = zip(side.items, ops.where(chosen, pull, 0.0).items, strict=True)
                 found |= {bound: share for bound, share in shares if bound.attr.name in self._wanted}
         spoiled = self._add_up(found, served)
@@ -129,7 +127,7 @@ class _Backward:
         model = self._model
         point = model.evaluate(box and box.fixed())
         held = box and box.holds(at, point)
-        full_rank = model.adopt(_YES, point, held).undamped().reliable
+        full_rank = model.adopt(ir.TRUE, point, held).undamped().reliable
         self._fill_hessian()
         return point, held, full_rank
 
@@ -142,16 +140,12 @@ class _Backward:
         for i, j in model.triangle():
             program.write(model.matrix, i * n + j, ir.equal(ir.const(0, I64) + i, j))
         point = Point(ir.const(1, ops.dtype), units, gradient / nonzero(ops, units))
-        return point, box and box.presses(at, gradient), _YES
+        return point, box and box.presses(at, gradient), ir.TRUE
 
     def _fill_hessian(self) -> None:
         program, model, n = self.program, self._model, self._problem.n
         if (entries := self._cost.hessian()) is not None:
-            for i, j in model.triangle():
-                program.write(model.sums, i * (n + 1) + j, 0)
-            program.compute(list(entries.values()))
-            for (i, j), entry in entries.items():
-                program.write(model.sums, i * (n + 1) + j, entry)
+            model.set_sums(entries)
             return
         for i in program.range(0, n):
             for j in program.range(0, n):

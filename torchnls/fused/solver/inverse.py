@@ -33,7 +33,7 @@ class Inverse(Algebra):
     def _margin(self, at: Vector, point: Point, held: Vector | None) -> Node:
         """Scale H. Returns the curvature below which a direction is flat."""
         ops = self.ops
-        self._model.scale_into(self._hessian, nonzero(ops, point.columns), held, ir.const(True, ir.BOOL))
+        self._model.scale_into(self._hessian, nonzero(ops, point.columns), held, ir.TRUE)
         cosines, sizes = (v if held is None else ops.where(held, 0.0, v) for v in (point.cosines, point.columns * at))
         error = ops.max(abs(cosines)) * point.norm / nonzero(ops, ops.max(abs(sizes)))
         return flatness(ops, error, least_curvature(ops.finfo, self.n if self._problem.scalar else None))

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ...methods.box import Box
 from ...methods.descent import Descent
 from ...methods.iteration import Solver
 from ...methods.space import FLAT
@@ -75,8 +74,7 @@ class Iteration:
         program, model, trial = self._program, self._model, state.trial.items
         self._ops.active = active
         program.write_all(self._problem.lowered.x, trial)
-        sides = [Vector(ir.load(side, j) for j in range(self._problem.n)) for side in self._problem.lowered.bounds]
-        box = Box(*sides) if sides else None
+        box = self._problem.box
         solver, fixed = self._solver._replace(box=box), box.fixed() if box else None
         if self._problem.scalar:
             sample = model.sample(solver.space.coordinates(Vector(trial)), fixed)

@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
+from ...methods.box import Box
 from .. import ir
-from ..autodiff import Gradient, gradients
+from ..autodiff import Gradient, gradients, second_derivatives
 from ..blueprint import Blueprint
 from ..errors import Unsupported
 from ..ir import Buffer, Node
+from ..linear_forms import multiplied_out
 from ..lower import Lowered, lower
 from ..program import Program
 from ..simplify import substituted
+from .ops import Vector
 from .space import CurvedSpace
 
 MOST_UNKNOWNS = 128
@@ -25,6 +28,14 @@ class RowGroup(NamedTuple):
 
     variables: tuple[Node, ...]
     rows: list[Gradient]
+
+    @property
+    def entries(self) -> list[Node]:
+        return [entry for row in self.rows for entry in row.values()]
+
+    def with_entries(self, entries: Iterable[Node]) -> RowGroup:
+        supply = iter(entries)
+        return self._replace(rows=[{j: next(supply) for j in row} for row in self.rows])
 
 
 class Linearised(NamedTuple):
@@ -45,6 +56,11 @@ class Linearised(NamedTuple):
     @property
     def dtype(self) -> str:
         return self.lowered.x.dtype
+
+    @property
+    def box(self) -> Box | None:
+        sides = [Vector(ir.load(side, j) for j in range(self.n)) for side in self.lowered.bounds]
+        return Box(*sides) if sides else None
 
     def basis(self) -> list[Gradient]:
         return _basis(self.lowered, self.space)
@@ -68,12 +84,13 @@ def linearise(blueprint: Blueprint) -> Linearised:
     derivatives = iter(gradients(carriers, seeds, MOST_NODES))
     groups = [RowGroup(rows.variables, [next(derivatives) | {n: r} for r in rows.values]) for rows in lowered.rows]
     groups = [_without_holds(group) for group in groups] if blueprint.objective else groups
-    rows, hessian = [row for group in groups for row in group.rows], {}
+    hessian = {}
     if blueprint.scalar:
-        gradient = {j: entry for j, entry in rows[0].items() if j < n}
-        second = zip(gradient, gradients(list(gradient.values()), seeds, 4 * MOST_NODES), strict=True)
-        hessian = {(i, j): entry for i, row in second for j, entry in row.items() if j <= i}
-    nodes = ir.reachable([*(entry for row in rows for entry in row.values()), *hessian.values()])
+        gradient = {j: entry for j, entry in groups[0].rows[0].items() if j < n}
+        hessian = second_derivatives(gradient, seeds, 4 * MOST_NODES)
+    entries = iter(multiplied_out([*(entry for group in groups for entry in group.entries), *hessian.values()]))
+    groups, hessian = [group.with_entries(entries) for group in groups], {place: next(entries) for place in hessian}
+    nodes = ir.reachable([*(entry for group in groups for entry in group.entries), *hessian.values()])
     if len(nodes) > MOST_NODES:
         raise Unsupported("the residual and its Jacobian are too large to compile")
     work = work_of(nodes) + sum(
@@ -89,16 +106,14 @@ def work_of(nodes: Iterable[Node]) -> int:
 
 def _without_holds(group: RowGroup) -> RowGroup:
     """Once J is known they would only keep equal expressions apart."""
-    entries = [entry for row in group.rows for entry in row.values()]
-    holds = {node: node.args[0] for node in ir.reachable(entries) if node.op == "hold"}
-    plain = iter(substituted(entries, holds))
-    return group._replace(rows=[{j: next(plain) for j in row} for row in group.rows])
+    holds = {node: node.args[0] for node in ir.reachable(group.entries) if node.op == "hold"}
+    return group.with_entries(substituted(group.entries, holds))
 
 
 def stream(program: Program, groups: Sequence[RowGroup], n: int, consume: Callable[[list[Node]], None]) -> None:
     """Emit `consume` on every row, made dense."""
     for group in groups:
-        entries = [entry for row in group.rows for entry in row.values()]
+        entries = group.entries
         zero = ir.const(0, entries[0].dtype)
         with program.over(group.variables, entries):
             for row in group.rows:

@@ -34,6 +34,14 @@ class NormalModel(Algebra):
     def gradient(self) -> Vector:
         return Vector([self.program.read(self.sums, self.n * (self.n + 1) + j) for j in range(self.n)])
 
+    def set_sums(self, entries: dict[tuple[int, int], Node]) -> None:
+        """To a Hessian, from the entries of its lower triangle that are not zero."""
+        for i, j in self.triangle():
+            self.program.write(self.sums, i * (self.n + 1) + j, 0)
+        self.program.compute(list(entries.values()))
+        for (i, j), entry in entries.items():
+            self.program.write(self.sums, i * (self.n + 1) + j, entry)
+
     def adopt(self, taken: Node, point: Point, held: Vector | None) -> NormalModel:
         self._target = (-point.cosines).items
         self.scale_into(self.matrix, self._found.columns, held, taken)

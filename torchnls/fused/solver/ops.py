@@ -60,7 +60,7 @@ class NodeOps:
     def __init__(self, program: Program, dtype: str) -> None:
         self.program, self.dtype = program, dtype
         self.finfo = torch.finfo(torch.float32 if dtype == F32 else torch.float64)
-        self.active = ir.const(True, ir.BOOL)
+        self.active = ir.TRUE
 
     def _lift(self, value: ir.Operand) -> Node:
         return value if isinstance(value, Node) else ir.const(value, self.dtype)

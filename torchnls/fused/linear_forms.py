@@ -1,0 +1,89 @@
+"""Multiply out what a loop applies to its data one linear step after another.
+
+A rotation by an axis and an angle takes a point through two cross products, and each derivative of it through more.
+All of that is a matrix that does not change in the loop, so it is made once, outside.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+from . import ir
+from .ir import Node
+from .simplify import with_operands
+
+Form = dict[Node, Node]  # a sum: for each value that changes in the loop, its factor, which does not
+
+_MOST_TERMS = 6
+_LEAST_SAVING = 0.75
+
+
+def multiplied_out(roots: Sequence[Node]) -> list[Node]:
+    """The same values, to rounding."""
+    nodes, forms = ir.reachable(roots), dict[Node, Form]()
+    for node in nodes:
+        if node.free and node.dtype in ir.FLOATS and (form := _form_of(node, forms)):
+            forms[node] = form
+    chosen = _worthwhile(nodes, roots, forms)
+    if not chosen:
+        return list(roots)
+    new: dict[Node, Node] = {}
+    for node in nodes:
+        if node in chosen:
+            terms = sorted(forms[node].items(), key=lambda term: not term[1].equals(1))
+            new[node] = ir.fold("sum", [new[value] * factor for value, factor in terms], node.dtype)
+        else:
+            new[node] = with_operands(node, [new[arg] for arg in node.args])
+    return [new[root] for root in roots]
+
+
+def _form_of(node: Node, forms: dict[Node, Form]) -> Form | None:
+    def of(value: Node) -> Form | None:
+        return forms.get(value, {value: ir.const(1, value.dtype)}) if value.free else None
+
+    def product(a: Node, b: Node) -> Form | None:
+        moving, steady = (a, b) if a.free else (b, a)
+        form = None if steady.free else of(moving)
+        return form and {value: factor * steady for value, factor in form.items()}
+
+    minus, args = ir.const(-1, node.dtype), node.args
+    match node.op:
+        case "neg":
+            return product(args[0], minus)
+        case "mul":
+            return product(*args)
+        case "add":
+            return _sum(of(args[0]), of(args[1]))
+        case "sub":
+            return _sum(of(args[0]), product(args[1], minus))
+        case "fma":
+            return _sum(product(*args[:2]), of(args[2]))
+    return None
+
+
+def _sum(a: Form | None, b: Form | None) -> Form | None:
+    """None for t − t₀ and for u − v. They are exact where they cancel, and k·u − k·v would not be."""
+    if not a or not b or len(a | b) > _MOST_TERMS or all(f.op == "const" for f in (*a.values(), *b.values())):
+        return None
+    return a | {value: a[value] + factor if value in a else factor for value, factor in b.items()}
+
+
+def _worthwhile(nodes: list[Node], roots: Sequence[Node], forms: dict[Node, Form]) -> set[Node]:
+    """The forms that something else uses, from each connected set of forms that gets shorter for it."""
+    leaders = {node: node for node in forms}
+
+    def leader(node: Node) -> Node:
+        while leaders[node] is not node:
+            leaders[node] = leaders[leaders[node]]
+            node = leaders[node]
+        return node
+
+    for node in forms:
+        for arg in filter(forms.__contains__, node.args):
+            leaders[leader(arg)] = leader(node)
+    used = {arg for node in nodes if node not in forms for arg in node.args}.union(roots) & forms.keys()
+    before, after = Counter(leader(node) for node in forms if node.op != "neg"), Counter[Node]()
+    for node in used:
+        after[leader(node)] += len(forms[node])
+    return {node for node in used if after[leader(node)] < _LEAST_SAVING * before[leader(node)]}
