@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from torchnls.fused import ir, vecmath
-from torchnls.fused.blueprint import Inputs
 from torchnls.fused.cache import compiled
+from torchnls.fused.inputs import Inputs
 from torchnls.fused.llvm.jit import Native, lanes_for
 from torchnls.fused.llvm.tasks import Team, each_task
 from torchnls.fused.program import Program

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchnls.fused import ir
-from torchnls.fused.blueprint import Inputs
+from torchnls.fused.inputs import Inputs
 from torchnls.fused.llvm import lanes
 from torchnls.fused.llvm.jit import Native, lanes_for
 from torchnls.fused.program import Program

@@ -10,7 +10,7 @@ import torch
 
 from torchnls import SE3, Cauchy, History, Huber, SoftL1, Sphere, Status, least_squares, minimize, root
 from torchnls.fused import ir
-from torchnls.fused.blueprint import Inputs
+from torchnls.fused.inputs import Inputs
 from torchnls.fused.program import Program
 from torchnls.fused.record import Recorder
 from torchnls.fused.solver.jacobian import linearise

@@ -39,8 +39,9 @@ class _Layer(nn.Module):
         self._options = dataclasses.replace(options, **{option: _MAY_HOLD_TENSORS[option] for option in self._stored})
 
     def _solve(self, x0: Any, args: tuple[Any, ...], **given: Any) -> Solution:
-        changes = {name: stored.value(self) for name, stored in self._stored.items()}
-        changes |= {name: value for name, value in given.items() if value is not None}
+        changes = {name: value for name, value in given.items() if value is not None}
+        if self._stored:
+            changes = {name: stored.value(self) for name, stored in self._stored.items()} | changes
         if self._monitors:
             changes["callback"] = [*listed(self._options.callback), *self._monitors]
         options = dataclasses.replace(self._options, **changes) if changes else self._options

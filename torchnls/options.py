@@ -26,10 +26,11 @@ from .methods.rule import Method, Minimiser
 from .methods.settings import check_choice, check_number, named
 from .methods.stopping import Limits, limits_for
 from .methods.trust_region import TrustNewton
-from .problem.batching import check_in_dims
+from .problem.batching import are_plain_axes, check_in_dims
 from .problem.bounds import check_pair
 from .problem.chart import check_manifold
 from .problem.losses import check_loss
+from .problem.problem import Restrictions
 
 Kind = Literal["least_squares", "minimize", "root"]
 
@@ -78,7 +79,9 @@ class Options:
     @classmethod
     def among(cls, kind: Kind, arguments: dict[str, Any]) -> Options:
         """From the `locals()` of a function that has its options as parameters."""
-        return cls(kind, *map(arguments.get, _OPTIONS))  # type: ignore[arg-type]
+        in_dims, *others = map(arguments.get, _OPTIONS)
+        plain = _PLAIN.issuperset(map(type, others)) and are_plain_axes(in_dims)
+        return (_shared if plain else cls)(kind, in_dims, *others)  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
         check_in_dims(self.in_dims)
@@ -106,6 +109,10 @@ class Options:
         if self.distributed and (self.equality is not None or self.backward not in ("implicit", "gauss_newton")):
             raise ValueError('distributed= takes no equality, and only backward="implicit" or "gauss_newton".')
 
+    @functools.cached_property
+    def restrictions(self) -> Restrictions:
+        return Restrictions(self.bounds, self.equality, self.manifold)
+
     @property
     def automatic(self) -> bool:
         return self.kind != "least_squares" and isinstance(self.method, str) and self.method == "auto"
@@ -127,7 +134,7 @@ class Options:
             method = replace(method, line_search=search)
         if not self._honours(method):
             able = ", ".join(repr(name) for name, other in methods.items() if self._honours(other()))
-            missing = " and ".join(name for name in self._restrictions() if name not in method._honours)
+            missing = " and ".join(name for name in self._restricted() if name not in method._honours)
             raise ValueError(f"method={self.name_of(method)!r} cannot honour {missing}. Use one of {able}.")
         return method
 
@@ -138,19 +145,21 @@ class Options:
     def name_of(self, method: Method) -> str:
         return _name_of(self.kind, type(method))  # type: ignore[arg-type]
 
-    def _restrictions(self) -> list[str]:
-        return [name for name in ("bounds", "equality", "manifold") if getattr(self, name) is not None]
+    def _restricted(self) -> list[str]:
+        return [name for name, value in self.restrictions._asdict().items() if value is not None]
 
     def _honours(self, method: Method) -> bool:
-        return not isinstance(method, Minimiser) or set(self._restrictions()) <= set(method._honours)
+        return not isinstance(method, Minimiser) or set(self._restricted()) <= set(method._honours)
 
     def _automatic(self, unknowns: int, hessian: bool) -> str:
         if self.kind == "root":
-            dense = unknowns <= DENSE or self._restrictions() or callable(self.jacobian) or not hessian
+            dense = unknowns <= DENSE or self._restricted() or callable(self.jacobian) or not hessian
             return "newton" if dense else "newton-krylov"
         if not hessian or (unknowns > _MOST_FOR_NEWTON and self.equality is None):
             return "lbfgs"
         return "trust-newton" if self.line_search is None else "newton"
 
 
+_shared = functools.lru_cache(maxsize=256, typed=True)(Options)
+_PLAIN = frozenset({type(None), bool, int, float, str})
 _OPTIONS = tuple(Options.__dataclass_fields__)[1:]

@@ -26,7 +26,7 @@ from .methods.rule import Method, Minimiser
 from .options import Options
 from .problem.environment import deferred, outside_compile, solver_environment, without_derivatives
 from .problem.errors import CallError
-from .problem.problem import Problem, Restrictions
+from .problem.problem import Problem
 from .problem.ranks import Ranks
 from .solution import Origin, Solution, check_whole
 
@@ -42,11 +42,10 @@ def check_function(fn: Any, options: Options) -> None:
 
 def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Options) -> Solution:
     check_function(fn, options)
-    restrictions = Restrictions(options.bounds, options.equality, options.manifold)
     with solver_environment():
 
         def make_problem(dtype: torch.dtype | None) -> Problem:
-            return Problem(fn, x0, args, options.in_dims, dtype, restrictions, options.kind == "minimize")
+            return Problem(fn, x0, args, options.in_dims, dtype, options.restrictions, options.kind == "minimize")
 
         observed = observe(make_problem, _obstacle(options), None if options.engine == "fused" else _UNPROVEN)
         problem, recording = observed.problem, observed.recording

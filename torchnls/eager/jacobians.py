@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -124,7 +124,7 @@ def given(problem: Problem, residual: Residual, jacobian: Callable[..., Any], co
     return evaluate
 
 
-def _assemble(blocks: list[Any], shapes: list[torch.Size], sizes: list[int]) -> Tensor | None:
+def _assemble(blocks: list[Any], shapes: Sequence[torch.Size], sizes: list[int]) -> Tensor | None:
     if not blocks or not all(isinstance(block, Tensor) for block in blocks):
         return None
     if len(blocks) == 1 and blocks[0].shape[-1:] == (sum(sizes),):

@@ -1,4 +1,4 @@
-"""What a kernel is made from, and the memory that it reads.
+"""What a kernel is made from, and which tensor goes to which of its buffers.
 
 The residual's recording is made or confirmed on every call. The library's own functions around it, which weigh it
 and move x on its manifolds, are recorded once for each structure.
@@ -6,7 +6,6 @@ and move x on its manifolds, are recorded once for each structure.
 
 from __future__ import annotations
 
-import copy
 import functools
 import math
 from array import array
@@ -19,12 +18,8 @@ from torch import Tensor
 from ..problem.chart import Chart
 from ..problem.objective import Formula, Values
 from ..problem.problem import Problem
-from ..problem.wrappers import unwrapped
 from .errors import Unsupported
-from .ir import I64, external
 from .record import Recorder, Recording, Tape
-
-STRIDES = external("strides", I64)  # for each batched tensor: from problem to problem, and within one
 
 
 class Stage(NamedTuple):
@@ -102,99 +97,62 @@ def _built_in_chart(chart: Chart, size: int, dtype: torch.dtype) -> tuple[Record
     return _chart(chart, torch.ones(size, dtype=dtype, device="cpu"))
 
 
-def address(tensor: Tensor) -> int:
-    return unwrapped(tensor).data_ptr()
+class Wiring(NamedTuple):
+    blueprint: Blueprint
+    names: tuple[str, ...]  # of the buffers for the shared tensors, the data, the weighting and the bounds
+    batched: tuple[str, ...]  # those of them that have a row for each problem
+    constants: dict[str, Tensor]  # what the stages read
+    numbers: array
+    strides: array  # of the batched tensors, if they are contiguous
 
 
-def address_of(values: array) -> int:
-    return values.buffer_info()[0]
+def wiring_of(problem: Problem, recording: Recording, weighting: Values, with_cost: bool) -> Wiring:
+    """It is kept with the tape. A user's manifold may have changed, and is recorded every time."""
+    if problem.chart.custom:
+        return _wired(problem, recording, weighting, with_cost)
+    key: tuple[Any, ...] = with_cost, problem.objective.formula, problem.chart.pieces, problem.scalar
+    if weighting or problem.bounds:
+        key += _kinds(weighting), *[(len(v) == 1, v.shape[1:]) for v in (*weighting.values(), *(problem.bounds or ()))]
+    known = recording.tape.wirings
+    if key not in known:
+        known[key] = _wired(problem, recording, weighting, with_cost)
+    return known[key]
 
 
-class Inputs:
-    """A call's blueprint and memory. The memory stays valid while this object lives."""
+def _wired(problem: Problem, recording: Recording, weighting: Values, with_cost: bool) -> Wiring:
+    constants: dict[str, Tensor] = {}
 
-    def __init__(self, problem: Problem, recording: Recording, with_cost: bool = False) -> None:
-        self.tensors: dict[str, Tensor] = {}  # by the names of the kernel's buffers
-        self.batched: list[str] = []  # those of them that have a row for each problem
-        self.numbers, self._strides = array("d", recording.numbers), array("q")
-        self._share("", recording)
-        self.given = dict(self.tensors)  # the caller's, in their own shapes
-        for value in problem.data:
-            self._add_data(value)
+    def stage(name: str, recorded: Recording) -> Stage:
+        constants.update((f"{name}shared{slot}", tensor) for slot, tensor in enumerate(recorded.shared))
+        return Stage(recorded.tape, tuple(recorded.numbers))
 
-        weighting, objective, cost = problem.objective.for_rows(), None, None
-        layout: Any = problem.objective.formula.terms, recording.tape.output.shape[0], problem.dtype
-        if weighting:
-            objective = self._stage("objective", _objective(*layout, _kinds(weighting)))
-        if with_cost and not problem.scalar:
-            weighting |= problem.objective.tensors
-            cost = self._stage("cost", _cost(*layout, _kinds(weighting)))
-        options = [self._option(k, value) for k, value in enumerate([*weighting.values(), *(problem.bounds or ())])]
-        self.blueprint = Blueprint(
-            recording.tape,
-            objective,
-            cost,
-            tuple(options[: len(weighting)]),
-            tuple(options[len(weighting) :]),
-            None if problem.chart.flat else self._curvature(problem),
-            problem.scalar,
-        )
-        self._locate()
-
-    def with_contiguous_rows(self, extra_strides: tuple[int, int]) -> Inputs:
-        """For a kernel that reads each problem's data where it lies."""
-        twin = copy.copy(self)
-        twin.tensors, twin._strides = dict(self.tensors), self._strides + array("q", extra_strides)
-        for slot, name in enumerate(self.batched):
-            if self._strides[2 * slot + 1] != 1:
-                twin.tensors[name] = rows = self.tensors[name].contiguous()
-                twin._strides[2 * slot : 2 * slot + 2] = array("q", (rows.shape[1], 1))
-        twin._locate()
-        return twin
-
-    def _locate(self) -> None:
-        self.addresses = {name: address(tensor) for name, tensor in self.tensors.items()}
-        self.addresses |= {"numbers": address_of(self.numbers), STRIDES.name: address_of(self._strides)}
-
-    def _hold(self, name: str, given: Tensor, tensor: Tensor) -> None:
-        if type(tensor) not in (Tensor, torch.nn.Parameter):
-            raise Unsupported("an argument is a tensor subclass")
-        self.given[name], self.tensors[name] = given, tensor
-
-    def _add_data(self, value: Tensor) -> None:
-        rows = value.resolve_neg() if value.is_neg() else value
-        count, *shape = rows.shape
-        if rows.is_contiguous():
-            self._strides.extend((math.prod(shape), 1))
-        else:
-            rows = rows.reshape(count, math.prod(shape))
-            self._strides.extend(rows.stride())
-        self.batched.append(f"data{len(self.batched)}")
-        self._hold(self.batched[-1], value, rows)
-
-    def _option(self, slot: int, value: Tensor) -> Option:
-        shared = value.shape[0] == 1
-        if shared:
-            self._hold(f"option{slot}", value, value.resolve_neg().contiguous())
-        else:
-            self._add_data(value)
-        return Option(math.prod(value.shape[1:]), value.dtype, shared)
-
-    def _share(self, prefix: str, recording: Recording) -> None:
-        for slot, tensor in enumerate(recording.shared):
-            self.tensors[f"{prefix}shared{slot}"] = tensor
-
-    def _stage(self, name: str, recording: Recording) -> Stage:
-        self._share(name, recording)
-        return Stage(recording.tape, tuple(recording.numbers))
-
-    def _curvature(self, problem: Problem) -> Curvature:
-        chart = problem.chart
+    layout: Any = problem.objective.formula.terms, recording.tape.output.shape[0], problem.dtype
+    for_rows, chart, curvature = problem.objective.for_rows(), problem.chart, None
+    if not chart.flat:
         retract, coordinates = (
             _chart(chart, problem.x0[0].detach()) if chart.custom else _built_in_chart(chart, problem.n, problem.dtype)
         )
-        return Curvature(
-            self._stage("retract", retract),
-            self._stage("coordinates", coordinates),
-            tuple(chart.custom_entries()),
+        curvature = Curvature(
+            stage("retract", retract), stage("coordinates", coordinates), tuple(chart.custom_entries())
         )
+    values = *weighting.values(), *(problem.bounds or ())
+    options = tuple(Option(math.prod(value.shape[1:]), value.dtype, len(value) == 1) for value in values)
+    blueprint = Blueprint(
+        recording.tape,
+        stage("objective", _objective(*layout, _kinds(for_rows))) if for_rows else None,
+        stage("cost", _cost(*layout, _kinds(weighting))) if with_cost and not problem.scalar else None,
+        options[: len(weighting)],
+        options[len(weighting) :],
+        curvature,
+        problem.scalar,
+    )
+    sizes = [math.prod(value.shape[1:]) for value in problem.data] + [one.size for one in options if not one.shared]
+    batched = tuple(f"data{slot}" for slot in range(len(sizes)))
+    rest = iter(batched[len(problem.data) :])
+    names = (
+        *(f"shared{slot}" for slot in range(len(recording.shared))),
+        *batched[: len(problem.data)],
+        *(f"option{slot}" if option.shared else next(rest) for slot, option in enumerate(options)),
+    )
+    strides = array("q", (stride for size in sizes for stride in (size, 1)))
+    return Wiring(blueprint, names, batched, constants, array("d", recording.numbers), strides)

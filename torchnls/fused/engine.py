@@ -12,9 +12,9 @@ from ..methods.stopping import Limits
 from ..problem.environment import deferred
 from ..problem.host import on_host
 from ..problem.problem import Problem
-from .blueprint import Inputs
 from .cache import compiled
 from .errors import Unsupported
+from .inputs import Inputs
 from .record import Recording
 from .solver.implicit import Request
 from .solver.iteration import Recipe
@@ -52,12 +52,14 @@ def pull_back(
 
     All of those are contiguous. Raises `Unsupported` if it cannot serve.
     """
-    inputs, count = Inputs(problem, recording, with_cost=True), x.shape[0]
-    wanted = {name: value for name, value in inputs.given.items() if value.requires_grad}
-    sizes = tuple((name, value.numel() // (count if name in inputs.batched else 1)) for name, value in wanted.items())
+    inputs = Inputs(problem, recording, with_cost=True)
+    like, sizes = {"flags": status}, []
+    for name, value in inputs.given.items():
+        if value.requires_grad:
+            like[f"d {name}"] = value
+            sizes.append((name, value.numel() // (problem.count if name in inputs.batched else 1)))
     entry = compiled(inputs.blueprint)
-    alone = count == 1 and entry.problem.residuals > _MOST_IN_EMPTY_LANES
-    kernel = entry.made(_back_end(x).backward_for, Request(exact, sizes), alone)
-    like = {"flags": status} | {f"d {name}": value for name, value in wanted.items()}
+    alone = problem.count == 1 and entry.problem.residuals > _MOST_IN_EMPTY_LANES
+    kernel = entry.made(_back_end(x).backward_for, Request(exact, tuple(sizes)), alone)
     found = kernel(inputs, {"x": x, "status": status, "d x": to_x, "d cost": to_cost}, like)
     return found["flags"], [found.get(f"d {name}") for name in inputs.given]

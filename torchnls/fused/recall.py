@@ -40,15 +40,15 @@ _memories: dict[Any, tuple[_Memory, ...]] = {}
 
 def _key(problem: Problem) -> Any:
     fn = problem.fn.func if isinstance(problem.fn, functools.partial) else problem.fn
-    data = tuple((value.shape[1:], value.dtype) for value in problem.data)
+    data = [(value.shape[1:], value.dtype) for value in problem.data]
     return (
         getattr(fn, "__code__", type(fn)),
         problem.scalar,
         problem.n,
         problem.dtype,
         problem.device,
-        data,
         torch.get_default_dtype(),
+        *data,
     )
 
 
@@ -85,9 +85,9 @@ def _recorded(problem: Problem, make_problem: Callable[[torch.dtype | None], Pro
     plain = problem.count and problem.equality is None and not in_transform()
     key = _key(problem) if plain else None
     for memory in _memories.get(key, ()):
-        if replayed := replay(memory.trace, problem.residual):
+        if replayed := replay(memory.trace, problem):
             captured = [tensor for tensor in replayed.operands if tensor.requires_grad]
-            recording = memory.recording._replace(shared=replayed.shared)
+            recording = memory.recording.on(replayed.shared)
             return Observed(
                 problem, dataclasses.replace(memory.traits, captured=captured) if captured else memory.traits, recording
             )
@@ -103,7 +103,7 @@ def _recorded(problem: Problem, make_problem: Callable[[torch.dtype | None], Pro
         return Observed(problem, recorder.traits, obstacle)
     if plain and problem is first and (trace := recorder.trace()):
         traits = dataclasses.replace(recorder.traits, captured=[])
-        memory = _Memory(trace, traits, recording._replace(shared=[]))
+        memory = _Memory(trace, traits, recording.on([]))
         _memories[key] = (memory, *_memories.pop(key, ()))[:_MOST_VARIANTS]
         for old in list(_memories)[:-_MOST_KEYS]:
             _memories.pop(old, None)

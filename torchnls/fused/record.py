@@ -88,6 +88,11 @@ class Tape:
         return Tape(self.inputs, tuple(steps), self.output)
 
     @functools.cached_property
+    def wirings(self) -> dict[Any, Any]:
+        """For `blueprint` to fill."""
+        return {}
+
+    @functools.cached_property
     def _hash(self) -> int:
         return hash((self.inputs, self.steps, self.output))
 
@@ -100,6 +105,9 @@ class Recording(NamedTuple):
     shared: list[Tensor]  # with their autograd history
     numbers: list[float]
     differentiable: bool  # whether the tape also shows the derivatives by the data and by `shared`
+
+    def on(self, shared: list[Tensor]) -> Recording:
+        return Recording(self.tape, shared, self.numbers, self.differentiable)
 
 
 class Recorder(Probe):

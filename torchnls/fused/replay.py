@@ -9,20 +9,24 @@ the attempt, and the function is recorded afresh.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from operator import is_, length_hint
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, is_grad_enabled
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
+from ..problem.leaves import TENSORS
+from ..problem.objective import Layout
 from ..problem.probe import storage_of
+from ..problem.problem import Problem
 
 _PLAIN = frozenset(
     {int, float, bool, str, type(None), type(...), torch.dtype, torch.device, torch.layout, torch.memory_format}
 )
 _SEQUENCES = frozenset({tuple, list, torch.Size})
-_TENSORS = frozenset({Tensor, torch.nn.Parameter})
+_BOUNDS = frozenset({int, type(None)})
 _MOST_INDICES = 100_000
 
 
@@ -39,6 +43,7 @@ class Step(NamedTuple):
     grad_mode: bool
     runs: bool  # it has no stand-in among its arguments
     result: Any
+    same: tuple[Any, ...] | None  # the arguments themselves, if their identity says all
 
 
 class Stand(NamedTuple):
@@ -82,6 +87,7 @@ class Trace(NamedTuple):
     bindings: list[Binding | Tensor]  # a tensor is a constant
     aliases: list[Alias]
     indices: list[tuple[int, Tensor]]  # torch has checked these against their ranges
+    endings: dict[tuple[int, int], Layout | None]  # confirmed, for a stand-in returned with so many steps to go
 
 
 def stands_of(tensors: Sequence[Tensor]) -> dict[int, Stand]:
@@ -93,7 +99,7 @@ def pattern_of(values: Any, known: dict[int, Stand], found: list[Tensor]) -> lis
     items: list[Any] = []
     for value in values:
         kind = type(value)
-        if kind in _TENSORS:
+        if kind in TENSORS:
             if stand := known.get(id(value)):
                 items.append(stand)
             elif value.layout is not torch.strided or value.is_neg() or value.is_conj() or value.is_inference():
@@ -107,7 +113,10 @@ def pattern_of(values: Any, known: dict[int, Stand], found: list[Tensor]) -> lis
         elif kind in _SEQUENCES:
             items.append([kind, *pattern_of(value, known, found)])
         elif kind is slice:
-            items.append([kind, *pattern_of((value.start, value.stop, value.step), known, found)])
+            ends = value.start, value.stop, value.step
+            items.append(
+                [kind, ends] if _BOUNDS.issuperset(map(type, ends)) else [kind, *pattern_of(ends, known, found)]
+            )
         elif isinstance(value, float):
             items.append((kind, repr(value)))
         else:
@@ -117,6 +126,10 @@ def pattern_of(values: Any, known: dict[int, Stand], found: list[Tensor]) -> lis
 
 def _has_stand_in(pattern: list[Any]) -> bool:
     return any(type(item) is Stand or (type(item) is list and _has_stand_in(item)) for item in pattern)
+
+
+def _cannot_change(argument: Any) -> bool:
+    return type(argument) in _PLAIN or type(argument) in TENSORS
 
 
 def _is_a_mere_view(tensor: Tensor, owner: Tensor) -> bool:
@@ -160,7 +173,8 @@ class Tracer:
             self.inside = False
         if self.usable:
             described = None if runs else self._described(result, shared)
-            self._steps.append(Step(func, pattern, tuple(kwargs), torch.is_grad_enabled(), runs, described))
+            same = args if not (runs or kwargs or shared) and all(map(_cannot_change, args)) else None
+            self._steps.append(Step(func, pattern, tuple(kwargs), torch.is_grad_enabled(), runs, described, same))
             self._operands += [] if runs else shared
         return result
 
@@ -221,8 +235,10 @@ class Tracer:
         stand_ins = [
             torch.empty((), dtype=value.dtype, device=value.device).expand(value.shape) for value in self._tensors
         ]
+        stand_in_for = dict(zip(self._known, stand_ins, strict=True))
+        steps = [s._replace(same=s.same and tuple(stand_in_for.get(id(v), v) for v in s.same)) for s in self._steps]
         return Trace(
-            self._steps,
+            steps,
             stand_ins,
             stands_of(stand_ins),
             self._inputs,
@@ -230,6 +246,7 @@ class Tracer:
             self._bindings,
             self._aliases(),
             indices,
+            {},
         )
 
     def _aliases(self) -> list[Alias]:
@@ -248,7 +265,7 @@ class Replayed(NamedTuple):
     shared: list[Tensor]  # the kernel's inputs
 
 
-_NO_STEP = Step(None, [], (), True, False, None)
+_NO_STEP = Step(None, [], (), True, False, None, None)
 
 
 class _Comparison(TorchFunctionMode):
@@ -259,18 +276,17 @@ class _Comparison(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        recorded, pattern, keywords, grad_mode, runs, result = next(self.steps, _NO_STEP)
+        recorded, pattern, keywords, grad_mode, runs, result, same = next(self.steps, _NO_STEP)
         shared: list[Tensor] = []
-        if (
-            recorded != func
-            or pattern != pattern_of((*args, *kwargs.values()) if kwargs else args, self._known, shared)
-            or keywords != (tuple(kwargs) if kwargs else ())
-            or grad_mode != torch.is_grad_enabled()
-        ):
+        if recorded != func or grad_mode is not is_grad_enabled():
             raise Differs
-        if runs:
-            return func(*args, **(kwargs or {}))
-        self.operands += shared
+        if kwargs or not (same and len(same) == len(args) and all(map(is_, same, args))):
+            values, names = ((*args, *kwargs.values()), tuple(kwargs)) if kwargs else (args, ())
+            if pattern != pattern_of(values, self._known, shared) or keywords != names:
+                raise Differs
+            if runs:
+                return func(*args, **(kwargs or {}))
+            self.operands += shared
         return self._stand_ins[result[0]] if type(result) is Stand else self._answer(result, shared)
 
     def _answer(self, result: Any, shared: list[Tensor]) -> Any:
@@ -284,24 +300,30 @@ class _Comparison(TorchFunctionMode):
         return result
 
 
-def replay(trace: Trace, function: Callable[..., Tensor]) -> Replayed | None:
-    """None if the function does anything else than it did."""
-    comparison, grad_mode = _Comparison(trace), torch.is_grad_enabled()
+def replay(trace: Trace, problem: Problem) -> Replayed | None:
+    """None if the function does anything else than it did. Sets the problem's layout, as running it would."""
+    comparison, grad_mode = _Comparison(trace), is_grad_enabled()
+    x, *data = trace.stand_ins[: trace.inputs]
     try:
         torch._C._set_grad_enabled(True)
         with comparison:
-            output = function(*trace.stand_ins[: trace.inputs])
+            output = problem.apply(problem.fn, x, data)
+            ending = id(output), length_hint(comparison.steps)
+            if ending not in trace.endings and (
+                problem.as_vector(output, x, data) is not trace.stand_ins[trace.output] or length_hint(comparison.steps)
+            ):
+                return None
     except (Differs, Exception):  # the recording will raise it again, with an explanation
         return None
     finally:
         torch._C._set_grad_enabled(grad_mode)
+    if id(output) in trace.known:
+        problem.layout = trace.endings.setdefault(ending, problem.layout)
     operands = comparison.operands
-    if output is not trace.stand_ins[trace.output] or next(comparison.steps, None) is not None:
-        return None
     for k, first, distance in trace.aliases:
         a, b = operands[k], operands[first]
         if a is not b if distance is None else a.data_ptr() - b.data_ptr() != distance:
             return None
-    if not all(torch.equal(operands[k], checked) for k, checked in trace.indices):
+    if trace.indices and not all(torch.equal(operands[k], checked) for k, checked in trace.indices):
         return None
     return Replayed(operands, [one if isinstance(one, Tensor) else one.among(operands) for one in trace.bindings])

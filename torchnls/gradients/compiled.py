@@ -6,9 +6,10 @@ singular Hessian, a second derivative, a batch of gradients) the eager backward 
 
 from __future__ import annotations
 
-import copy
 import functools
+import operator
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import torch
@@ -35,27 +36,29 @@ from .playback import play
 Gradients = list[Tensor | None]
 
 _LARGEST_COPIED = 2**22
+_requires_grad = operator.attrgetter("requires_grad")
+# The caller may write to its tensors before the backward.
+_copied = functools.partial(Tensor.clone, memory_format=torch.contiguous_format)
 
 
 def attach(goal: Goal, engine: FusedEngine, progress: Progress, exact: bool) -> tuple[Tensor, Tensor]:
     """`progress.x` and `progress.cost`, with their derivatives."""
     problem, recording = goal.problem, engine.recording
-    read = [*recording.shared, *problem.data, *problem.objective.all_tensors(), *(problem.bounds or ())]
-    if not any(value.requires_grad for value in (*read, *problem.arguments, *goal.evaluator.traits.captured)):
+    own = [*problem.data, *problem.objective.rows_first().values(), *(problem.bounds or ())]
+    read, arguments = recording.shared + own, problem.arguments
+    if not any(map(_requires_grad, (*read, *arguments, *goal.evaluator.traits.captured))):
         return progress.x, progress.cost
     # An argument that the residual ignores still gets a gradient, which DDP waits for.
     known = set(map(id, read))
-    idle = [value for value in problem.arguments if value.requires_grad and id(value) not in known]
-    copies = [_kept(value, k < len(recording.shared)) for k, value in enumerate(read)]
-    solved = _Solved(goal, recording._replace(tape=recording.tape.dense, shared=[]), len(recording.shared), exact)
-    return _Implicit.apply(solved, progress, len(copies), *copies, *idle)
+    idle = [value for value in arguments if id(value) not in known and value.requires_grad]
+    copies = [*map(_kept, recording.shared), *map(_copied, own)]
+    dense = Recording(recording.tape.dense, [], recording.numbers, recording.differentiable)
+    return _apply(_Solved(goal, dense, len(recording.shared), exact), progress, len(copies), *copies, *idle)
 
 
-def _kept(value: Tensor, shared: bool) -> Tensor:
-    """A copy, since the caller may write to it before the backward. For a large table autograd checks that instead."""
-    if shared and value.numel() > _LARGEST_COPIED and value.is_contiguous():
-        return value.view_as(value)
-    return value.clone(memory_format=torch.contiguous_format)
+def _kept(shared: Tensor) -> Tensor:
+    """A large table is not copied: autograd checks instead that nobody has written to it."""
+    return shared.view_as(shared) if shared.numel() > _LARGEST_COPIED and shared.is_contiguous() else _copied(shared)
 
 
 class _Solved(NamedTuple):
@@ -66,11 +69,12 @@ class _Solved(NamedTuple):
 
     def on(self, copies: Sequence[Tensor]) -> tuple[Problem, Recording]:
         """The problem as it was."""
-        problem, rest = copy.copy(self.goal.problem), iter(copies[self.shared :])
-        problem.data, problem.objective = [next(rest) for _ in problem.data], copy.copy(problem.objective)
-        problem.objective.tensors = {key: next(rest) for key in problem.objective.keys_rows_first()}
+        given, end = self.goal.problem, self.shared + len(self.goal.problem.data)
+        rest = iter(copies[end:])
+        problem = given.with_tensors(dict(zip(given.objective.rows_first(), rest, strict=False)))
+        problem.data = list(copies[self.shared : end])
         problem.bounds = problem.bounds and Bounds(*rest)
-        return problem, self.recording._replace(shared=list(copies[: self.shared]))
+        return problem, self.recording.on(list(copies[: self.shared]))
 
     def by_kernel(self, x: Tensor, status: Tensor, copies: Sequence[Tensor], incoming: Sequence[Tensor]) -> Gradients:
         try:
@@ -121,10 +125,17 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     @outside_compile
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.enable_grad():  # a hook may have repacked them
-            x, status, *copies = (value.contiguous() for value in ctx.saved_tensors)
+        saved = ctx.saved_tensors
+        if not all(map(Tensor.is_contiguous, saved)):  # a hook has repacked them
+            with torch.enable_grad():
+                saved = [value.contiguous() for value in saved]
+        x, status, *copies = saved
         plain = not torch.is_grad_enabled() and all(map(_is_plain, incoming))
         with FullPrecision():
             found = (ctx.solved.by_kernel if plain else ctx.solved.eagerly)(x, status, copies, incoming)
-        pairs = zip((*found, *[None] * len(ctx.idle)), (*copies, *ctx.idle), strict=True)
-        return None, None, None, *(torch.zeros_like(v) if g is None and v.requires_grad else g for g, v in pairs)
+        pairs = zip_longest(found, (*copies, *ctx.idle))
+        return None, None, None, *[torch.zeros_like(v) if g is None and v.requires_grad else g for g, v in pairs]
+
+
+# Without `Function.apply`'s preparations for torch.func, under which this is not used.
+_apply = super(torch.autograd.Function, _Implicit).apply

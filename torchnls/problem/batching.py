@@ -10,10 +10,17 @@ from torch.utils import _pytree as pytree
 
 from .leaves import LEAF, Leaf, flatten, with_tensor
 
+_AXES = frozenset({int, type(None)})
+
+
+def are_plain_axes(in_dims: Any) -> bool:
+    return _AXES.issuperset(map(type, in_dims if type(in_dims) is tuple else (in_dims,)))
+
 
 def check_in_dims(in_dims: Any) -> None:
-    entries = in_dims if type(in_dims) is tuple else [in_dims]
-    for dim in entries if all(dim is None or type(dim) is int for dim in entries) else pytree.tree_leaves(in_dims):
+    if are_plain_axes(in_dims):
+        return
+    for dim in pytree.tree_leaves(in_dims):
         if dim is not None and (not isinstance(dim, int) or isinstance(dim, bool)):
             raise TypeError(f"in_dims must be None, an int, or a tuple of them over (x0, *args); got {in_dims!r}.")
 

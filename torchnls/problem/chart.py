@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -29,20 +31,21 @@ class Piece(NamedTuple):
         return isinstance(self.manifold, Manifold)
 
 
-class Chart(NamedTuple):
+@dataclass(frozen=True)
+class Chart:
     """Points and steps are flat vectors of one problem. Without a user's manifold, batches work too."""
 
     pieces: tuple[Piece, ...]
 
-    @property
+    @functools.cached_property
     def flat(self) -> bool:
         return all(piece.manifold is None for piece in self.pieces)
 
-    @property
+    @functools.cached_property
     def custom(self) -> bool:
         return any(piece.custom for piece in self.pieces)
 
-    @property
+    @functools.cached_property
     def n(self) -> int:
         """The length of a step."""
         return sum(math.prod(piece.tangent_shape) for piece in self.pieces)

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+TENSORS = frozenset({Tensor, torch.nn.Parameter})  # the types that are no subclass with ways of its own
+
 
 class Leaf(NamedTuple):
     """One leaf of `x0` or `args`, and the axis that runs over problems (None if it is shared)."""

@@ -5,6 +5,7 @@ The functions take tensors of one problem or of many, since they touch only the 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -136,17 +137,20 @@ class Objective:
     def __init__(self, layout: Layout, batch: Batch, scalar: bool, options: Sequence[Leaf]) -> None:
         """`options` are the mask, the weights, the information and the loss; or there are none."""
         self.tensors: dict[tuple[int, str], Tensor] = {}
-        self.scalar, terms = scalar, []
-        spreads = [spread(option, layout.spec, "the residual") for option in options]
-        for k, (part, *own) in enumerate(zip(layout.parts, *spreads, strict=True)):
-            for name, value in checked_tensors(part, batch, *own).items() if own else ():
-                self.tensors[k, name] = value[..., None] if part.is_complex or not part.shape else value
-            terms.append(_term(part, own[-1].value if own else None))
-        self.formula = Formula(tuple(terms), layout.constraints)
+        self.scalar = scalar
+        self.formula = self._weighed(layout, batch, options) if options else _plain(layout.parts, layout.constraints)
         for name in ("penalty", "shift", "wall") if layout.constraints else ():
             self.tensors[CONSTRAINTS, name] = torch.zeros(
                 batch.size or 1, layout.constraints, dtype=batch.dtype, device=batch.device
             )
+
+    def _weighed(self, layout: Layout, batch: Batch, options: Sequence[Leaf]) -> Formula:
+        terms, spreads = [], [spread(option, layout.spec, "the residual") for option in options]
+        for k, (part, *own) in enumerate(zip(layout.parts, *spreads, strict=True)):
+            for name, value in checked_tensors(part, batch, *own).items():
+                self.tensors[k, name] = value[..., None] if part.is_complex or not part.shape else value
+            terms.append(_term(part, own[-1].value))
+        return Formula(tuple(terms), layout.constraints)
 
     @property
     def masked(self) -> bool:
@@ -155,11 +159,8 @@ class Objective:
     def for_rows(self) -> dict[tuple[int, str], Tensor]:
         return {key: value for key, value in self.tensors.items() if key[1] not in _FOR_COST_ONLY}
 
-    def keys_rows_first(self) -> list[tuple[int, str]]:
-        return sorted(self.tensors, key=lambda key: key[1] in _FOR_COST_ONLY)
-
-    def all_tensors(self) -> list[Tensor]:
-        return [self.tensors[key] for key in self.keys_rows_first()]
+    def rows_first(self) -> dict[tuple[int, str], Tensor]:
+        return self.tensors and self.for_rows() | self.tensors
 
     def for_cost(self, rows: Tensor) -> dict[tuple[int, str], Tensor]:
         return {key: rows_of(value, rows) for key, value in self.tensors.items() if key[0] != CONSTRAINTS}
@@ -195,6 +196,11 @@ class Objective:
                 counted = torch.minimum(counted.sum(-1), own["root"].amax(-2).sum(-1))
             total = total + counted.reshape(len(rows), -1).long().sum(1)
         return total
+
+
+@functools.lru_cache(maxsize=256)
+def _plain(parts: tuple[Part, ...], constraints: int) -> Formula:
+    return Formula(tuple(_term(part, None) for part in parts), constraints)
 
 
 def _term(part: Part, loss: Any) -> Term:

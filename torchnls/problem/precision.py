@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 _BACK_ENDS = ("cuda", "mkldnn")
+_EXACT = frozenset({"none", "ieee"})
 _get, _set = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
 
 
@@ -20,7 +21,7 @@ class _Products:
         self._lock, self._users = threading.Lock(), 0
 
     def need_care(self) -> bool:
-        return bool(self._users) or any(_get(name, "matmul") not in ("none", "ieee") for name in _BACK_ENDS)
+        return bool(self._users) or not _EXACT.issuperset(map(_get, _BACK_ENDS, ("matmul", "matmul")))
 
     def enter(self) -> None:
         with self._lock:

@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-import copy
 import functools
-import math
 from collections.abc import Callable, Sequence
-from itertools import starmap
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from .batching import batch_size, flatten_inputs
 from .bounds import Bounds, confine
-from .broadcast import Batch, spread
-from .chart import Chart, Piece, piece_for
+from .broadcast import spread
+from .chart import Chart, piece_for
 from .errors import ResidualError
-from .leaves import LEAF, Leaf, common_device, common_dtype, converted, flatten, promote, unflatten
+from .leaves import LEAF, Leaf, converted, flatten, promote, unflatten
 from .objective import CONSTRAINTS, Layout, Objective
+from .outline import outlined
 from .weighting import Part
-from .wrappers import reject_vmap
 
 
 class Restrictions(NamedTuple):
@@ -60,83 +56,64 @@ class Problem:
         self.arrivals: dict[int, Tensor] = {}  # the gradients that the latest backward pass brought to the solution
         self._layout_is_binding = False
         self.in_dims = in_dims
-        (unknowns, self._x_spec), *arguments = flatten_inputs(x0, args, in_dims)
-        self._arg_specs = [spec for _, spec in arguments]
-        self._args_are_leaves = all(spec is LEAF for spec in self._arg_specs)
-        arg_leaves = [leaf for leaves, _ in arguments for leaf in leaves]
-        self._leaves = unknowns + arg_leaves
-        for leaf in self._leaves:
-            if isinstance(leaf.value, Tensor):
-                reject_vmap(leaf.name, leaf.value)
-        for leaf in unknowns:
-            if not isinstance(leaf.value, Tensor):
-                raise TypeError(f"x0 must hold tensors or numbers; found {leaf.describe()}.")
-            if leaf.value.is_complex():
-                raise TypeError(
-                    f"{leaf.name} is complex, and unknowns must be real. Pass torch.view_as_real(x0), "
-                    "and call torch.view_as_complex in the residual."
-                )
+        outline, self._given = outlined(x0, args, in_dims, dtype)
+        self._outline, self.batch, self.x_shapes = outline, outline.batch, outline.x_shapes
+        size, self.dtype, self.device, _ = outline.batch
+        self.batched, self.count, self.n = size is not None, 1 if size is None else size, sum(outline.x_sizes)
+        self.dtype_is_guessed = outline.dtype_is_guessed
 
-        size = batch_size(self._leaves)
-        self.batched = size is not None
-        self.count = 1 if size is None else size
-        self.device = common_device(self._leaves)
-        given = common_dtype(self._leaves)
-        self.dtype_is_guessed = given is None
-        self.dtype = dtype or given or torch.promote_types(torch.get_default_dtype(), torch.float32)
-
-        starts = [self._problems_first(converted(leaf.value, self.dtype, self.device), leaf.dim) for leaf in unknowns]
-        self.x_shapes = [start.shape[1:] for start in starts]
-        self._x_sizes = [math.prod(shape) for shape in self.x_shapes]
-        self.n = sum(self._x_sizes)
-        if self.n == 0:
-            raise ValueError(f"x0 has no elements ({self.describe()}), so there is nothing to solve for.")
-        self.batch = Batch(size, self.dtype, self.device)
-        starts = self._restrict([leaf.name for leaf in unknowns], starts, restrictions)
-        columns = [
-            start if start.ndim == 2 else start.reshape(self.count, size)
-            for start, size in zip(starts, self._x_sizes, strict=True)
-        ]
-        self.x0 = columns[0] if len(columns) == 1 else torch.cat(columns, dim=1)
-
-        self._arg_values = [
-            promote(leaf.value, self.dtype, self.device) if isinstance(leaf.value, Tensor) else leaf.value
-            for leaf in arg_leaves
-        ]
-        self._data_slots = [i for i, leaf in enumerate(arg_leaves) if leaf.dim is not None]
-        self.data = [self._problems_first(self._arg_values[i], arg_leaves[i].dim) for i in self._data_slots]
-
-    def _restrict(self, names: list[str], starts: list[Tensor], restrictions: Restrictions) -> list[Tensor]:
-        """Set `chart` and `bounds`. Returns the starts, moved to where x may lie."""
+        first = len(outline.x_shapes)
+        starts, self._arg_values = self._given[:first], self._given[first:]
+        if not outline.as_given:
+            starts = [converted(value, self.dtype, self.device) for value in starts]
+            self._arg_values = [
+                promote(value, self.dtype, self.device) if isinstance(value, Tensor) else value
+                for value in self._arg_values
+            ]
+        self.data = [self._problems_first(self._arg_values[k], outline.dims[first + k]) for k in outline.data_slots]
+        starts = list(map(self._problems_first, starts, outline.dims))
+        self.chart = outline.flat_chart
         self.bounds: Bounds | None = None
-        if restrictions.manifold is None and restrictions.bounds is None:
-            self.chart = Chart(tuple(Piece(None, tuple(shape), tuple(shape)) for shape in self.x_shapes))
-            return starts
-        manifolds = spread(Leaf("manifold", restrictions.manifold), self._x_spec, "x0")
-        found = [piece_for(*each, self.batched) for each in zip(manifolds, names, starts, strict=True)]
-        self.chart, starts = Chart(tuple(piece for piece, _ in found)), [start for _, start in found]
+        if restrictions.manifold is not None or restrictions.bounds is not None:
+            starts = self._restrict(starts, restrictions)
+        self.x0 = starts[0] if first == 1 and starts[0].ndim == 2 else self._joined(starts)
+
+    def _restrict(self, starts: list[Tensor], restrictions: Restrictions) -> list[Tensor]:
+        """Set `chart` and `bounds`. Returns the starts, moved to where x may lie."""
+        names, spec = self._outline.names[: len(starts)], self._outline.x_spec
+        if restrictions.manifold is not None:
+            manifolds = spread(Leaf("manifold", restrictions.manifold), spec, "x0")
+            found = [piece_for(*each, self.batched) for each in zip(manifolds, names, starts, strict=True)]
+            self.chart, starts = Chart(tuple(piece for piece, _ in found)), [start for _, start in found]
         if restrictions.bounds is not None:
             leaves = list(map(Leaf, names, starts))
-            self.bounds, starts = confine(restrictions.bounds, leaves, self._x_spec, self.chart.pieces, self.batch)
+            self.bounds, starts = confine(restrictions.bounds, leaves, spec, self.chart.pieces, self.batch)
         return starts
 
-    def weigh(self, **options: Any) -> None:
-        """Set `objective`, from the mask, the weights, the information and the loss, in this order."""
+    def _joined(self, leaves: Sequence[Tensor]) -> Tensor:
+        columns = [leaf.reshape(self.count, size) for leaf, size in zip(leaves, self._outline.x_sizes, strict=True)]
+        return columns[0] if len(columns) == 1 else torch.cat(columns, dim=1)
+
+    def weigh(self, mask: Any = None, weights: Any = None, information: Any = None, loss: Any = None) -> None:
+        """Set `objective`."""
         assert self.layout is not None
-        given = any(option is not None for option in options.values())
-        self.objective = Objective(
-            self.layout, self.batch, self.scalar, list(starmap(Leaf, options.items())) if given else []
-        )
+        given = not (mask is weights is information is loss is None)
+        names = "mask", "weights", "information", "loss"
+        options = list(map(Leaf, names, (mask, weights, information, loss))) if given else []
+        self.objective = Objective(self.layout, self.batch, self.scalar, options)
         self._layout_is_binding = bool(self.objective.tensors)
+
+    def with_tensors(self, weighting: dict[tuple[int, str], Tensor]) -> Problem:
+        """A copy whose objective has these."""
+        twin, objective = object.__new__(Problem), object.__new__(Objective)  # five times quicker than `copy`
+        twin.__dict__.update(self.__dict__, objective=objective)
+        objective.__dict__.update(self.objective.__dict__, tensors=weighting)
+        return twin
 
     def with_own_multipliers(self) -> Problem:
         """A copy for another solve, which shares none of the tensors that a solve writes to."""
-        twin = copy.copy(self)
-        twin.objective = copy.copy(self.objective)
-        twin.objective.tensors = {
-            key: value.clone() if key[0] == CONSTRAINTS else value for key, value in self.objective.tensors.items()
-        }
-        return twin
+        tensors = self.objective.tensors.items()
+        return self.with_tensors({key: value.clone() if key[0] == CONSTRAINTS else value for key, value in tensors})
 
     def _problems_first(self, value: Tensor, dim: int | None) -> Tensor:
         if dim is None:
@@ -159,25 +136,23 @@ class Problem:
         )
 
     def describe(self) -> str:
-        return ", ".join(leaf.describe() for leaf in self._leaves)
+        return ", ".join(leaf.describe() for leaf in map(Leaf, self._outline.names, self._given))
 
     def unflatten(self, x: Tensor) -> Any:
         """Give the last axis of `x` the structure of `x0`."""
-        if self._x_spec is LEAF and len(self.x_shapes[0]) == 1:
+        spec, sizes = self._outline.x_spec, self._outline.x_sizes
+        if spec is LEAF and len(self.x_shapes[0]) == 1:
             return x
-        parts = x.split(self._x_sizes, dim=-1) if len(self._x_sizes) > 1 else (x,)
+        parts = x.split(list(sizes), dim=-1) if len(sizes) > 1 else (x,)
         leaves = [
             part if len(shape) == 1 else part.reshape(x.shape[:-1] + shape)
             for part, shape in zip(parts, self.x_shapes, strict=True)
         ]
-        return unflatten(leaves, self._x_spec)
+        return unflatten(leaves, spec)
 
     def flattened(self, x: Any) -> Tensor:
         """Undo `unflatten` and `present`."""
-        return torch.cat(
-            [leaf.reshape(self.count, size) for leaf, size in zip(pytree.tree_leaves(x), self._x_sizes, strict=True)],
-            dim=1,
-        )
+        return self._joined(pytree.tree_leaves(x))
 
     def present(self, values: Tensor) -> Tensor:
         """Per-problem values as the user expects them: without the batch axis if there was none."""
@@ -186,19 +161,23 @@ class Problem:
     def apply(self, fn: Callable[..., Any], x: Tensor, data: Sequence[Tensor]) -> Any:
         """Call a function with the residual's signature on one problem."""
         values = list(self._arg_values)
-        for slot, value in zip(self._data_slots, data, strict=True):
+        for slot, value in zip(self._outline.data_slots, data, strict=True):
             values[slot] = value
-        if self._args_are_leaves:
+        if self._outline.arg_specs is None:
             return fn(self.unflatten(x), *values)
         args, start = [], 0
-        for spec in self._arg_specs:
+        for spec in self._outline.arg_specs:
             args.append(unflatten(values[start : start + spec.num_leaves], spec))
             start += spec.num_leaves
         return fn(self.unflatten(x), *args)
 
     def residual(self, x: Tensor, *data: Tensor) -> Tensor:
         """The output of one problem: its residual and then its constraints, as one real vector."""
-        leaves, spec = self._tensors("f" if self.scalar else "The residual", self.apply(self.fn, x, data))
+        return self.as_vector(self.apply(self.fn, x, data), x, data)
+
+    def as_vector(self, output: Any, x: Tensor, data: Sequence[Tensor]) -> Tensor:
+        """`residual`, from what the function has returned."""
+        leaves, spec = self._tensors("f" if self.scalar else "The residual", output)
         # Each look at a tensor is a call that the probe watches, so there are few.
         parts = tuple(Part(leaf.name, tuple(leaf.value.shape), leaf.value.is_complex()) for leaf in leaves)
         if self.scalar and (len(parts) > 1 or parts[0].size != 1):

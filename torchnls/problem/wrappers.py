@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import torch
@@ -29,6 +29,11 @@ def unwrapped(tensor: Tensor) -> Tensor:
     while _functorch.is_functorch_wrapped_tensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     return tensor
+
+
+def addresses_of(tensors: Collection[Tensor]) -> Iterator[int]:
+    wrapped = any(map(_functorch.is_functorch_wrapped_tensor, tensors))
+    return map(Tensor.data_ptr, map(unwrapped, tensors) if wrapped else tensors)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

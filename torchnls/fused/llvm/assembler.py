@@ -12,10 +12,11 @@ import numpy as np
 from torch import Tensor
 
 from ...problem.problem import Problem
+from ...problem.wrappers import addresses_of
 from .. import ir
-from ..blueprint import Inputs, address
 from ..cache import compiled
 from ..errors import Unsupported
+from ..inputs import Inputs
 from ..ir import F64, I64, Buffer, Node, external
 from ..program import Index, Program
 from ..record import Recording
@@ -62,7 +63,9 @@ class Assembler:
     def add_to(self, sums: Tensor, x: Tensor, graphs: Tensor) -> None:
         """Both are contiguous, with a row for each of `graphs`."""
         sizes, graphs = np.array(self._sizes._replace(x=x.shape[1], sums=sums.shape[1]), np.int64), graphs.contiguous()
-        addresses = self._inputs.addresses | {"sums": address(sums), "x": address(x), "rows": address(graphs)}
+        addresses = self._inputs.addresses | dict(
+            zip(("sums", "x", "rows"), addresses_of((sums, x, graphs)), strict=True)
+        )
         addresses |= {"table": self._table.ctypes.data, "sizes": sizes.ctypes.data}
         work = self._compiled.problem.work * -(-len(self._table) // lanes_for(self._compiled.problem.dtype))
         self._run(addresses, team_for(len(x), work + 1))

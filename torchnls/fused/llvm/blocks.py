@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .. import ir
-from ..blueprint import Inputs, address_of
+from ..inputs import Inputs, address_of
 from ..ir import F64, I64, Buffer, Node
 from ..program import Block, Program, Subroutine
 from ..solver import implicit
@@ -51,23 +51,25 @@ def backward_for(problem: Linearised, request: implicit.Request, alone: bool) ->
 class BlockKernel:
     def __init__(self, problem: Linearised, block: Block, lanes: int, work: int) -> None:
         """`work` is that of one block."""
-        self._outputs, self._sums, self._lanes, self._work = block.outputs, block.sums, lanes, work
+        self._outputs, self._sums, self._lanes, self._work = [b.name for b in block.outputs], block.sums, lanes, work
         self._run = Native(_over_the_batch(problem, block, lanes).body, lanes)
         self._shared_size = sum(buffer.size for buffer in block.sums)
+        self._span = max(1, min((_WORK_OF_A_TASK + 50 * self._shared_size) // work, _LONGEST_TASK))
 
     def __call__(self, inputs: Inputs, rows: Mapping[str, Tensor], like: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The outputs and the sums, each shaped as in `like`. Like `rows`, an output has a row for each problem."""
-        rows = {name: value.contiguous() for name, value in rows.items()}
         count = rows["x"].shape[0]
         blocks = -(-count // self._lanes)
-        span = max(1, min((_WORK_OF_A_TASK + 50 * self._shared_size) // self._work, _LONGEST_TASK))
-        span = max(span, blocks * self._shared_size // _MOST_PARTIAL_SUMS)
+        span = max(self._span, blocks * self._shared_size // _MOST_PARTIAL_SUMS)
         tasks, sizes = -(-blocks // span), array("q", _Sizes(count, span))
-        outputs = {b.name: torch.empty_like(like[b.name]) for b in self._outputs}
-        parts = {b.name: np.empty((tasks, b.size)) for b in self._sums}
-        own = {name: value.data_ptr() for name, value in (rows | outputs).items()}
-        own |= {name: part.ctypes.data for name, part in parts.items()}
-        self._run({**inputs.addresses, **own, "sizes": address_of(sizes)}, team_for(tasks, span * self._work))
+        outputs = {name: torch.empty_like(like[name]) for name in self._outputs}
+        tensors = [*map(Tensor.contiguous, rows.values()), *outputs.values()]
+        addresses, parts = {**inputs.addresses, "sizes": address_of(sizes)}, {}
+        addresses.update(zip((*rows, *outputs), map(Tensor.data_ptr, tensors), strict=True))
+        for buffer in self._sums:
+            parts[buffer.name] = np.empty((tasks, buffer.size))
+            addresses[buffer.name] = parts[buffer.name].ctypes.data
+        self._run(addresses, team_for(tasks, span * self._work))
         for name, part in parts.items():  # by NumPy, whose order of addition does not follow the threads
             outputs[name] = torch.from_numpy(part.sum(0).reshape(like[name].shape)).to(like[name].dtype)
         return outputs

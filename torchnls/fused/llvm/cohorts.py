@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ...methods.progress import Progress
 from ...methods.status import RUNNING
-from ...problem.wrappers import as_array
-from ..blueprint import Inputs, address, address_of
+from ...problem.wrappers import addresses_of, as_array
 from ..cache import Compiled
+from ..inputs import Inputs, address_of
 from ..solver.iteration import NEVER, Recipe, as_tensors
 from ..solver.jacobian import WORK_OF_A_STEP, Linearised
 from . import lanes, slices
@@ -53,6 +53,16 @@ def cohorts_for(
     return functools.partial(kind, compiled, recipe, inputs, settings)
 
 
+def _located(rows: np.ndarray) -> tuple[np.ndarray, int]:
+    rows = np.ascontiguousarray(rows, dtype=np.int64)
+    return rows, rows.ctypes.data
+
+
+@functools.lru_cache(maxsize=2)
+def _all_rows(count: int) -> tuple[np.ndarray, int]:
+    return _located(np.arange(count))
+
+
 class LaneCohort:
     """A lane solves a problem from start to end."""
 
@@ -71,9 +81,7 @@ class LaneCohort:
             compiled.made(kernels_for, recipe._replace(careful=True) if careful else recipe),
             careful,
         )
-        self._rows = (
-            np.arange(progress.x.shape[0], dtype=np.int64) if rows is None else np.ascontiguousarray(as_array(rows))
-        )
+        self._rows, self._first_row = _all_rows(progress.x.shape[0]) if rows is None else _located(as_array(rows))
         self._saved: np.ndarray | None = None
 
     def advance(self, until: int | None) -> None:
@@ -91,14 +99,15 @@ class LaneCohort:
         if until is not None and not resume:
             self._saved = np.empty((count, self._kernels.saved_size))
         job = array("q", Job(NEVER if until is None else until, resume, self._saved is not None))
+        x, cost, status, iterations = addresses_of(progress[:4])
         own = {
-            "x": address(progress.x),
-            "cost": address(progress.cost),
-            "status": address(progress.status),
-            "iterations": address(progress.iterations),
+            "x": x,
+            "cost": cost,
+            "status": status,
+            "iterations": iterations,
             "settings": address_of(self._settings),
             "job": address_of(job),
-            "rows": self._rows.ctypes.data,
+            "rows": self._first_row,
             "saved": 0 if self._saved is None else self._saved.ctypes.data,
         }
         rounds = _TYPICAL_ITERATIONS if until is None else 1

@@ -38,13 +38,19 @@ _ATTRIBUTES = "noinline nounwind alignstack(64)"  # else spilled vectors straddl
 
 
 # Takes the scratch memory of one thread after another, since a team may get fewer threads than it asked for.
+# Each clears its own, which brings that into its own cache.
 _MEMBER = """
+declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
 define void @{name}(ptr %table) nounwind {{
 entry:
   %team = load ptr, ptr %table
   %joined = getelementptr i64, ptr %team, i64 {places.joined}
   %threads.at = getelementptr i64, ptr %team, i64 {places.threads}
   %threads = load i64, ptr %threads.at
+  %resumed.at = getelementptr i64, ptr %team, i64 {places.resumed}
+  %resumed = load i64, ptr %resumed.at
+  %fresh = icmp eq i64 %resumed, 0
+  %cleared = select i1 %fresh, i64 {stride}, i64 0
   br label %join
 join:
   %own = atomicrmw add ptr %joined, i64 1 monotonic
@@ -52,8 +58,12 @@ join:
   br i1 %needed, label %run, label %done
 run:
   %skipped = mul i64 %own, {stride}
-  %offset = add i64 %skipped, {gap}
+  %start = ptrtoint ptr %team to i64
+  %excess = and i64 %start, 63
+  %aligned = sub i64 {gap}, %excess
+  %offset = add i64 %skipped, %aligned
   %scratch = getelementptr i8, ptr %team, i64 %offset
+  call void @llvm.memset.p0.i64(ptr align 64 %scratch, i8 0, i64 %cleared, i1 false)
   call void @kernel(ptr %table, ptr %scratch)
   br label %join
 done:
@@ -64,7 +74,7 @@ done:
 class Assembly(NamedTuple):
     """Each thread calls `ENTRY(table)`, where `table` holds the address of each of `externals`.
 
-    The first is the `Team`. `GAP` bytes after its start, the threads' scratch memory begins.
+    The first is the `Team`. The threads' scratch memory begins at the last multiple of 64 within `GAP` bytes of it.
     """
 
     text: str

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import ctypes
 import functools
-import struct
 import weakref
 from array import array
 from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 import numpy as np
 
+from ..inputs import address_of
 from ..ir import F32
 from ..program import Statement
 from .emit import ENTRY, GAP, emit
-from .tasks import Team
+from .tasks import PLACES, Team
 from .threads import run_on_threads
 
-_TEAM = struct.Struct(f"{len(Team._fields)}q")
+_TEAM: Any = ctypes.c_int64 * len(PLACES)
 
 
 class _Host(NamedTuple):
@@ -69,18 +69,14 @@ class Native:
 
     def __call__(self, addresses: Mapping[str, int], team: Team = Team()) -> None:  # noqa: B008
         """Run with each external buffer at the address that its name maps to. Scratch memory starts as zeros."""
-        size = 64 + GAP + team.threads * self._scratch_bytes
-        memory = np.zeros(size, np.uint8).data
-        start = ctypes.addressof(ctypes.c_char.from_buffer(memory))
-        skipped = -start % 64
-        table = array("Q", [start + skipped, *map(addresses.__getitem__, self._externals)])
-        while True:
-            _TEAM.pack_into(memory, skipped, *team)
-            run_on_threads(self._function, table.buffer_info()[0], team.threads)
-            after = Team._make(_TEAM.unpack_from(memory, skipped))
-            if not after.paused:
-                return
-            team = team._replace(claimed=after.claimed)
+        memory = np.empty(GAP + team.threads * self._scratch_bytes, np.uint8)
+        shared = _TEAM.from_buffer(memory)
+        shared[:] = team
+        table = array("Q", [ctypes.addressof(shared), *map(addresses.__getitem__, self._externals)])
+        run_on_threads(self._function, address_of(table), team.threads)
+        while shared[PLACES.paused]:
+            shared[PLACES.paused], shared[PLACES.joined], shared[PLACES.resumed] = 0, 0, 1
+            run_on_threads(self._function, address_of(table), team.threads)
 
 
 def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from ...methods.status import RUNNING
 from .. import ir
-from ..blueprint import STRIDES
+from ..inputs import STRIDES
 from ..ir import F64, I64, Buffer, Node, external
 from ..lower import Lowered
 from ..program import Index, Program

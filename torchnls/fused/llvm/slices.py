@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .. import ir
-from ..blueprint import STRIDES
+from ..inputs import STRIDES
 from ..ir import F64, I64, Buffer, Node, external
 from ..lower import Tile
 from ..program import Program

@@ -26,6 +26,7 @@ class Team(NamedTuple):
     joined: Any = 0  # the threads so far
     claimed: Any = 0  # the tasks so far
     paused: Any = 0  # whether a thread has run out of fuel
+    resumed: Any = 0  # whether this run goes on from such a one
 
 
 TEAM = ir.external("team", I64)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import ir
-from ..blueprint import Inputs
+from ..inputs import Inputs
 from ..ir import I64, Buffer
 from ..program import Block, Program, Subroutine
 from ..solver import implicit

@@ -14,8 +14,8 @@ from ...methods.progress import Progress
 from ...methods.status import RUNNING
 from ...problem.wrappers import unwrapped
 from .. import ir
-from ..blueprint import Inputs
 from ..cache import Compiled
+from ..inputs import Inputs
 from ..ir import I64, Buffer, Node
 from ..program import Index, Program
 from ..solver.iteration import NEVER, ROWS, SETTINGS, Iteration, Recipe, as_tensors

@@ -17,8 +17,8 @@ from torch import Tensor
 
 from ...problem.wrappers import unwrapped
 from .. import ir
-from ..blueprint import STRIDES, Inputs
 from ..errors import Unsupported, unexpected
+from ..inputs import STRIDES, Inputs
 from ..ir import F32, F64, I32, I64, Node
 from ..lower import Lowered
 from ..program import Program
