@@ -6,7 +6,9 @@ At kinks the formulas choose the same one-sided values as torch's.
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 
 from . import ir
@@ -76,24 +78,40 @@ PARTIALS: dict[str, tuple[Callable[..., Node], ...]] = {
 }
 # Finite where their slope is not. √(a·t) does not depend on a at t = 0, so there 0 · inf must be 0.
 STEEP = ("sqrt", "pow", "asin", "acos", "acosh")
-PIECEWISE_CONSTANT = ("floor", "ceil", "trunc", "round", "hold")
+_PIECEWISE_CONSTANT = ("floor", "ceil", "trunc", "round", "hold")
 
 
 def gradients(outputs: Sequence[Node], seeds: Mapping[Node, Gradient], budget: int) -> list[Gradient]:
     """For each output, its derivative by the index of each unknown that it depends on.
 
-    `seeds` holds the derivatives of the inputs. Raises `Unsupported` once there are more than `budget`
-    intermediate derivatives.
+    `seeds` holds the derivatives of the inputs. Raises `Unsupported`, before it makes any, if there would be more
+    than `budget` intermediate derivatives.
     """
     known = dict(seeds)
+    for node in _dependent(outputs, seeds, budget):
+        known[node] = _chain(node, [known.get(arg, {}) for arg in node.args])
+    return [dict(sorted(known.get(output, {}).items())) for output in outputs]
+
+
+def _dependent(outputs: Sequence[Node], seeds: Mapping[Node, Gradient], budget: int) -> list[Node]:
+    """The nodes that have a derivative, operands first."""
+    unknowns = {node: sum(1 << j for j in seed) for node, seed in seeds.items()}  # as bits
+    found = []
     for node in ir.reachable(outputs):
-        operands = [known.get(arg, {}) for arg in node.args]
-        if node.dtype in ir.FLOATS and any(operands) and node.op not in PIECEWISE_CONSTANT:
-            known[node] = _chain(node, operands)
-            budget -= len(known[node]) if sum(map(bool, operands)) > 1 or node.op != "add" else 0
+        operands = [bits for arg in node.args if (bits := unknowns.get(arg))]
+        if operands and passes_a_derivative(node):
+            found.append(node)
+            unknowns[node] = functools.reduce(operator.or_, operands)
+            budget -= unknowns[node].bit_count() if len(operands) > 1 or node.op != "add" else 0
             if budget < 0:
                 raise Unsupported("the residual's Jacobian is too large to compile")
-    return [dict(sorted(known.get(output, {}).items())) for output in outputs]
+    return found
+
+
+def passes_a_derivative(node: Node) -> bool:
+    # The lowering uses a maximum or minimum only to compare with.
+    summed = node.op != "reduce" or node.attr[0] == "sum"
+    return node.dtype in ir.FLOATS and node.op not in _PIECEWISE_CONSTANT and summed
 
 
 def second_derivatives(gradient: Gradient, seeds: Mapping[Node, Gradient], budget: int) -> dict[tuple[int, int], Node]:
@@ -110,9 +128,7 @@ def _chain(node: Node, operands: list[Gradient]) -> Gradient:
     if node.op == "cast":
         return {j: ir.cast(d, node.dtype) for j, d in operands[0].items()}
     if node.op == "reduce":
-        # The lowering uses a maximum or minimum only to compare with, so it needs no derivative.
-        kind, variables = node.attr
-        return {j: ir.reduce(kind, variables, d) for j, d in operands[0].items() if kind == "sum"}
+        return {j: ir.reduce("sum", node.attr[1], d) for j, d in operands[0].items()}
     if node.op not in PARTIALS:
         raise Unsupported(f"the derivative of {node.op} is not compiled")
     if node.op == "mul" and node.args[0] is node.args[1]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import threading
 from collections import OrderedDict
@@ -43,11 +44,17 @@ class Compiled:
 
 
 def _attempt(doing: str, make: Callable[[], T]) -> T | str:
+    # The IR is many small objects that all stay alive. Looking for garbage among them would take half of the time.
+    collecting = gc.isenabled()
+    gc.disable()
     try:
         with eager_on_failure(doing):
             return make()
     except Unsupported as obstacle:
         return str(obstacle)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 _compiled: OrderedDict[Blueprint, Compiled | str] = OrderedDict()

@@ -38,6 +38,11 @@ class Ref(NamedTuple):
     dtype: torch.dtype
 
 
+def span_of(shape: Sequence[int], strides: Sequence[int]) -> int:
+    """How many elements of its storage a window stretches over."""
+    return 1 + sum(max(size - 1, 0) * stride for size, stride in zip(shape, strides, strict=True))
+
+
 class Shared(NamedTuple):
     """The kernel's shared input number `slot`."""
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from . import ir
-from .autodiff import PARTIALS, PIECEWISE_CONSTANT, STEEP, times
+from .autodiff import PARTIALS, STEEP, passes_a_derivative, times
 from .errors import Unsupported
 from .ir import I32, Node, where
 
@@ -32,7 +32,7 @@ def adjoints(root: Node, is_input: Callable[[Node], bool]) -> dict[Node, Node]:
     """The derivative of `root` by each input that it depends on, at each trip of that input's loops."""
     nodes, live = ir.reachable([root]), set[Node]()
     for node in nodes:
-        passes = node.op not in ("load", *PIECEWISE_CONSTANT) and (node.op != "reduce" or node.attr[0] == "sum")
+        passes = node.op != "load" and passes_a_derivative(node)
         if node.dtype in ir.FLOATS and (is_input(node) or (passes and not live.isdisjoint(node.args))):
             live.add(node)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..eager.shims import cdist
-from ..fused.record import Adopt, Call, Number, Recording, Ref, Shared
+from ..fused.record import Adopt, Call, Number, Recording, Ref, Shared, span_of
 from ..problem.probe import signature_of, tensors_in
 
 _CDIST = torch.ops.aten._cdist_forward.default
@@ -74,4 +74,4 @@ class _Player:
 
 
 def _end_of(ref: Ref) -> int:
-    return ref.offset + 1 + sum(max(size - 1, 0) * stride for size, stride in zip(ref.shape, ref.strides, strict=True))
+    return ref.offset + span_of(ref.shape, ref.strides)

@@ -37,19 +37,14 @@ class Ledger:
             scalar.value = np.bool_(value) if tensor.dtype == torch.bool else np.float64(value)
         self._outstanding, self.transfers = [], self.transfers + 1
 
-    def for_a_vector(self, value: Any) -> Any:
-        """As torch's functions take it."""
-        value = known_if_free(value)
-        if isinstance(value, Pending):
-            return value.on_device()
-        if isinstance(value, Tensor | bool | np.bool_):
-            return value if isinstance(value, Tensor) else bool(value)
-        return float(np.float32(value)) if self._like.dtype == torch.float32 else float(value)
-
     def tensor(self, value: Any) -> Tensor:
-        value = self.for_a_vector(value)
-        dtype = torch.bool if isinstance(value, bool) else self._like.dtype
-        return value if isinstance(value, Tensor) else self._like.new_full((), value, dtype=dtype)
+        value = known_if_free(value)
+        if isinstance(value, Pending | Tensor):
+            return value.on_device() if isinstance(value, Pending) else value
+        if isinstance(value, bool | np.bool_):
+            return self._like.new_full((), bool(value), dtype=torch.bool)
+        # torch refuses to round a number to inf.
+        return self._like.new_full((), float(np.float32(value) if self._like.dtype == torch.float32 else value))
 
 
 def known_if_free(value: Any) -> Any:

@@ -22,6 +22,7 @@ from ..inputs import STRIDES, Inputs
 from ..ir import F32, F64, I32, I64, Node
 from ..lower import Lowered
 from ..program import Program
+from ..record import span_of
 from .emit import ENTRY, LANES, emit
 from .passes import without_coalescing_pass
 
@@ -96,8 +97,9 @@ def _moved(value: Tensor, device: torch.device) -> Tensor:
     """torch lets a number or an index stay on the CPU. The kernel has its strides built in."""
     if value.device == device:
         return value
-    span = 1 + sum((size - 1) * stride for size, stride in zip(value.shape, value.stride(), strict=True))
-    return value.as_strided((span if value.numel() else 0,), (1,)).to(device, non_blocking=True)
+    return value.as_strided((span_of(value.shape, value.stride()) if value.numel() else 0,), (1,)).to(
+        device, non_blocking=True
+    )
 
 
 class Kernel:
