@@ -1,5 +1,6 @@
 """Take a GPU's paths on the CPU, and watch for what would make the host wait for it."""
 
+import contextlib
 from collections import Counter
 from unittest import mock
 
@@ -7,20 +8,31 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchnls.problem.host import Lookout
 from torchnls.problem.probe import tensors_in
 
 WAITING = {
     *("_local_scalar_dense", "is_nonzero", "equal", "allclose", "nonzero", "masked_select", "_unique2", "unique_dim"),
     *("repeat_interleave", "bincount", "_linalg_check_errors"),
+    *("_linalg_svd", "_linalg_eigh", "linalg_pinv"),  # on a GPU these check their own status
 }
-# On a GPU these check their own status, and have no `_ex` form.
-DECOMPOSITIONS = {"_linalg_svd", "_linalg_eigh", "linalg_pinv"}
 READERS = {"tolist", "numpy", "__array__"}
 COPIERS = {"tensor", "as_tensor", "new_tensor"}
 
 
-def as_if_on_a_gpu():
-    return mock.patch("torchnls.problem.host._CPU_IS_THE_HOST", False)
+@contextlib.contextmanager
+def as_if_on_a_gpu(lag=0):
+    """What the host does not wait for arrives `lag` postings late."""
+    post = Lookout.post
+
+    def late(lookout, *numbers, wait=False):
+        under_way = vars(lookout).setdefault("under_way", [])
+        under_way[:] = [numbers] if wait else [*under_way, [number.clone() for number in numbers]]
+        if wait or len(under_way) > lag:
+            post(lookout, *under_way.pop(0), wait=wait)
+
+    with mock.patch("torchnls.problem.host._CPU_IS_THE_HOST", False), mock.patch.object(Lookout, "post", late):
+        yield
 
 
 class Watch(TorchDispatchMode):
@@ -28,7 +40,7 @@ class Watch(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.waits, self.decompositions, self.dtypes = Counter(), 0, set()
+        self.waits, self.dtypes = Counter(), set()
         self._calls = _Calls(self.waits)
 
     @classmethod
@@ -47,7 +59,6 @@ class Watch(TorchDispatchMode):
         name = op._opname
         by_mask = name.startswith(("index", "_index")) and any(v.dtype == torch.bool for v in tensors_in(args[1:2]))
         self.waits[name] += name in WAITING or by_mask
-        self.decompositions += name in DECOMPOSITIONS
         result = op(*args, **(kwargs or {}))
         self.dtypes.update(value.dtype for value in tensors_in([result]) if value.ndim)
         return result

@@ -1,6 +1,7 @@
 """The eager engine and the optimizers are fit for a GPU. The tests marked `cuda` run them on one."""
 
 import contextlib
+import itertools
 from unittest import mock
 
 import pytest
@@ -8,9 +9,11 @@ import torch
 
 import torchnls
 from torchnls import SE3, Huber, Manifold, least_squares, minimize, optim, root
-from torchnls.eager.schemes import DescentScheme, SquaresScheme
+from torchnls.eager import spectral
+from torchnls.eager.engine import EagerCohort
 
 from .devices import Watch, as_if_on_a_gpu
+from .graphs import pose_graph, ring
 from .helpers import F32, F64, close, decay, decays, rosenbrock, tensor
 
 
@@ -56,30 +59,67 @@ def solves(count, device="cpu", dtype=F32):
 
 
 NAMES = list(solves(1)[0])
-WITH_INNER_LOOPS = ("newton-cg", "newton-krylov", "equality", "unrolled")
 
 
-def waits_and_evaluations(solve, max_iter):
-    with contextlib.ExitStack() as stack:
-        steps = [
-            stack.enter_context(mock.patch.object(kind, "step", autospec=True, side_effect=kind.step))
-            for kind in (SquaresScheme, DescentScheme)
-        ]
-        with torch.no_grad(), Watch() as watch:
-            solve(max_iter=max_iter)
-    return watch, sum(step.call_count for step in steps)
+@pytest.mark.parametrize(("name", "count"), [*((name, 3) for name in NAMES), ("lm", 70_000)])
+def test_the_host_waits_at_most_once_in_an_iteration_and_nothing_needs_float64(name, count):
+    """Counted while an engine iterates. Starting it, and judging how it ended, take a few more."""
+    solve, advance, watch = solves(count)[0][name], EagerCohort.advance, Watch()
+    started = []
+
+    def watched(cohort, until):
+        started.append(cohort)
+        with watch:
+            advance(cohort, until)
+
+    with as_if_on_a_gpu(lag=2), torch.no_grad(), mock.patch.object(EagerCohort, "advance", watched):
+        solve(max_iter=0)
+        at_the_start = watch.waits.total() / len(started)
+        watch.waits.clear(), started.clear()
+        iterations = int(solve(max_iter=8 if count < 100 else 2).iterations.max())
+    assert iterations > 1 and 0 < watch.waits.total() <= iterations + at_the_start * len(started), +watch.waits
+    assert at_the_start <= 5 and F64 not in watch.dtypes
 
 
-@pytest.mark.parametrize(
-    ("name", "count"), [*((name, 3) for name in NAMES if name not in WITH_INNER_LOOPS), ("lm", 70_000)]
-)
-def test_the_host_waits_once_for_each_evaluation_and_nothing_needs_float64(name, count):
-    solve = solves(count)[0][name]
-    with as_if_on_a_gpu():
-        (short, few), (long, many) = (waits_and_evaluations(solve, max_iter) for max_iter in (1, 3))
-    assert many > few and (long.waits - short.waits).total() == many - few, long.waits - short.waits
-    assert not long.decompositions or "newton" in name
-    assert F64 not in long.dtypes
+@pytest.mark.parametrize("name", ["newton", "lbfgs-b", "cg", "newton-cg", "newton-krylov", "equality"])
+def test_an_answer_does_not_depend_on_how_late_the_host_hears(name):
+    solve, found = solves(5, dtype=F64)[0][name], []
+    for lag in (0, 3):
+        with as_if_on_a_gpu(lag), torch.no_grad():
+            found.append(solve(max_iter=12))
+    close(found[0].x, found[1].x, 1e-10)
+    assert torch.equal(found[0].iterations, found[1].iterations) and torch.equal(found[0].status, found[1].status)
+
+
+@pytest.mark.parametrize("n", [1, 2, 5, 12])
+def test_decompositions_without_a_wait(n, dtype):
+    a = torch.randn(7, n + 2, n, dtype=dtype)
+    a[0], a[1, :, -1], a[2], a[3] = 0, a[1, :, 0], a[2] * 1e-30, a[3] * 1e30
+    a[4], a[5] = torch.eye(n + 2, n), a[5] * torch.logspace(0, -20, n)
+    symmetric, eye = a[:, :n] + a[:, :n].mT, torch.eye(n).expand(7, n, n)
+    with as_if_on_a_gpu(lag=1), Watch() as watch:
+        (left, values, right), (eigenvalues, vectors) = spectral.svd(a), spectral.eigh(symmetric)
+    size = a.abs().amax((1, 2)).clamp_min(1e-35)[:, None]
+    pairs = [
+        (values / size, torch.linalg.svdvals(a / size[..., None])),
+        (left * values[:, None] @ right / size[..., None], a / size[..., None]),
+        (eigenvalues.sort().values / size, torch.linalg.eigvalsh(symmetric / size[..., None])),
+        (vectors * eigenvalues[:, None] @ vectors.mT / size[..., None], symmetric / size[..., None]),
+        *((basis.mT @ basis, eye) for basis in (right, vectors)),
+    ]
+    assert not watch.waits.total()
+    for actual, expected in pairs:
+        assert (actual - expected).abs().max() < 50 * n * torch.finfo(dtype).eps
+
+
+def test_the_waits_of_a_graph_do_not_grow_with_its_conjugate_gradients():
+    waits = []
+    for count, max_iter in itertools.product((5, 40), (1, 2)):
+        graph = pose_graph(*ring(count=count))
+        with as_if_on_a_gpu(lag=2), torch.no_grad(), Watch() as watch:
+            graph.solve(linear_solver="cg", max_iter=max_iter)
+        waits.append(watch.waits.total())
+    assert 0 < waits[1] - waits[0] == waits[3] - waits[2] < 10
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -159,27 +199,42 @@ def training(name, dtype, device="cpu"):
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
-def test_an_optimizer_waits_once_for_each_call_of_the_closure(name):
+def test_an_optimizer_waits_at_most_once_in_an_iteration(name):
+    """Beyond the few at the start of a step, and those of a search that is still under way at its end."""
     found = []
-    for max_iter in (2, 8):
+    for max_iter in (1, 25):
         step = training(name, F32)
-        with as_if_on_a_gpu(), Watch() as watch:
-            optimizer = step(max_iter, max_eval=100)
-        found.append((watch.waits.total(), optimizer.evaluations, optimizer.iterations))
-    waits, calls, iterations = (late - early for early, late in zip(*found, strict=True))
-    # The conjugate gradients of each of Newton's steps end with one more look.
-    assert iterations == 6 and 0 < waits <= calls + iterations * (name == "NewtonCG"), +watch.waits
+        with as_if_on_a_gpu(lag=1), Watch() as watch:
+            optimizer = step(max_iter, max_eval=200)
+        found.append((watch.waits.total(), optimizer.iterations))
+    waits, iterations = (late - early for early, late in zip(*found, strict=True))
+    assert iterations == 24 and 0 < waits <= iterations + 2, (+watch.waits, optimizer.evaluations)
     assert F64 not in watch.dtypes
+
+
+@pytest.mark.parametrize("tolerance", [3.0, 1.0, 0.3, 0.1])
+def test_an_optimizer_that_has_looked_ahead_stops_where_it_would_have(tolerance):
+    found = []
+    for place in (as_if_on_a_gpu(), contextlib.nullcontext()):
+        step = training("NonlinearCG", F64)
+        with place:
+            optimizer = step(60, tolerance_grad=tolerance, max_eval=500)
+        parameters = torch.nn.utils.parameters_to_vector(optimizer.param_groups[0]["params"])
+        found.append((optimizer.stop_reason, optimizer.iterations, parameters))
+    assert found[0][:2] == found[1][:2] and found[0][0] == "tolerance_grad"
+    close(found[0][2], found[1][2], 1e-6)
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_an_optimizer_takes_the_same_path_on_a_device(name):
-    step, history = training(name, F64), torchnls.History()
-    with torch.device("meta"), as_if_on_a_gpu():
-        optimizer = step(8, callback=history)
-        optimizer.load_state_dict(optimizer.state_dict())
-    expected = training(name, F64)(8)
-    assert optimizer.loss == pytest.approx(expected.loss, rel=1e-5)
+    expected, history = training(name, F64)(8), torchnls.History()
+    for callback in (None, history):
+        step = training(name, F64)
+        with torch.device("meta"), as_if_on_a_gpu():
+            optimizer = step(8, callback=callback)
+            optimizer.load_state_dict(optimizer.state_dict())
+        assert optimizer.loss == pytest.approx(expected.loss, rel=1e-5)
+        assert optimizer.iterations == expected.iterations
     assert history.cost[-1] == optimizer.loss
 
 

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from ..methods.linear_model import rank_cutoff
 from ..problem.chart import Chart
+from ..problem.host import may_hold
 from ..problem.mapping import for_each
 from .minimum_norm import column_norms
+from .spectral import eigh, svd
 
 _FLATTEST = 1e-3  # the least share of a direction's curvature that may remain
 
@@ -21,7 +23,7 @@ _FLATTEST = 1e-3  # the least share of a direction's curvature that may remain
 def constraint_curvature(
     constraints: Callable[..., Tensor], chart: Chart, multipliers: Tensor, x: Tensor, data: Sequence[Tensor]
 ) -> Tensor | None:
-    """S for a batch; None if it is zero, or if torch cannot compute it."""
+    """S for a batch; None if it is known to be zero, or if torch cannot compute it."""
 
     def weighted(step: Tensor, multipliers: Tensor, x: Tensor, *data: Tensor) -> Tensor:
         return (multipliers * constraints(chart.retract(x, step), *data)).sum()
@@ -32,7 +34,7 @@ def constraint_curvature(
             matrix = for_each(hessian, x.new_zeros(len(x), chart.n), multipliers, x, *data)
     except RuntimeError:
         return None
-    return matrix.detach().nan_to_num(0.0, 0.0, 0.0) if matrix.any() else None
+    return matrix.detach().nan_to_num(0.0, 0.0, 0.0) if may_hold(matrix != 0) else None
 
 
 def curvature_rows(curvature: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -42,7 +44,7 @@ def curvature_rows(curvature: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor,
         curvature.diagonal(dim1=1, dim2=2).abs().sqrt(),
     )
     units = torch.where(units > 0, units, 1.0)[:, None]
-    values, vectors = torch.linalg.eigh((curvature / units / units.mT).nan_to_num(0.0, 0.0, 0.0))
+    values, vectors = eigh((curvature / units / units.mT).nan_to_num(0.0, 0.0, 0.0))
     values = torch.where(
         values.abs() > 16 * torch.finfo(values.dtype).eps * values.abs().amax(1, keepdim=True), values, 0.0
     )
@@ -60,16 +62,15 @@ def with_curvature(r: Tensor, jacobian: Tensor, curvature: Tensor, free: Tensor)
         torch.cat([jacobian, positive], 1),
         torch.nn.functional.pad(r, (0, positive.shape[1]))[..., None],
     )
-    if not negative.any():
+    bent = negative.flatten(1).any(1)
+    if not may_hold(bent):
         return r[..., 0], jacobian
 
     # In a basis Q of the columns, with JᵀJ the identity, taking NᵀN away leaves `share` in each direction.
-    left, values, right = torch.linalg.svd(
-        (jacobian.detach() * free[:, None] / units).nan_to_num(0.0, 0.0, 0.0), full_matrices=False
-    )
+    left, values, right = svd((jacobian.detach() * (free & bent[:, None])[:, None] / units).nan_to_num(0.0, 0.0, 0.0))
     kept = values > rank_cutoff(torch.finfo(r.dtype), r.shape[1]) * values[:, :1]
     whitened = (negative / units) @ right.mT * torch.where(kept, 1 / values, 0.0)[:, None]
-    loss, turn = torch.linalg.eigh(whitened.mT @ whitened)
+    loss, turn = eigh(whitened.mT @ whitened)
     basis, share = left * kept[:, None] @ turn, (1 - loss).abs().clamp(_FLATTEST, 1)[..., None]
     along, seen = basis.mT @ r, basis.mT @ jacobian
     across = r - basis @ along

@@ -12,7 +12,7 @@ from ..methods.progress import Progress
 from ..methods.secant import ProblemsFirst
 from ..methods.status import RUNNING
 from ..methods.stopping import Limits
-from ..problem.host import on_host, positions
+from ..problem.host import Lookout, on_host, positions
 
 _ELEMENTS_AT_ONCE = 2**21  # of the solver's state
 _MOST_PROBLEMS = 2**16
@@ -34,6 +34,7 @@ class Scheme(Protocol):
 
     limits: Limits
     state_size: int  # roughly, for each problem
+    searches: bool  # whether an iteration may take several steps
 
     def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work: ...
 
@@ -87,7 +88,31 @@ class _Block:
             work = self._scheme.begin(x.T.contiguous(), iterations.to(x.dtype), self._rows, self._careful)
             work = self._scheme.step(work, self._careful, again=False)
         self._started, self._paused = True, []
+        if work and until is None and self._scheme.searches and not (on_host(work.rows) or torch.is_grad_enabled()):
+            self._run_ahead(work)
+            return
         while work := work and self._sift(work, until):
+            work = self._scheme.step(work, self._careful, again=False)
+
+    def _run_ahead(self, work: Work) -> None:
+        """Wait for the device once for each iteration, and take the further steps of a search without asking.
+
+        A problem that has ended is stepped on until the host has heard, and what it then finds is ignored.
+        """
+        going, waits = torch.ones_like(work.rows, dtype=torch.bool), 0
+        lookout, first = Lookout(going, len(going), 0), work.state.iterations
+        iterations = torch.zeros_like(first[0])
+        while True:
+            self._report(work.rows, work.state, going)
+            iterations = torch.maximum(iterations, ((work.state.iterations - first) * going).max())
+            going = going & (work.state.status == RUNNING)
+            wait = waits <= lookout.latest[1]
+            lookout.post(going.sum(), iterations, wait=wait)
+            waits, left = waits + wait, lookout.latest[0]
+            if not left:
+                return
+            if left < len(going):  # an old count is never too small
+                work, going, first = _select((work, going, first), going.byte().argsort(descending=True)[:left])
             work = self._scheme.step(work, self._careful, again=False)
 
     def reconnect(self) -> None:
@@ -108,11 +133,12 @@ class _Block:
             self._paused.append(work if len(waiting) == len(going) else _select(work, waiting))
         return _select(work, keep) if len(keep) else None
 
-    def _report(self, rows: Tensor, state: Any) -> None:
-        self._progress.x[rows] = state.x.T
-        self._progress.cost[rows] = state.cost.detach()
-        self._progress.status[rows] = state.status.long()
-        self._progress.iterations[rows] = state.iterations.long()
+    def _report(self, rows: Tensor, state: Any, only: Tensor | None = None) -> None:
+        found = state.x.T, state.cost.detach(), state.status.long(), state.iterations.long()
+        for target, values in zip(self._progress[:4], found, strict=True):
+            if only is not None:
+                values = torch.where(only if values.ndim == 1 else only[:, None], values, target[rows])
+            target[rows] = values
         if self._progress.readings is not None:
             self._progress.note(rows, state)
 

@@ -23,6 +23,7 @@ from ..methods.ops import nonzero
 from ..problem.host import constant
 from .minimum_norm import column_norms, shortest_in_units, shortest_solution
 from .ops import TensorOps
+from .spectral import eigh, svd
 
 
 def _scaled(r: Tensor, jacobian: Tensor) -> tuple[Point, Tensor]:
@@ -91,7 +92,9 @@ class HessianModel(NormalModel):
         if matrix.requires_grad:  # autograd cannot follow equal eigenvalues
             apart = torch.arange(matrix.shape[-1], device=matrix.device) / matrix.shape[-1]
             matrix = matrix + torch.diag(apart.to(matrix.dtype) * self._ops.finfo.eps**0.5)
-        values, vectors = torch.linalg.eigh(matrix)
+        elif self._ops.wanted is not None:
+            matrix = matrix * self._ops.wanted[:, None, None]
+        values, vectors = eigh(matrix)
         return _Spectrum(values.T, vectors)
 
 
@@ -143,7 +146,7 @@ class OrthogonalModel(TallModel):
 
     def __init__(self, ops: TensorOps, matrix: Tensor, point: Point, rows: int) -> None:
         super().__init__(ops, matrix, point, rows)
-        left, values, self._right = torch.linalg.svd(self._rows[..., :-1])
+        left, values, self._right = svd(self._rows[..., :-1])
         self._kept = values > rank_cutoff(ops.finfo, rows) * values[:, :1]
         self._values = torch.where(self._kept, values, 1.0)
         self._projection = (left * self._rows[..., -1:]).sum(1) * self._kept

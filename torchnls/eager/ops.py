@@ -21,6 +21,7 @@ class TensorOps:
     def __init__(self, dtype: torch.dtype) -> None:
         self.dtype = dtype
         self.finfo = torch.finfo(dtype)
+        self.wanted: Tensor | None = None  # inside `when`: the problems for which the result counts
 
     def where(self, condition: Tensor, a: Tensor | float, b: Tensor | float) -> Tensor:
         if not isinstance(a, Tensor) and not isinstance(b, Tensor):
@@ -70,7 +71,12 @@ class TensorOps:
         return torch.where(condition, a.detach(), a) if torch.is_grad_enabled() else a
 
     def when(self, condition: Tensor, compute: Callable[[], T]) -> T:
-        return compute()  # asking whether any problem needs it would make the host wait for the device
+        # Asking whether any problem needs it would make the host wait for the device.
+        outer, self.wanted = self.wanted, condition if self.wanted is None else condition & self.wanted
+        try:
+            return compute()
+        finally:
+            self.wanted = outer
 
 
 class _Curved(NamedTuple):

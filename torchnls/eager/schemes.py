@@ -30,6 +30,8 @@ _ROUGH_FTOL = 1e-2
 class SquaresScheme:
     """With `equations`, only a root is success."""
 
+    searches = False  # each trial counts as an iteration
+
     def __init__(
         self,
         evaluator: Evaluator,
@@ -116,6 +118,7 @@ class DescentScheme:
         self._ops, self._space = TensorOps(problem.dtype), space_of(problem)
         make, settings = method._rule()
         self._stepper = make(*settings)
+        self.searches = hasattr(method, "line_search")
         own_units = isinstance(getattr(method, "line_search", None), Fixed) or (
             isinstance(method, GradientDescent) and method.norm is not None
         )

@@ -77,7 +77,7 @@ class _Dense:
 
     def learn(self, ops: Ops, history: Inverse, lesson: Lesson) -> Inverse:
         s, y, overlap, squared, _, usable = secant_pair(ops, lesson)
-        known = history.known.value & ~flags(lesson.forget, usable)
+        known = history.known.value & ~flags(ops, lesson.forget, usable)
         matrix = history.matrix.value.clone() if torch.is_grad_enabled() else history.matrix.value
         growth = torch.ones_like(overlap)
         if self._self_scaling:

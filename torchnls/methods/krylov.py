@@ -1,4 +1,7 @@
-"""Linear solves that need only products. Vectors are `(problems, n)`, and each problem stops by itself."""
+"""Linear solves that need only products. Vectors are `(problems, n)`, and each problem stops by itself.
+
+With `ahead`, the host does not wait for a device to say that all have, and may ask for a few products too many.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from ..problem.host import Straggler
 
 Product = Callable[[Tensor], Tensor]
 
@@ -37,6 +42,7 @@ def conjugate_gradients(
     steps: int,
     precondition: Product | None = None,
     radius: Tensor | None = None,
+    ahead: bool = False,
 ) -> Result:
     """Ax = b, until the residual is `tolerance` times b. With a `radius` x stops there, as Steihaug does."""
     scale = _peak(b)
@@ -46,8 +52,9 @@ def conjugate_gradients(
     x, direction, previous = torch.zeros_like(b), torch.zeros_like(b), torch.ones_like(target)
     going = _dot(residual, residual) > target
     solved, curved_down = _dot(residual, residual) <= target, torch.zeros_like(going)
+    straggler = Straggler(b, exact=not ahead)
     for _ in range(steps):
-        if not going.any():
+        if not straggler.may_be_among(going):
             break
         eased = residual if precondition is None else precondition(residual)
         agreement = _dot(residual, eased)
@@ -73,25 +80,29 @@ def _to_the_edge(x: Tensor, direction: Tensor) -> Tensor:
     return spare / (along + (along * along + _dot(direction, direction) * spare).sqrt())
 
 
-def normal_equations(product: Product, transposed: Product, b: Tensor, tolerance: Tensor | float, steps: int) -> Result:
+def normal_equations(
+    product: Product, transposed: Product, b: Tensor, tolerance: Tensor | float, steps: int, ahead: bool = False
+) -> Result:
     """The shortest x that minimises ‖Ax − b‖, for any A. Slow, since it squares the condition number."""
     scale = _peak(b)
     pulled = transposed(b / scale)
     gain = _peak(pulled)
-    result = conjugate_gradients(lambda v: transposed(product(v) / gain) / gain, pulled / gain, tolerance, steps)
+    result = conjugate_gradients(
+        lambda v: transposed(product(v) / gain) / gain, pulled / gain, tolerance, steps, ahead=ahead
+    )
     return result._replace(x=result.x * (scale / gain))
 
 
-def gmres(product: Product, b: Tensor, tolerance: Tensor | float, steps: int) -> Result:
+def gmres(product: Product, b: Tensor, tolerance: Tensor | float, steps: int, ahead: bool = False) -> Result:
     """Ax = b for a square A. It restarts when its basis has filled a fixed amount of memory."""
     scale = _peak(b)
     b = b / scale
     target = tolerance * _dot(b, b).sqrt()
     restart = min(b.shape[1], max(_SHORTEST_RESTART, min(_BASIS_ELEMENTS // b.numel(), _LONGEST_RESTART)))
     x, residual, size = torch.zeros_like(b), b, _dot(b, b).sqrt()
-    going = size > target
-    while steps > 0 and going.any():
-        change, used = _cycle(product, torch.where(going, residual, 0.0), target, min(restart, steps))
+    going, straggler = size > target, Straggler(b, exact=not ahead)
+    while steps > 0 and straggler.may_be_among(going):
+        change, used = _cycle(product, torch.where(going, residual, 0.0), target, min(restart, steps), ahead)
         after = b - product(x + change)
         better = going & (_dot(after, after).sqrt() < size)
         x, residual = torch.where(better, x + change, x), torch.where(better, after, residual)
@@ -100,15 +111,15 @@ def gmres(product: Product, b: Tensor, tolerance: Tensor | float, steps: int) ->
     return Result(x * scale, (size <= target)[:, 0], torch.zeros_like(going[:, 0]))
 
 
-def _cycle(product: Product, b: Tensor, target: Tensor, steps: int) -> tuple[Tensor, int]:
+def _cycle(product: Product, b: Tensor, target: Tensor, steps: int, ahead: bool) -> tuple[Tensor, int]:
     size = _dot(b, b).sqrt()
     going = size > target
     basis = (b / torch.where(going, size, 1.0))[:, None]
     columns = []
     # The residual is size/‖null‖, where `null` spans what the Hessenberg matrix cannot reach.
     null = torch.ones_like(size)
-    used = 0
-    while used < steps and going.any():
+    used, straggler = 0, Straggler(b, exact=not ahead)
+    while not used or (used < steps and straggler.may_be_among(going)):
         known = basis[:, : used + 1]
         image = torch.where(going, product(known[:, -1]), 0.0)
         column = torch.zeros_like(null)

@@ -107,7 +107,7 @@ class _Limited:
     def learn(self, ops: Ops, history: ProblemsFirst, lesson: Lesson) -> ProblemsFirst:
         pairs: Pairs = history.value
         if ops.may_hold(lesson.forget):
-            stays = ~flags(lesson.forget, pairs.ring)[:, None, None]
+            stays = ~flags(ops, lesson.forget, pairs.ring)[:, None, None]
             pairs = pairs._replace(
                 inverse=torch.where(stays, pairs.inverse, 0.0), scale=torch.where(stays, pairs.scale, 0.0)
             )

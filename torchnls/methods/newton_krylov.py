@@ -41,6 +41,7 @@ class Steihaug(NamedTuple):
     """`site.model.hessian()` gives the product, on vectors with the problems first."""
 
     most_products: int | None
+    ahead: bool = True  # as for `conjugate_gradients`
 
     @property
     def uses_hessian(self) -> bool:
@@ -62,7 +63,9 @@ class Steihaug(NamedTuple):
         stride = ops.where(memory.length > 0, memory.length / length(ops, site.at), 1.0)
         tolerance = ops.maximum(ops.minimum(tolerance, ops.sqrt(stride)), ops.finfo.eps**0.5)
         steps = self.most_products or 2 * len(gradient) + 10
-        result = conjugate_gradients(product, -gradient.T, column(tolerance), steps, radius=column(memory.radius))
+        result = conjugate_gradients(
+            product, -gradient.T, column(tolerance), steps, radius=column(memory.radius), ahead=self.ahead
+        )
         step = result.x.T
         assert result.residual is not None
         predicted = 0.5 * ops.sum(step * (result.residual.T - gradient))
@@ -119,7 +122,7 @@ class _Inexact:
         n = len(site.gradient)
         steps = self._most_products or 2 * n + 10
         if output.shape[1] == n:
-            result = gmres(product, -output, 1e-3, steps)
+            result = gmres(product, -output, 1e-3, steps, ahead=True)
         else:
-            result = normal_equations(product, transposed, -output, 1e-4, steps)
+            result = normal_equations(product, transposed, -output, 1e-4, steps, ahead=True)
         return Heading(result.x.T, torch.ones_like(result.solved), result.solved)

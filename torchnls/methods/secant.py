@@ -21,12 +21,11 @@ class ProblemsFirst(NamedTuple):
     value: Any
 
 
-def flags(condition: Value, like: Tensor) -> Tensor:
-    return (
-        condition.reshape(-1)
-        if isinstance(condition, Tensor)
-        else like.new_full((1,), bool(condition), dtype=torch.bool)
-    )
+def flags(ops: Ops, condition: Value, like: Tensor) -> Tensor:
+    """A condition as a vector over the problems."""
+    if isinstance(condition, Tensor):
+        return condition.reshape(-1)
+    return ops.where(condition, like.new_ones(1, dtype=torch.bool), False)
 
 
 def as_rows(vectors: Tensor) -> Tensor:
@@ -59,7 +58,7 @@ def secant_pair(ops: Ops, lesson: Lesson, arrays: bool = False) -> Pair:
     usable = overlap > ops.finfo.eps * squared**0.5
     if arrays:
         return Pair(s, y, overlap, squared, size, usable & bool(lesson.learn))
-    usable = usable & flags(lesson.learn, s)
+    usable = usable & flags(ops, lesson.learn, s)
     if ops.may_hold(~usable):
         s, y, overlap = (
             torch.where(usable[:, None], s, 0.0),

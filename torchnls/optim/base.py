@@ -20,7 +20,7 @@ from ..problem.precision import FullPrecision
 from ..problem.ranks import Ranks
 from . import checkpoint
 from .ops import ops_for
-from .parameters import Flat, bounds_of, check_bounds, is_free, real_size
+from .parameters import Flat, Sides, checked_bounds, is_free, real_size
 from .run import Closure, ClosureError, Run, Stop, Visit
 
 _PATIENCE = 30  # iterations whose change of the loss is rounding, and that find no smaller gradient
@@ -67,7 +67,7 @@ class Optimizer(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
         try:
-            check_bounds(self.param_groups[-1])
+            checked_bounds(self.param_groups[-1])
             self._options()
         except (TypeError, ValueError):
             self.param_groups.pop()
@@ -170,14 +170,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def _begin(self, run: Run) -> Any:
         parameters = self._parameters()
-        if any(group["bounds"] is not None for group in self.param_groups):
-            for group in self.param_groups:
-                check_bounds(group)
-                for parameter, pair in zip(group["params"], bounds_of(group), strict=True):
-                    if group["bounds"] is not None and (
-                        parameter.requires_grad or not isinstance(parameter, torch.nn.Parameter)
-                    ):
-                        parameter.clamp_(*pair)
+        bounds = self._entered_bounds()
         run.stale = [(p.grad, None if p.grad is None else p.grad._version) for p in parameters]
         returned = run.call()
         free = [index for index, parameter in enumerate(parameters) if is_free(parameter)]
@@ -187,7 +180,7 @@ class Optimizer(torch.optim.Optimizer):
                 "No parameter requires grad or has been given a gradient, so there is nothing to optimise."
             )
         run.flat = flat = Flat([parameters[index] for index in free])
-        run.box, run.x = flat.box(self.param_groups), flat.read()
+        run.box, run.x = flat.box(bounds) if bounds else None, flat.read()
         run.ops = ops_for(run.x)
         run.ranks = Ranks.of(self.distributed, flat.device)
         if run.ranks and not run.agree(0.0, run.x)[1]:
@@ -199,6 +192,18 @@ class Optimizer(torch.optim.Optimizer):
             self._memory = None
             self._progress.update(free=free, dtype=str(flat.dtype), x=None)
         return self._start(run, returned)
+
+    def _entered_bounds(self) -> Sides:
+        """Empty if there are none. Moves the parameters into them."""
+        bounds: Sides = {}
+        if any(group["bounds"] is not None for group in self.param_groups):
+            for group in self.param_groups:
+                for parameter, pair in zip(group["params"], checked_bounds(group), strict=True):
+                    bounds[parameter] = pair
+                    frozen = isinstance(parameter, torch.nn.Parameter) and not parameter.requires_grad
+                    if group["bounds"] is not None and not frozen:
+                        parameter.clamp_(*pair)
+        return bounds
 
     def _loop(self, run: Run) -> None:
         options, progress, ops = run.options, self._progress, run.ops
@@ -221,7 +226,7 @@ class Optimizer(torch.optim.Optimizer):
         self._resume(run, unchanged)
         progress["updating"] = False
 
-        for _ in range(int(options["max_iter"])):
+        while run.iterations < options["max_iter"]:
             if slope <= (options["tolerance_grad"] or 0):
                 raise Stop("tolerance_grad")
             if run.lr == 0:
@@ -229,6 +234,7 @@ class Optimizer(torch.optim.Optimizer):
             before = run.loss
             visit, hidden = self._iterate(run)
             progress["iterations"] += 1
+            run.iterations += 1
             slope = float(run.slope)
             progress["idle"] = progress["idle"] + 1 if hidden and slope >= progress["lowest_slope"] else 0
             progress["lowest_slope"] = float(min(slope, progress["lowest_slope"]))

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from ..methods.descent import Finding, Sample, Site, Verdict, resolved_change
 from ..methods.krylov import Product
 from ..methods.line_search import LINE_SEARCHES, Armijo, Fixed
-from ..methods.ops import is_finite, nonzero
+from ..methods.ops import choose, is_finite, nonzero
 from ..methods.settings import check_choice
 from . import checkpoint
 from .base import Optimizer
@@ -21,6 +23,12 @@ from .run import ClosureError, Run, Stop, Visit
 YES, NO = np.True_, np.False_
 _NAN = np.float64("nan")
 _SUSPICIOUS_TRIES = 6
+
+
+class _Trial(NamedTuple):
+    verdict: Verdict
+    visit: Visit
+    hidden: Any  # whether rounding hides the change of the loss
 
 
 class Descent(Optimizer):
@@ -138,30 +146,61 @@ class Descent(Optimizer):
         self._progress["updating"] = False
 
     def _iterate(self, run: Run) -> tuple[Visit | None, bool]:
-        ops, progress = run.ops, self._progress
+        progress = self._progress
         while True:
             if run.opening:
                 self._open(run)
-            trial = ops.along(run.x, self._memory.line.bracket.step, self._memory.line.direction)
-            found, visit, hidden = self._tried(run, trial if run.box is None else run.box.snap(ops, run.x, trial))
-            verdict, memory = run.stepper.judge(ops, self._memory, found)
-            turn = ops.scalar((found.after - found.before).norm()) if progress.get("noise") else None
-            verdict = Verdict(*(np.bool_(bool(flag)) for flag in verdict))
-            if verdict.accepted:
-                run.accept(visit)
-            elif visit.stride <= 0:
-                verdict = Verdict(NO, YES, np.bool_(self._is_last_resort()))
+            if not run.ahead and (count := _blind_trials(run)) > 1:
+                self._look_ahead(run, count)
+            verdict, visit, hidden = self._caught_up(run) if run.ahead else self._trial(run, _asked)
+            if verdict.hopeless:
+                progress["open"] = False
+                raise Stop("stalled")
             if verdict.finished:
-                self._conclude(run, memory, found, verdict, turn)
                 return (visit if verdict.accepted else None), bool(hidden)
-            self._memory = memory
-            if "noise" not in progress and memory.line.bracket.tries >= _SUSPICIOUS_TRIES:
+            if "noise" not in progress and not run.ahead and self._memory.line.bracket.tries >= _SUSPICIOUS_TRIES:
                 self._measure_noise(run)
                 if progress.get("noise"):
                     run.stepper, run.opening = self._stepper(run), True
 
-    def _is_last_resort(self) -> bool:
-        return bool(self._memory.line.steepest)
+    def _trial(self, run: Run, decided: Callable[[Any], Any]) -> _Trial:
+        """Try the next point of the line, and go on from there if that ends the search."""
+        ops, line, noise = run.ops, self._memory.line, self._progress.get("noise")
+        trial = ops.along(run.x, line.bracket.step, line.direction)
+        found, visit, hidden = self._tried(run, trial if run.box is None else run.box.snap(ops, run.x, trial))
+        (accepted, finished, hopeless), memory = run.stepper.judge(ops, self._memory, found)
+        stuck = ~accepted & (visit.stride <= 0)
+        finished, hopeless = finished | stuck, hopeless | (stuck & (line.steepest > 0))
+        # So small a change of the gradient is mostly noise, and would pass for a huge curvature.
+        drowned = finished & (ops.scalar((found.after - found.before).norm()) < 3 * noise[1]) if noise else NO
+        accepted, finished, hopeless, drowned = map(decided, (accepted, finished, hopeless & ~drowned, drowned))
+        if ops.may_hold(accepted):
+            run.accept(choose(ops, accepted, visit, run.here))
+        if ops.may_hold(finished & ~hopeless):
+            self._turn(
+                run, memory, found._replace(first=drowned), Verdict(accepted & ~drowned, finished & ~drowned, NO)
+            )
+        else:
+            self._memory = memory
+        return _Trial(Verdict(accepted, finished, hopeless), visit, hidden)
+
+    def _look_ahead(self, run: Run, count: int) -> None:
+        """Leave it to the device to judge so many trials. The memory is then ahead of the run."""
+        start, self._progress["open"] = run.here, False
+        try:
+            for _ in range(count):
+                run.ahead.append(self._trial(run, run.ops.settled))
+                self._memory = pytree.tree_map(run.ops.settled, self._memory)
+        finally:
+            run.accept(start)
+            run.displaced = True
+
+    def _caught_up(self, run: Run) -> _Trial:
+        trial: _Trial = run.ahead.popleft()
+        if trial.verdict.accepted:
+            run.accept(trial.visit)
+        run.displaced, self._progress["open"] = True, not run.ahead
+        return trial
 
     def _tried(self, run: Run, trial: Tensor) -> tuple[Finding, Visit, Any]:
         """Also whether rounding hides the change of the loss."""
@@ -185,15 +224,17 @@ class Descent(Optimizer):
         visit = Visit(trial, loss, gradient, moved, size, run.slope_at(trial, gradient), ops.peak(moved))
         return Finding(NO, change, moved, run.gradient, gradient), visit, hidden & finite
 
-    def _conclude(self, run: Run, memory: Any, found: Finding, verdict: Verdict, turn: Any) -> None:
-        """`turn` is the length of the gradient's change, if there is noise."""
-        if turn is not None and turn < 3 * self._progress["noise"][1]:
-            # So small a change of the gradient is mostly noise, and would pass for a huge curvature.
-            found, verdict = found._replace(first=YES), Verdict(NO, NO, NO)
-        if verdict.hopeless:
-            self._memory, self._progress["open"] = memory, False
-            raise Stop("stalled")
-        self._turn(run, memory, found, verdict)
+
+def _asked(flag: Any) -> np.bool_:
+    return np.bool_(bool(flag))
+
+
+def _blind_trials(run: Run) -> int:
+    """A search of several trials makes the host wait more than once in its iteration. So many unseen make up for it."""
+    excess = run.ops.waits - 1 - run.iterations
+    if excess <= 0 or run.ranks or run.audience.watching:  # these wait anyway
+        return 1
+    return int(min(2 * excess + 1, run.options["max_iter"] - run.iterations, run.budget))
 
 
 def _outline(run: Run) -> list[float] | None:

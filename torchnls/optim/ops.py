@@ -28,6 +28,8 @@ def ops_for(like: Tensor) -> SingleOps:
 
 
 class SingleOps:
+    waits = 0  # for a device, so far
+
     def __init__(self, like: Tensor) -> None:
         self.finfo = torch.finfo(like.dtype)
         self._short = on_host(like) and len(like) <= SHORT
@@ -35,6 +37,9 @@ class SingleOps:
     def scalar(self, values: Tensor) -> Any:
         value = values.numpy(force=True).flat[0]
         return value if values.dtype == torch.bool else np.float64(value)
+
+    def settled(self, value: Any) -> Any:
+        return value
 
     def where(self, condition: Any, a: Any, b: Any) -> Any:
         if isinstance(condition, Tensor):
@@ -84,7 +89,7 @@ class SingleOps:
         return len(vector)
 
     def is_even(self, count: Any) -> np.bool_:
-        return np.bool_(float(count) % 2 == 0)
+        return np.bool_(count % 2 == 0)
 
     def gauged(self, vector: Tensor, gauge: np.float64) -> Tensor:
         return vector if gauge == 1 else vector / gauge
@@ -109,6 +114,15 @@ class DeviceOps(SingleOps):
     def scalar(self, values: Tensor) -> Any:
         return self._ledger.pending(values)
 
+    @property
+    def waits(self) -> int:  # type: ignore[override]
+        return self._ledger.transfers
+
+    def settled(self, value: Any) -> Any:
+        """The host will get the device's own result. Working it out in float64, it could come to another."""
+        value = known_if_free(value)
+        return self.scalar(value.on_device()) if isinstance(value, Pending) else value
+
     def where(self, condition: Any, a: Any, b: Any) -> Any:
         condition = known_if_free(condition)
         if isinstance(condition, Pending | Tensor):
@@ -123,6 +137,9 @@ class DeviceOps(SingleOps):
 
     def sqrt(self, a: Any) -> Any:
         return noted(super().sqrt, torch.sqrt, a)
+
+    def is_even(self, count: Any) -> Any:
+        return noted(super().is_even, lambda value: value % 2 == 0, count)
 
     def along(self, x: Tensor, step: Any, direction: Tensor) -> Tensor:
         return torch.addcmul(x, direction, self._ledger.tensor(self.minimum(step, self.finfo.max)))

@@ -14,6 +14,8 @@ from ..methods.box import Box
 from ..methods.secant import SHORT
 from ..problem.bounds import check_pair
 
+Sides = dict[Tensor, tuple[Tensor, Tensor]]  # by parameter
+
 
 def _real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
@@ -83,14 +85,11 @@ class Flat:
         """As `flattened`, but with one axis, and by operations that `vmap` takes."""
         return torch.cat([part.reshape(-1).to(self.dtype) for part in self._dense(gradients)])
 
-    def box(self, groups: Sequence[dict[str, Any]]) -> Box | None:
-        if all(group["bounds"] is None for group in groups):
-            return None
-        sides = {id(p): pair for group in groups for p, pair in zip(group["params"], bounds_of(group), strict=True)}
-        return Box(*(self._joined([sides[id(parameter)][k] for parameter in self.parameters]) for k in range(2)))
+    def box(self, sides: Sides) -> Box:
+        return Box(*(self._joined([sides[parameter][k] for parameter in self.parameters]) for k in range(2)))
 
 
-def bounds_of(group: dict[str, Any]) -> list[tuple[Tensor, Tensor]]:
+def checked_bounds(group: dict[str, Any]) -> list[tuple[Tensor, Tensor]]:
     """The lower and upper bound of each parameter of a group, in that parameter's shape and dtype."""
     parameters, bounds = group["params"], group["bounds"]
     check_pair(bounds or (None, None))
@@ -98,13 +97,11 @@ def bounds_of(group: dict[str, Any]) -> list[tuple[Tensor, Tensor]]:
     for name, side, free in zip(("lower", "upper"), bounds or (None, None), (-math.inf, math.inf), strict=True):
         each = side if isinstance(side, list | tuple) and len(side) == len(parameters) else [side] * len(parameters)
         sides.append([_side(name, value, free, p) for value, p in zip(each, parameters, strict=True)])
-    return list(zip(*sides, strict=True))
-
-
-def check_bounds(group: dict[str, Any]) -> None:
-    ordered = [(lower <= upper).all() for lower, upper in bounds_of(group)]
+    pairs = list(zip(*sides, strict=True))
+    ordered = [(lower <= upper).all() for lower, upper in pairs]
     if group["bounds"] is not None and ordered and False in (found := torch.stack(ordered).tolist()):
         raise ValueError(f"bounds has lower > upper, or NaN, for parameter {found.index(False)} of its group.")
+    return pairs
 
 
 def _side(name: str, value: Any, free: float, parameter: Tensor) -> Tensor:

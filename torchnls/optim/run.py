@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -67,6 +68,8 @@ class Run:
         self.budget = options["max_eval"]
         self.lr = float(options["lr"])
         self.numpy_errors: Any = np.geterr()
+        self.iterations = 0
+        self.ahead: deque[Any] = deque()  # trials that a device has made, and that the host has yet to go through
         self.displaced = self.wants_stop = False
         self.by_columns: bool | None = None  # whether J can be taken that way, once that is known
         self.columns_agree: Any = np.True_  # on a device: whether that held for the last J
@@ -88,6 +91,10 @@ class Run:
 
     def slope_at(self, x: Tensor, gradient: Tensor) -> Any:
         return self.ops.peak(gradient if self.box is None else gradient.masked_fill(self.box.presses(x, gradient), 0))
+
+    @property
+    def here(self) -> Visit:
+        return Visit(self.x, self.loss, self.gradient, self.x, self.size, self.slope, self.size)
 
     def accept(self, visit: Visit) -> None:
         self.x, self.loss, self.gradient, self.size, self.slope = (

@@ -67,9 +67,13 @@ class Term:
         """For each live row, its entries of a step; n for those that are fixed."""
         return self._spread(self._targets.columns, 2)
 
+    @functools.cached_property
+    def _live(self) -> Tensor:
+        return self.factors.live.to(self.problem.device)
+
     def rows(self, graphs: Tensor, part: slice = slice(None)) -> Tensor:
         """The numbers in `problem` of some live rows of some graphs, graph by graph."""
-        return (graphs[:, None] * self.factors.count + self.factors.live[part].to(graphs.device)).view(-1)
+        return (graphs[:, None] * self.factors.count + self._live[part]).view(-1)
 
     def parts(self, graphs: int, elements: int) -> Iterator[slice]:
         """Of the live rows, so that work on all `graphs` stays within so many elements of J."""
@@ -105,5 +109,7 @@ class Term:
             chosen = np.flatnonzero(places[part] >= 0)
             blocks = matrices.narrow(1, top, left[0] * left[1]).narrow(2, side, right[0] * right[1])
             blocks = blocks.reshape(-1, *left, *right).transpose(2, 3).reshape(len(sums), -1, left[1], right[1])
-            index, starts = (torch.from_numpy(v).to(sums.device) for v in (chosen, places[part].ravel()[chosen]))
+            index, starts = (
+                torch.from_numpy(v).to(sums.device, non_blocking=True) for v in (chosen, places[part].ravel()[chosen])
+            )
             add_blocks(sums, starts, blocks.index_select(1, index))

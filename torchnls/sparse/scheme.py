@@ -111,7 +111,7 @@ class _Model:
 class GraphScheme:
     """A `Scheme` for the eager loop, and the goal that the driver asks about it."""
 
-    constrained = False
+    constrained = searches = False
 
     def __init__(self, system: System, method: Method, limits: Limits) -> None:
         self.problem, self.limits, self.state_size = system, limits, system.pattern.size
