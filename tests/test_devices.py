@@ -1,7 +1,6 @@
 """The eager engine and the optimizers are fit for a GPU. The tests marked `cuda` run them on one."""
 
 import contextlib
-import itertools
 from unittest import mock
 
 import pytest
@@ -112,14 +111,25 @@ def test_decompositions_without_a_wait(n, dtype):
         assert (actual - expected).abs().max() < 50 * n * torch.finfo(dtype).eps
 
 
-def test_the_waits_of_a_graph_do_not_grow_with_its_conjugate_gradients():
-    waits = []
-    for count, max_iter in itertools.product((5, 40), (1, 2)):
-        graph = pose_graph(*ring(count=count))
+def test_a_batch_that_is_solved_in_parts_waits_no_more(monkeypatch):
+    solve, found = solves(6, dtype=F64)[0]["lm"], []
+    for elements in (24, 8):
+        monkeypatch.setattr("torchnls.eager.engine._ELEMENTS_ON_A_DEVICE", elements)
         with as_if_on_a_gpu(lag=2), torch.no_grad(), Watch() as watch:
-            graph.solve(linear_solver="cg", max_iter=max_iter)
+            found.append((solve(max_iter=4).x, watch.waits.total()))
+    close(found[0][0], found[1][0], 1e-12)
+    assert found[0][1] == found[1][1]
+
+
+@pytest.mark.parametrize(("solver", "method"), [("cg", "lm"), ("cg", "gn"), ("schur-cg", "dogleg")])
+def test_a_graph_waits_once_in_an_iteration(solver, method):
+    graph, waits = pose_graph(*ring(count=20), fixed=()), []
+    for max_iter in (1, 1, 3):
+        with as_if_on_a_gpu(lag=2), torch.no_grad(), Watch() as watch:
+            solution = graph.solve(linear_solver=solver, method=method, max_iter=max_iter)
         waits.append(watch.waits.total())
-    assert 0 < waits[1] - waits[0] == waits[3] - waits[2] < 10
+    assert waits[2] - waits[1] == 2
+    close(solution.cost, graph.solve(linear_solver=solver, method=method, max_iter=3).cost, 1e-8)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -16,7 +16,7 @@ from ..problem.host import Lookout, on_host, positions
 
 _ELEMENTS_AT_ONCE = 2**21  # of the solver's state
 _MOST_PROBLEMS = 2**16
-_ELEMENTS_ON_A_DEVICE = 2**27  # where each block makes the host wait once in each iteration
+_ELEMENTS_ON_A_DEVICE = 2**27
 
 
 class Work(NamedTuple):
@@ -35,6 +35,7 @@ class Scheme(Protocol):
     limits: Limits
     state_size: int  # roughly, for each problem
     searches: bool  # whether an iteration may take several steps
+    has_ranks: bool  # which must all take the same number of them
 
     def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work: ...
 
@@ -54,7 +55,8 @@ class EagerEngine:
             rows = torch.arange(len(progress.x), device=progress.x.device)
         elements = min(_ELEMENTS_AT_ONCE, _MOST_PROBLEMS * self.scheme.state_size)
         size = max(1, (elements if on_host(rows) else _ELEMENTS_ON_A_DEVICE) // self.scheme.state_size)
-        return EagerCohort([_Block(self.scheme, progress, part, careful) for part in rows.split(size) if len(part)])
+        parts = enumerate(rows.split(size))
+        return EagerCohort([_Block(self.scheme, progress, part, careful, not k) for k, part in parts if len(part)])
 
 
 class EagerCohort:
@@ -75,7 +77,9 @@ class EagerCohort:
 class _Block:
     """As many problems as share one set of tensors."""
 
-    def __init__(self, scheme: Scheme, progress: Progress, rows: Tensor, careful: bool) -> None:
+    def __init__(self, scheme: Scheme, progress: Progress, rows: Tensor, careful: bool, leads: bool) -> None:
+        """Only the block that `leads` waits for a device."""
+        self._leads = leads
         self._scheme, self._progress, self._rows, self._careful = scheme, progress, rows, careful
         self._started = False
         self._paused: list[Work] = []
@@ -88,14 +92,15 @@ class _Block:
             work = self._scheme.begin(x.T.contiguous(), iterations.to(x.dtype), self._rows, self._careful)
             work = self._scheme.step(work, self._careful, again=False)
         self._started, self._paused = True, []
-        if work and until is None and self._scheme.searches and not (on_host(work.rows) or torch.is_grad_enabled()):
+        would_wait_more = (self._scheme.searches or not self._leads) and not self._scheme.has_ranks
+        if work and until is None and would_wait_more and not (on_host(work.rows) or torch.is_grad_enabled()):
             self._run_ahead(work)
             return
         while work := work and self._sift(work, until):
             work = self._scheme.step(work, self._careful, again=False)
 
     def _run_ahead(self, work: Work) -> None:
-        """Wait for the device once for each iteration, and take the further steps of a search without asking.
+        """Wait for the device at most once for each iteration, and take any further steps without asking.
 
         A problem that has ended is stepped on until the host has heard, and what it then finds is ignored.
         """
@@ -106,7 +111,7 @@ class _Block:
             self._report(work.rows, work.state, going)
             iterations = torch.maximum(iterations, ((work.state.iterations - first) * going).max())
             going = going & (work.state.status == RUNNING)
-            wait = waits <= lookout.latest[1]
+            wait = self._leads and waits <= lookout.latest[1]
             lookout.post(going.sum(), iterations, wait=wait)
             waits, left = waits + wait, lookout.latest[0]
             if not left:

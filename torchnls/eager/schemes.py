@@ -22,6 +22,7 @@ from .engine import Work, joined
 from .evaluator import Evaluator
 from .linear import HessianModel, NormalModel, OrthogonalModel, TallModel
 from .ops import TensorOps, box_of, space_of
+from .sharded import ShardedEvaluator
 from .surface import DENSE, Surface
 
 _ROUGH_FTOL = 1e-2
@@ -42,6 +43,7 @@ class SquaresScheme:
     ) -> None:
         problem = evaluator.problem
         self._evaluator, self.limits, self.state_size = evaluator, limits, problem.chart.n**2
+        self.has_ranks = isinstance(evaluator, ShardedEvaluator)
         self._ops, self._resumed = TensorOps(problem.dtype), False
         rule, settings = method._rule()
         self._solver = Solver(self._ops, rule(*settings), limits, False, space_of(problem), None, equations)
@@ -111,6 +113,8 @@ class _Operators(NamedTuple):
 
 class DescentScheme:
     """A method without the Hessian gets a second, careful attempt in units that the Hessian's diagonal gives."""
+
+    has_ranks = False
 
     def __init__(self, surface: Surface, method: Minimiser, limits: Limits) -> None:
         problem = surface.problem

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,11 +13,12 @@ from ..eager.ops import TensorOps
 from ..eager.plateau import on_plateau
 from ..methods.iteration import Solver
 from ..methods.linear_model import Point, Step, point_from_sums
-from ..methods.ops import nonzero
+from ..methods.ops import choose, nonzero
 from ..methods.rule import Method
 from ..methods.secant import ProblemsFirst
 from ..methods.status import Status
 from ..methods.stopping import Limits
+from ..problem.host import Straggler, may_hold, on_host
 from .system import Sums, System
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ def least_damping(dtype: torch.dtype) -> float:
 
 
 class _SparingOps(TensorOps):
-    """A factorisation costs far more than asking the device whether it is needed."""
+    """For a solver on the host, where asking whether a factorisation is needed costs nothing."""
 
     def __init__(self, dtype: torch.dtype, n: int) -> None:
         super().__init__(dtype)
@@ -52,7 +52,8 @@ class _Model:
     """The `LinearModel` of the blocks of JᵀJ, which are left unscaled."""
 
     def __init__(self, system: System, ops: TensorOps, matrix: Tensor, point: Point) -> None:
-        self._system, self._matrix, self._dtype = system, matrix, ops.dtype
+        self._system, self._matrix, self._ops, self._dtype = system, matrix, ops, ops.dtype
+        self._undamped: tuple[Step, Tensor] | None = None  # with the graphs for which it counts
         self._units, self._cosines = (v.T.to(matrix.dtype) for v in (nonzero(ops, point.columns), point.cosines))
         self._least = least_damping(matrix.dtype)
 
@@ -68,54 +69,65 @@ class _Model:
         return Step(z.T.to(self._dtype), slope.to(self._dtype), reliable)
 
     def damped(self, weights: Tensor, pull: Tensor | None = None) -> Step:
-        slight = weights.amax(0) <= self._least
-        if slight.all():
+        ops, slight = self._ops, weights.amax(0) <= self._least
+        if not ops.may_hold(~slight):
             return self.undamped()
-        step = self._step(
-            self._solver(weights.T.to(self._units).clamp_min(self._least), _STEP_TOLERANCE)(-self._cosines)
-        )
-        return (
-            Step(*(torch.where(slight, *both) for both in zip(self.undamped(), step, strict=True)))
-            if slight.any()
-            else step
-        )
+        solve = self._solver(weights.T.to(self._units).clamp_min(self._least), _STEP_TOLERANCE)
+        step = self._step(solve(-self._cosines))
+        if not ops.may_hold(slight):
+            return step
+        undamped, known = self._for_wanted()
+        return choose(ops, slight & known, undamped, step)
 
     def curvature(self, z: Tensor) -> Tensor:
         step = z.T / self._units
         return (step * self._system.pattern.product(self._matrix, step)).sum(1).to(self._dtype)
 
     def undamped(self) -> Step:
+        return self._for_wanted()[0]
+
+    def _for_wanted(self) -> tuple[Step, Tensor]:
+        """Conjugate gradients end at once for a right side of zero, which spares a device the question."""
+        if self._undamped is None:
+            wanted = self._ops.wanted
+            wanted = torch.ones_like(self._units[:, 0], dtype=torch.bool) if wanted is None else wanted
+            self._undamped = self._least_damped(wanted), wanted
         return self._undamped
 
-    @functools.cached_property
-    def _undamped(self) -> Step:
-        damping = torch.full_like(self._units[:, :1], self._least)
+    def _least_damped(self, going: Tensor) -> Step:
+        damping, z = torch.full_like(self._units[:, :1], self._least), torch.zeros_like(self._cosines)
+        straggler = Straggler(going, exact=isinstance(self._ops, _SparingOps))
         for _ in range(4):
-            solve = self._solver(damping, _FINAL_TOLERANCE)
-            z = solve(-self._cosines)
-            # Along a free gauge z is rounding divided by the damping. This removes that part, and little else.
-            along_gauge = -(self._cosines * z).sum(1, keepdim=True) < 2 * damping * z.square().sum(1, keepdim=True)
-            if along_gauge.any():
-                drift = damping * solve(z)
-                is_rounding = damping * drift.norm(dim=1, keepdim=True) < torch.finfo(self._dtype).eps ** 0.75
-                z = torch.where(along_gauge & is_rounding, z - drift, z)
+            z = torch.where(going[:, None], self._without_drift(damping, going), z)
             step = self._step(z)
-            failed = ~step.reliable & self._cosines.isfinite().all(1)
-            if not failed.any():
+            going = ~step.reliable & self._cosines.isfinite().all(1)
+            if not straggler.may_be_among(going):
                 break
-            damping = torch.where(failed[:, None], 100 * damping, damping)
+            damping = 100 * damping
         # A slope of zero would pass for convergence.
         return step._replace(slope=torch.where(step.reliable, step.slope, torch.nan))
+
+    def _without_drift(self, damping: Tensor, wanted: Tensor) -> Tensor:
+        """Along a free gauge the step is rounding divided by the damping. This removes that part, and little else."""
+        solve = self._solver(damping, _FINAL_TOLERANCE)
+        z = solve(torch.where(wanted[:, None], -self._cosines, 0.0))
+        along_gauge = -(self._cosines * z).sum(1, keepdim=True) < 2 * damping * z.square().sum(1, keepdim=True)
+        if not self._ops.may_hold(along_gauge):
+            return z
+        drift = damping * solve(torch.where(along_gauge, z, 0.0))
+        is_rounding = damping * drift.norm(dim=1, keepdim=True) < torch.finfo(self._dtype).eps ** 0.75
+        return torch.where(along_gauge & is_rounding, z - drift, z)
 
 
 class GraphScheme:
     """A `Scheme` for the eager loop, and the goal that the driver asks about it."""
 
-    constrained = searches = False
+    constrained = searches = has_ranks = False
 
     def __init__(self, system: System, method: Method, limits: Limits) -> None:
         self.problem, self.limits, self.state_size = system, limits, system.pattern.size
-        self._ops = _SparingOps(system.dtype, system.n)
+        stays_on_a_device = system.structure.solver_name.endswith("cg") and not on_host(system.x0)
+        self._ops = TensorOps(system.dtype) if stays_on_a_device else _SparingOps(system.dtype, system.n)
         rule, settings = method._rule()
         self._solver = Solver(self._ops, rule(*settings), limits, False, system)
 
@@ -136,8 +148,9 @@ class GraphScheme:
 
         def adopt(taken: Tensor, point: Point, held: None) -> _Model:
             nonlocal matrix
-            if work.matrix and not taken.all():
-                matrix = torch.where(taken[:, None], matrix, work.matrix.value) if taken.any() else work.matrix.value
+            if work.matrix and may_hold(~taken):
+                old = work.matrix.value
+                matrix = torch.where(taken[:, None], matrix, old) if may_hold(taken) else old
             return _Model(self.problem, self._ops, matrix, point)
 
         # There is no more careful way to hand over to.
