@@ -9,8 +9,9 @@ import torch
 from torch import nn
 
 from torchnls import LevenbergMarquardt, Status, least_squares
-from torchnls.fused import recall
+from torchnls.fused import ir, recall
 from torchnls.fused.llvm import jit
+from torchnls.fused.solver import jacobian
 
 from .helpers import F32, F64, close, decay, decays, tensor
 
@@ -185,6 +186,29 @@ def test_many_rows_that_share_no_loop_are_all_summed():
 
     expected = torch.linalg.lstsq(torch.cat([a, t]), torch.cat([b, b.new_ones(20)])).solution
     close(least_squares(residual, torch.zeros(6, dtype=F64), engine="fused").x, expected)
+
+
+def test_a_chain_of_linear_maps_is_multiplied_out_and_keeps_its_exact_differences(monkeypatch):
+    """Far from the origin, k·u − k·v would lose every digit of k·(u − v)."""
+    shrunk, multiplied_out = [], jacobian.multiplied_out
+
+    def watched(roots):
+        found = multiplied_out(roots)
+        shrunk.append(sum(bool(n.free) for n in ir.reachable(found)) / sum(bool(n.free) for n in ir.reachable(roots)))
+        return found
+
+    def residual(p, far, near, seen):
+        moved = far - near
+        for _ in range(3):
+            moved = moved + torch.linalg.cross(p.expand_as(moved), moved)
+        return moved - seen
+
+    monkeypatch.setattr(jacobian, "multiplied_out", watched)
+    near, truth = 1e14 * torch.randn(21, 3, dtype=F64), tensor(0.1, -0.2, 0.3)
+    far = near + torch.randn_like(near)
+    seen = residual(truth, far, near, 0)
+    close(least_squares(residual, 0 * truth, far, near, seen, engine="fused").x, truth, 1e-12)
+    assert shrunk[0] < 0.6
 
 
 def test_too_many_unknowns_run_eagerly():

@@ -12,7 +12,7 @@ LAYERS = [
     "eager fused optim monitors distributed",
     "sparse driver",
     "gradients",
-    "covariance options linear_problems",
+    "covariance options linear_problems repeats",
     "solve graph iterative",
     "entry_points layers io",
     "fitting lightning",

@@ -53,9 +53,14 @@ class Driver:
         return torch.arange(len(self.progress.x), device=self.progress.x.device)
 
     def advance(self, until: Any) -> None:
-        status, self.cohorts = self.progress.status, self.cohorts or [self._first_cohort()]
+        self.cohorts = self.cohorts or [self._first_cohort()]
         for cohort in self.cohorts:
             cohort.advance(until)
+        self.follow_up(until)
+
+    def follow_up(self, until: Any) -> None:
+        """On the problems that a cohort has left without a final status."""
+        status = self.progress.status
         while True:
             if self._multipliers is not None:
                 self._next_rounds(self._multipliers, until)

@@ -113,6 +113,18 @@ class Options:
     def restrictions(self) -> Restrictions:
         return Restrictions(self.bounds, self.equality, self.manifold)
 
+    @functools.cached_property
+    def course(self) -> Any:
+        """All that decides how a given problem is solved; None if more than a kernel takes part."""
+        if self.callback is not None or self.equality is not None or self.distributed or callable(self.jacobian):
+            return None
+        course = self.kind, self.method, self.line_search, self.max_iter, self.ftol, self.xtol, self.gtol, self.jacobian
+        try:
+            hash(course)
+        except TypeError:
+            return None
+        return *course, self.bounds is None, self.manifold is None
+
     @property
     def automatic(self) -> bool:
         return self.kind != "least_squares" and isinstance(self.method, str) and self.method == "auto"

@@ -47,28 +47,25 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
         def make_problem(dtype: torch.dtype | None) -> Problem:
             return Problem(fn, x0, args, options.in_dims, dtype, options.restrictions, options.kind == "minimize")
 
-        observed = observe(make_problem, _obstacle(options), None if options.engine == "fused" else _UNPROVEN)
-        problem, recording = observed.problem, observed.recording
-        ranks = Ranks.of(options.distributed or False, problem.device)
-        inputs = problem, observed.traits, options.jacobian
-        evaluator = Evaluator(*inputs) if ranks is None else ShardedEvaluator(*inputs, ranks)
-        progress, method = at_start(problem.x0.detach()), options.chosen_method(problem.chart.n)
+        problem, traits, recording = observe(
+            make_problem, _obstacle(options), None if options.engine == "fused" else _UNPROVEN
+        )
+        ranks = options.distributed and Ranks.of(options.distributed, problem.device)
+        inputs = problem, traits, options.jacobian
+        evaluator = ShardedEvaluator(*inputs, ranks) if ranks else Evaluator(*inputs)
+        progress = at_start(problem.x0.detach())
         reason: str | None = "the batch is empty"
         if not problem.count:
-            x, cost = linked(progress, problem.arguments)
+            (x, cost), method = linked(progress, problem.arguments), options.chosen_method(problem.chart.n)
         else:
-            problem.weigh(
-                mask=options.mask, weights=options.weights, information=options.information, loss=options.loss
-            )
+            problem.weigh(options.mask, options.weights, options.information, options.loss)
             if ranks:
                 problem.has_dead_values = evaluator.on_any_rank(problem.has_dead_values)
-            with without_derivatives():
-                check_derivative(evaluator)
-                goal, engine, reason = _plan(evaluator, recording, options, method)
-                method, progress = goal.method, _run(Driver(engine, goal, progress), options, evaluator)
-            x, cost = progress.x, progress.cost
+            goal, progress, reason = _solved(evaluator, recording, progress, options)
+            x, cost, method = progress.x, progress.cost, goal.method
             if torch.is_grad_enabled():
-                x, cost = differentiable(goal, engine, progress, options.backward)
+                compiled = None if reason or isinstance(recording, Unsupported) else recording
+                x, cost = differentiable(goal, compiled, progress, options.backward)
         return Solution(
             problem.unflatten(problem.present(x)),
             problem.present(cost),
@@ -81,11 +78,30 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
         )
 
 
-def _run(driver: Driver, options: Options, evaluator: Evaluator) -> Progress:
-    try:
-        return driver.run(options.callback, evaluator.on_any_rank)
-    except Unsupported as obstacle:  # a GPU's kernel compiles at its launch, and the careful one when it is needed
-        raise CallError(f'The fused engine has failed: {obstacle}. Use engine="eager".') from obstacle
+def _solved(
+    evaluator: Evaluator, recording: Recording | Unsupported, progress: Progress, options: Options
+) -> tuple[Goal, Progress, str | None]:
+    """Also the reason, if the engine was not the fused one."""
+    precedent = repeated = None
+    if isinstance(recording, Recording) and options.course:
+        precedent = deferred("repeats").Precedent(evaluator, recording, options.course)
+        goal, repeated = precedent.repeated(progress)
+        if goal:
+            return goal, progress, None
+    with without_derivatives():
+        check_derivative(evaluator)
+        goal, engine, reason = _plan(evaluator, recording, options, options.chosen_method(evaluator.problem.chart.n))
+        driver = Driver(engine, goal, progress)
+        try:
+            if repeated:
+                driver.follow_up(None)
+                return goal, progress, reason
+            progress = driver.run(options.callback, evaluator.on_any_rank)
+        except Unsupported as obstacle:  # a GPU's kernel compiles at its launch, and the careful one when it is needed
+            raise CallError(f'The fused engine has failed: {obstacle}. Use engine="eager".') from obstacle
+    if precedent and not reason:
+        precedent.set(goal, driver.cohorts[0])
+    return goal, progress, reason
 
 
 def _obstacle(options: Options) -> str | None:

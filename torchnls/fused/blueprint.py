@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..problem.chart import Chart
+from ..problem.memo import kept
 from ..problem.objective import Formula, Values
 from ..problem.problem import Problem
 from .errors import Unsupported
@@ -104,22 +105,23 @@ class Wiring(NamedTuple):
     constants: dict[str, Tensor]  # what the stages read
     numbers: array
     strides: array  # of the batched tensors, if they are contiguous
+    repeats: dict[Any, Any]  # for `repeats` to fill
 
 
-def wiring_of(problem: Problem, recording: Recording, weighting: Values, with_cost: bool) -> Wiring:
-    """It is kept with the tape. A user's manifold may have changed, and is recorded every time."""
-    if problem.chart.custom:
-        return _wired(problem, recording, weighting, with_cost)
-    key: tuple[Any, ...] = with_cost, problem.objective.formula, problem.chart.pieces, problem.scalar
+def wired(problem: Problem, recording: Recording, with_cost: bool = False) -> tuple[Wiring, list[Tensor]]:
+    """The wiring, which is kept with the tape; and the tensors that follow the shared ones."""
+    objective, own, known = problem.objective, problem.data, recording.tape.memo
+    weighting = objective.tensors and (objective.rows_first() if with_cost else objective.for_rows())
+    key: tuple[Any, ...] = with_cost, objective.formula, problem.chart.pieces, problem.scalar
     if weighting or problem.bounds:
-        key += _kinds(weighting), *[(len(v) == 1, v.shape[1:]) for v in (*weighting.values(), *(problem.bounds or ()))]
-    known = recording.tape.wirings
-    if key not in known:
-        known[key] = _wired(problem, recording, weighting, with_cost)
-    return known[key]
+        options = [*weighting.values(), *(problem.bounds or ())]
+        own, key = own + options, (*key, _kinds(weighting), *[(len(value) == 1, value.shape[1:]) for value in options])
+    if problem.chart.custom:  # a user's function, which may have changed
+        return _wiring(problem, recording, weighting, with_cost), own
+    return known.get(key) or kept(known, key, _wiring(problem, recording, weighting, with_cost)), own
 
 
-def _wired(problem: Problem, recording: Recording, weighting: Values, with_cost: bool) -> Wiring:
+def _wiring(problem: Problem, recording: Recording, weighting: Values, with_cost: bool) -> Wiring:
     constants: dict[str, Tensor] = {}
 
     def stage(name: str, recorded: Recording) -> Stage:
@@ -155,4 +157,4 @@ def _wired(problem: Problem, recording: Recording, weighting: Values, with_cost:
         *(f"option{slot}" if option.shared else next(rest) for slot, option in enumerate(options)),
     )
     strides = array("q", (stride for size in sizes for stride in (size, 1)))
-    return Wiring(blueprint, names, batched, constants, array("d", recording.numbers), strides)
+    return Wiring(blueprint, names, batched, constants, array("d", recording.numbers), strides, {})

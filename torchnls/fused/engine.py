@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from array import array
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -21,6 +22,7 @@ from .solver.iteration import Recipe
 from .solver.jacobian import MOST_UNKNOWNS
 
 _MOST_IN_EMPTY_LANES = 2**14  # residuals
+_STATUS, _OWN = 1, 4  # among the backward's tensors: the place of the status, and how many precede the caller's
 
 
 def _back_end(like: Tensor) -> Any:
@@ -36,30 +38,34 @@ class FusedEngine:
         if problem.n > MOST_UNKNOWNS:
             raise Unsupported(f"there are {problem.n} unknowns, and at most {MOST_UNKNOWNS} are compiled")
         inputs, (rule, settings) = Inputs(problem, recording), method._rule()
-        self.recording, self.limits = recording, limits
-        # A user's manifold is a function that the backward would have to keep as it was.
-        self.differentiates = recording.differentiable and not problem.chart.custom
+        self.limits = limits
         recipe, numbers = Recipe(rule, len(settings), equations), array("d", [*limits, *settings])
         self.start = _back_end(problem.x0).cohorts_for(
             compiled(inputs.blueprint), recipe, inputs, numbers, problem.device
         )
 
 
-def pull_back(
-    problem: Problem, recording: Recording, exact: bool, x: Tensor, status: Tensor, to_x: Tensor, to_cost: Tensor
-) -> tuple[Tensor, list[Tensor | None]]:
-    """Each problem's `Flag`s, and the gradients of the shared tensors, the data, the objective's and the bounds.
+class PullBack:
+    """The backward kernel for a call, and on the CPU for all that have its structure. Raises `Unsupported`."""
 
-    All of those are contiguous. Raises `Unsupported` if it cannot serve.
-    """
-    inputs = Inputs(problem, recording, with_cost=True)
-    like, sizes = {"flags": status}, []
-    for name, value in inputs.given.items():
-        if value.requires_grad:
-            like[f"d {name}"] = value
-            sizes.append((name, value.numel() // (problem.count if name in inputs.batched else 1)))
-    entry = compiled(inputs.blueprint)
-    alone = problem.count == 1 and entry.problem.residuals > _MOST_IN_EMPTY_LANES
-    kernel = entry.made(_back_end(x).backward_for, Request(exact, tuple(sizes)), alone)
-    found = kernel(inputs, {"x": x, "status": status, "d x": to_x, "d cost": to_cost}, like)
-    return found["flags"], [found.get(f"d {name}") for name in inputs.given]
+    def __init__(self, problem: Problem, recording: Recording, exact: bool) -> None:
+        inputs = Inputs(problem, recording, with_cost=True)
+        like, sizes = {"flags": _STATUS}, []
+        for place, (name, value) in enumerate(inputs.given.items(), _OWN):
+            if value.requires_grad:
+                like[f"d {name}"] = place
+                sizes.append((name, value.numel() // (problem.count if name in inputs.batched else 1)))
+        entry = compiled(inputs.blueprint)
+        alone = problem.count == 1 and entry.problem.residuals > _MOST_IN_EMPTY_LANES
+        kernel = entry.made(_back_end(problem.x0).backward_for, Request(exact, tuple(sizes)), alone)
+        self._run, self._places = kernel.prepared(inputs, problem.count, like), range(_OWN, _OWN + len(inputs.given))
+
+    def __call__(
+        self, x: Tensor, status: Tensor, to_x: Tensor, to_cost: Tensor, given: Sequence[Tensor]
+    ) -> tuple[Tensor | None, list[Tensor | None]]:
+        """Each problem's `Flag`s, or None if none has any; and the gradients of `given`.
+
+        Those are contiguous copies of the shared tensors, the data, the objective's and the bounds.
+        """
+        found, flagged = self._run((x, status, to_x.contiguous(), to_cost.contiguous(), *given))
+        return found[_STATUS] if flagged else None, list(map(found.get, self._places))

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..problem.leaves import TENSORS
 from ..problem.problem import Problem
 from ..problem.wrappers import addresses_of
-from .blueprint import wiring_of
+from .blueprint import wired
 from .errors import Unsupported
 from .ir import I64, external
 from .record import Recording
@@ -23,21 +23,23 @@ def address_of(values: array) -> int:
     return values.buffer_info()[0]
 
 
+def are_plain(tensors: list[Tensor]) -> bool:
+    """Whether a `Wiring` describes their memory."""
+    own_type = TENSORS.issuperset(map(type, tensors))
+    return own_type and all(map(Tensor.is_contiguous, tensors)) and not any(map(Tensor.is_neg, tensors))
+
+
 class Inputs:
     """A call's blueprint and memory. The memory stays valid while this object lives."""
 
     def __init__(self, problem: Problem, recording: Recording, with_cost: bool = False) -> None:
-        objective = problem.objective
-        weighting = objective.tensors and (objective.rows_first() if with_cost else objective.for_rows())
-        self.blueprint, names, self.batched, constants, self.numbers, self._strides = wiring_of(
-            problem, recording, weighting, with_cost
-        )
-        own = [*problem.data, *weighting.values(), *(problem.bounds or ())]
+        self.wiring, own = wired(problem, recording, with_cost)
+        self.blueprint, names, self.batched, constants, self.numbers, self._strides, _ = self.wiring
         if not TENSORS.issuperset(map(type, own)):
             raise Unsupported("an argument is a tensor subclass")
         self.given = dict(zip(names, (*recording.shared, *own), strict=True))  # the caller's, in their own shapes
         self.tensors = self.given | constants  # by the names of the kernel's buffers
-        if any(map(Tensor.is_neg, own)) or not all(map(Tensor.is_contiguous, own)):
+        if not are_plain(own):
             self._lay_out(names[len(recording.shared) :], problem.count)
         self._locate()
 

@@ -93,7 +93,7 @@ class Block(NamedTuple):
     """Code for the problems that run side by side, which leaves it to a back end to feed them.
 
     The back end fills `inputs` and the problem's tiles, and zeroes and collects `outputs`. It adds up `sums` over the
-    batch. A lane without a problem gets zeros for its inputs.
+    batch. A lane without a problem gets zeros for its inputs. The first output holds flags, which are mostly zero.
     """
 
     body: list[Statement]

@@ -93,8 +93,8 @@ class Tape:
         return Tape(self.inputs, tuple(steps), self.output)
 
     @functools.cached_property
-    def wirings(self) -> dict[Any, Any]:
-        """For `blueprint` to fill."""
+    def memo(self) -> dict[Any, Any]:
+        """What others have worked out for the calls that this tape stands for."""
         return {}
 
     @functools.cached_property

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..eager.evaluator import Evaluator
 from ..eager.goals import Goal
+from ..fused.record import Recording
 from ..methods.progress import Progress
 from ..methods.status import Status
 from ..problem.environment import deferred
@@ -28,12 +27,15 @@ def linked(progress: Progress, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
     return progress.x + link, progress.cost + link
 
 
-def differentiable(goal: Goal, engine: Any, progress: Progress, backward: str | Truncated) -> tuple[Tensor, Tensor]:
-    """`progress.x` and `progress.cost`, with their derivatives."""
+def differentiable(
+    goal: Goal, recording: Recording | None, progress: Progress, backward: str | Truncated
+) -> tuple[Tensor, Tensor]:
+    """`progress.x` and `progress.cost`, with their derivatives. `recording` is that of a fused solve."""
     evaluator, problem = goal.evaluator, goal.problem
     unrolled = backward == "unroll" or isinstance(backward, Truncated)
-    if not unrolled and getattr(engine, "differentiates", False) and not _is_transformed():
-        return deferred("gradients.compiled").attach(goal, engine, progress, exact=backward == "implicit")
+    # A user's manifold is a function that a kernel's backward would have to keep as it was.
+    if recording and recording.differentiable and not (unrolled or problem.chart.custom or _is_transformed()):
+        return deferred("gradients.compiled").attach(goal, recording, progress, exact=backward == "implicit")
     options = [*problem.objective.tensors.values(), *(problem.bounds or ())]
     inputs = [*problem.arguments, *evaluator.traits.captured, *options, *[problem.x0] * unrolled]
     finite = progress.status != Status.NON_FINITE

@@ -18,7 +18,7 @@ from torch._C import _functorch
 
 from ..eager.evaluator import Evaluator
 from ..eager.goals import Goal
-from ..fused.engine import FusedEngine, pull_back
+from ..fused.engine import PullBack
 from ..fused.errors import Unsupported
 from ..fused.record import Recording
 from ..fused.solver.implicit import Flag
@@ -27,6 +27,8 @@ from ..methods.status import Status
 from ..problem.bounds import Bounds
 from ..problem.environment import outside_compile
 from ..problem.errors import warn
+from ..problem.host import on_host
+from ..problem.memo import kept
 from ..problem.precision import FullPrecision
 from ..problem.probe import Traits
 from ..problem.problem import Problem
@@ -37,13 +39,14 @@ Gradients = list[Tensor | None]
 
 _LARGEST_COPIED = 2**22
 _requires_grad = operator.attrgetter("requires_grad")
+_outline = operator.attrgetter("shape", "requires_grad")
 # The caller may write to its tensors before the backward.
 _copied = functools.partial(Tensor.clone, memory_format=torch.contiguous_format)
 
 
-def attach(goal: Goal, engine: FusedEngine, progress: Progress, exact: bool) -> tuple[Tensor, Tensor]:
+def attach(goal: Goal, recording: Recording, progress: Progress, exact: bool) -> tuple[Tensor, Tensor]:
     """`progress.x` and `progress.cost`, with their derivatives."""
-    problem, recording = goal.problem, engine.recording
+    problem = goal.problem
     own = [*problem.data, *problem.objective.rows_first().values(), *(problem.bounds or ())]
     read, arguments = recording.shared + own, problem.arguments
     if not any(map(_requires_grad, (*read, *arguments, *goal.evaluator.traits.captured))):
@@ -51,12 +54,12 @@ def attach(goal: Goal, engine: FusedEngine, progress: Progress, exact: bool) -> 
     # An argument that the residual ignores still gets a gradient, which DDP waits for.
     known = set(map(id, read))
     idle = [value for value in arguments if id(value) not in known and value.requires_grad]
-    copies = [*map(_kept, recording.shared), *map(_copied, own)]
+    copies = [*map(_shared_copy, recording.shared), *map(_copied, own)]
     dense = Recording(recording.tape.dense, [], recording.numbers, recording.differentiable)
     return _apply(_Solved(goal, dense, len(recording.shared), exact), progress, len(copies), *copies, *idle)
 
 
-def _kept(shared: Tensor) -> Tensor:
+def _shared_copy(shared: Tensor) -> Tensor:
     """A large table is not copied: autograd checks instead that nobody has written to it."""
     return shared.view_as(shared) if shared.numel() > _LARGEST_COPIED and shared.is_contiguous() else _copied(shared)
 
@@ -76,12 +79,20 @@ class _Solved(NamedTuple):
         problem.bounds = problem.bounds and Bounds(*rest)
         return problem, self.recording.on(list(copies[: self.shared]))
 
+    def _pull_back(self, x: Tensor, copies: Sequence[Tensor]) -> PullBack:
+        if not on_host(x):
+            return PullBack(*self.on(copies), self.exact)
+        problem, known = self.goal.problem, self.recording.tape.memo
+        structure = problem.objective.formula, problem.chart.pieces, problem.scalar, *problem.objective.tensors
+        key = self.exact, torch.get_num_threads(), x.shape, *structure, *map(_outline, copies)
+        return known.get(key) or kept(known, key, PullBack(*self.on(copies), self.exact))
+
     def by_kernel(self, x: Tensor, status: Tensor, copies: Sequence[Tensor], incoming: Sequence[Tensor]) -> Gradients:
         try:
-            flags, gradients = pull_back(*self.on(copies), self.exact, x, status, *incoming)
+            flags, gradients = self._pull_back(x, copies)(x, status, incoming[0], incoming[1], copies)
         except Unsupported:
             return self.eagerly(x, status, copies, incoming)
-        if not (worst := int(flags.max())):
+        if flags is None or not (worst := int(flags.max())):
             return gradients
         if worst >= Flag.SPOILED:
             return self.eagerly(x, status, copies, incoming)

@@ -15,6 +15,7 @@ from .batching import are_plain_axes, batch_size, flatten_inputs
 from .broadcast import Batch
 from .chart import Chart, Piece
 from .leaves import LEAF, TENSORS, Leaf, common_device, common_dtype
+from .memo import kept
 from .wrappers import reject_vmap
 
 _MOST_KEPT = 256
@@ -45,9 +46,7 @@ def outlined(x0: Any, args: Sequence[Any], in_dims: Any, dtype: torch.dtype | No
         return outline, values
     outline, leaves = _examined(x0, args, in_dims, dtype)
     if key and not outline.dtype_is_guessed:
-        if len(_known) >= _MOST_KEPT:
-            _known.clear()
-        _known[key] = outline
+        kept(_known, key, outline, _MOST_KEPT)
     return outline, [leaf.value for leaf in leaves]
 
 

@@ -16,12 +16,10 @@ class Ranks:
     @staticmethod
     def of(distributed: Any, device: torch.device) -> Ranks | None:
         """From the option: None for "if there are several", a bool, or a process group."""
-        if distributed is False:
-            return None
         ready = dist.is_available() and dist.is_initialized()
         if distributed is True and not ready:
             raise RuntimeError("distributed=True needs torch.distributed.init_process_group to have been called.")
-        if not ready:
+        if distributed is False or not ready:
             return None
         ranks = Ranks(None if distributed in (None, True) else distributed, device)
         return ranks if ranks.count > 1 else None

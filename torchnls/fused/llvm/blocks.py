@@ -7,7 +7,7 @@ number of threads.
 from __future__ import annotations
 
 from array import array
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,9 +20,9 @@ from ..ir import F64, I64, Buffer, Node
 from ..program import Block, Program, Subroutine
 from ..solver import implicit
 from ..solver.jacobian import WORK_OF_A_STEP, Linearised
-from .jit import Native, lanes_for
+from .jit import Launch, Native, lanes_for
 from .lanes import copy_elements, load_data
-from .tasks import each_task
+from .tasks import alarm_if, each_task
 from .threads import team_for
 
 _WORK_OF_A_BACKWARD = 4  # evaluations
@@ -51,28 +51,42 @@ def backward_for(problem: Linearised, request: implicit.Request, alone: bool) ->
 class BlockKernel:
     def __init__(self, problem: Linearised, block: Block, lanes: int, work: int) -> None:
         """`work` is that of one block."""
-        self._outputs, self._sums, self._lanes, self._work = [b.name for b in block.outputs], block.sums, lanes, work
-        self._run = Native(_over_the_batch(problem, block, lanes).body, lanes)
-        self._shared_size = sum(buffer.size for buffer in block.sums)
-        self._span = max(1, min((_WORK_OF_A_TASK + 50 * self._shared_size) // work, _LONGEST_TASK))
+        self.block, self.lanes, self.work = block._replace(body=[]), lanes, work
+        self.native = Native(_over_the_batch(problem, block, lanes).body, lanes)
 
-    def __call__(self, inputs: Inputs, rows: Mapping[str, Tensor], like: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The outputs and the sums, each shaped as in `like`. Like `rows`, an output has a row for each problem."""
-        count = rows["x"].shape[0]
-        blocks = -(-count // self._lanes)
-        span = max(self._span, blocks * self._shared_size // _MOST_PARTIAL_SUMS)
-        tasks, sizes = -(-blocks // span), array("q", _Sizes(count, span))
-        outputs = {name: torch.empty_like(like[name]) for name in self._outputs}
-        tensors = [*map(Tensor.contiguous, rows.values()), *outputs.values()]
-        addresses, parts = {**inputs.addresses, "sizes": address_of(sizes)}, {}
-        addresses.update(zip((*rows, *outputs), map(Tensor.data_ptr, tensors), strict=True))
-        for buffer in self._sums:
-            parts[buffer.name] = np.empty((tasks, buffer.size))
-            addresses[buffer.name] = parts[buffer.name].ctypes.data
-        self._run(addresses, team_for(tasks, span * self._work))
-        for name, part in parts.items():  # by NumPy, whose order of addition does not follow the threads
-            outputs[name] = torch.from_numpy(part.sum(0).reshape(like[name].shape)).to(like[name].dtype)
-        return outputs
+    def prepared(self, inputs: Inputs, count: int, like: Mapping[str, int]) -> _Run:
+        return _Run(self, inputs, count, like)
+
+
+class _Run:
+    """For the tensors of the block's inputs, and then of `Inputs.given`. All are contiguous.
+
+    Gives each output and sum under the position of the tensor that it is `like`, and whether any flag may be set.
+    """
+
+    def __init__(self, kernel: BlockKernel, inputs: Inputs, count: int, like: Mapping[str, int]) -> None:
+        _, given, outputs, sums = kernel.block
+        blocks, shared_size = -(-count // kernel.lanes), sum(buffer.size for buffer in sums)
+        span = max(1, min((_WORK_OF_A_TASK + 50 * shared_size) // kernel.work, _LONGEST_TASK))
+        span = max(span, blocks * shared_size // _MOST_PARTIAL_SUMS)
+        self._tasks, sizes = -(-blocks // span), array("q", _Sizes(count, span))
+        self._outputs, self._sums = ([like[buffer.name] for buffer in buffers] for buffers in (outputs, sums))
+        names = [*(buffer.name for buffer in given), *inputs.given, *(buffer.name for buffer in (*outputs, *sums))]
+        addresses, team = {**inputs.addresses, "sizes": address_of(sizes)}, team_for(self._tasks, span * kernel.work)
+        self._launch = Launch(kernel.native, addresses, names, team, (sizes, inputs.wiring))
+
+    def __call__(self, tensors: Sequence[Tensor]) -> tuple[dict[int, Tensor], bool]:
+        found = {k: torch.empty_like(tensors[k]) for k in self._outputs}
+        addresses = [*map(Tensor.data_ptr, (*tensors, *found.values()))]
+        if not self._sums:
+            return found, self._launch(addresses)
+        parts = [np.empty((self._tasks, tensors[k].numel())) for k in self._sums]
+        flagged = self._launch(addresses + [part.ctypes.data for part in parts])
+        for k, part in zip(
+            self._sums, parts, strict=True
+        ):  # by NumPy, whose order of addition does not follow the threads
+            found[k] = torch.from_numpy(part.sum(0).reshape(tensors[k].shape)).to(tensors[k].dtype)
+        return found, flagged
 
 
 def _over_the_batch(problem: Linearised, block: Block, lanes: int) -> Program:
@@ -101,6 +115,7 @@ def _over_the_batch(problem: Linearised, block: Block, lanes: int) -> Program:
                 fetch(ir.smaller(first + lane, sizes.count - 1), lane, first + lane < sizes.count)
             clear(block.outputs)
             program.call(Subroutine(block.body))
+            alarm_if(program, program.read(block.outputs[0]) > 0)
             for lane in program.range(0, ir.smaller(sizes.count - first, lanes)):
                 for buffer in block.outputs:
                     for k in copy_elements(program, buffer):

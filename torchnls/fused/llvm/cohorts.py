@@ -19,7 +19,7 @@ from ..inputs import Inputs, address_of
 from ..solver.iteration import NEVER, Recipe, as_tensors
 from ..solver.jacobian import WORK_OF_A_STEP, Linearised
 from . import lanes, slices
-from .jit import Native, lanes_for
+from .jit import Launch, Native, lanes_for
 from .lanes import Job
 from .threads import team_for
 
@@ -53,16 +53,6 @@ def cohorts_for(
     return functools.partial(kind, compiled, recipe, inputs, settings)
 
 
-def _located(rows: np.ndarray) -> tuple[np.ndarray, int]:
-    rows = np.ascontiguousarray(rows, dtype=np.int64)
-    return rows, rows.ctypes.data
-
-
-@functools.lru_cache(maxsize=2)
-def _all_rows(count: int) -> tuple[np.ndarray, int]:
-    return _located(np.arange(count))
-
-
 class LaneCohort:
     """A lane solves a problem from start to end."""
 
@@ -81,7 +71,7 @@ class LaneCohort:
             compiled.made(kernels_for, recipe._replace(careful=True) if careful else recipe),
             careful,
         )
-        self._rows, self._first_row = _all_rows(progress.x.shape[0]) if rows is None else _located(as_array(rows))
+        self._rows = np.ascontiguousarray(np.arange(len(progress.x)) if rows is None else as_array(rows), np.int64)
         self._saved: np.ndarray | None = None
 
     def advance(self, until: int | None) -> None:
@@ -95,27 +85,37 @@ class LaneCohort:
         self._launch(until, self._inputs.addresses, self._compiled.problem.work)
 
     def _launch(self, until: int | None, addresses: dict[str, int], work: int) -> None:
-        progress, count, resume = self._progress, self._rows.shape[0], self._saved is not None
+        resume = self._saved is not None
         if until is not None and not resume:
-            self._saved = np.empty((count, self._kernels.saved_size))
+            self._saved = np.empty((len(self._rows), self._kernels.saved_size))
+        self._prepared(until, resume, addresses, work, ())(addresses_of(self._progress[:4]))
+
+    def repeatable(self) -> Launch | None:
+        """The whole solve, for the addresses of another `Progress` and of other `Inputs.given`."""
+        inputs = self._inputs
+        return self._prepared(None, False, inputs.addresses, self._compiled.problem.work, tuple(inputs.given))
+
+    def _prepared(
+        self, until: int | None, resume: bool, addresses: dict[str, int], work: int, names: tuple[str, ...]
+    ) -> Launch:
         job = array("q", Job(NEVER if until is None else until, resume, self._saved is not None))
-        x, cost, status, iterations = addresses_of(progress[:4])
         own = {
-            "x": x,
-            "cost": cost,
-            "status": status,
-            "iterations": iterations,
             "settings": address_of(self._settings),
             "job": address_of(job),
-            "rows": self._first_row,
+            "rows": self._rows.ctypes.data,
             "saved": 0 if self._saved is None else self._saved.ctypes.data,
         }
         rounds = _TYPICAL_ITERATIONS if until is None else 1
-        self._kernels.solve(addresses | own, team_for(count, work + WORK_OF_A_STEP, self._kernels.lanes, rounds))
+        team = team_for(len(self._rows), work + WORK_OF_A_STEP, self._kernels.lanes, rounds)
+        keep = job, self._settings, self._rows, self._inputs.wiring
+        return Launch(self._kernels.solve, addresses | own, (*Progress._fields[:4], *names), team, keep)
 
 
 class SlicedCohort(LaneCohort):
     """All lanes and threads evaluate a long problem together. Its steps are taken in between, by another kernel."""
+
+    def repeatable(self) -> None:
+        return None
 
     def _iterate(self, until: int | None) -> None:
         kernels, problem, width = self._kernels, self._compiled.problem, self._kernels.lanes

@@ -6,7 +6,7 @@ import ctypes
 import functools
 import weakref
 from array import array
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from .tasks import PLACES, Team
 from .threads import run_on_threads
 
 _TEAM: Any = ctypes.c_int64 * len(PLACES)
+_MOST_SPARE_BYTES = 2**18
 
 
 class _Host(NamedTuple):
@@ -50,7 +51,7 @@ class Native:
 
     def __init__(self, body: list[Statement], lanes: int) -> None:
         assembly = emit(body, lanes)
-        self._externals, self._scratch_bytes = assembly.externals[1:], assembly.scratch_bytes
+        self.externals, self.scratch_bytes = assembly.externals[1:], assembly.scratch_bytes
         host = _host()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
             cpu=host.cpu, features=host.features, opt=2, jit=True
@@ -65,18 +66,49 @@ class Native:
         _optimise(module, machine)
         engine = parts.enter_context(llvm.create_mcjit_compiler(module, machine))
         engine.finalize_object()
-        self._function = engine.get_function_address(ENTRY)
+        self.function = engine.get_function_address(ENTRY)
 
     def __call__(self, addresses: Mapping[str, int], team: Team = Team()) -> None:  # noqa: B008
         """Run with each external buffer at the address that its name maps to. Scratch memory starts as zeros."""
-        memory = np.empty(GAP + team.threads * self._scratch_bytes, np.uint8)
-        shared = _TEAM.from_buffer(memory)
-        shared[:] = team
-        table = array("Q", [ctypes.addressof(shared), *map(addresses.__getitem__, self._externals)])
-        run_on_threads(self._function, address_of(table), team.threads)
+        Launch(self, addresses, (), team)(())
+
+
+class Launch:
+    """A run that lacks only the addresses of the buffers `names`. It may be made again, by several threads at once."""
+
+    def __init__(
+        self, native: Native, addresses: Mapping[str, int], names: Sequence[str], team: Team, keep: Any = None
+    ) -> None:
+        """`keep` owns the memory at the other addresses."""
+        self._native, self._team, self._keep = native, team, keep
+        places = {name: place for place, name in enumerate(native.externals, 1)}
+        self._table = [0, *(0 if name in names else addresses[name] for name in native.externals), 0]
+        self._places = [places.get(name, -1) for name in names]  # the last takes those that the kernel does not use
+        self._size = GAP + team.threads * native.scratch_bytes
+        self._spare: list[tuple[Any, array, int]] = []
+
+    def _memory(self) -> tuple[Any, array, int]:
+        shared, table = _TEAM.from_buffer(np.empty(self._size, np.uint8)), array("Q", self._table)
+        table[0] = ctypes.addressof(shared)
+        return shared, table, address_of(table)
+
+    def __call__(self, addresses: Iterable[int]) -> bool:
+        """Returns whether the kernel has raised its alarm."""
+        try:
+            shared, table, argument = memory = self._spare.pop()
+        except IndexError:
+            shared, table, argument = memory = self._memory()
+        for place, address in zip(self._places, addresses, strict=True):
+            table[place] = address
+        shared[:], function, threads = self._team, self._native.function, self._team.threads
+        run_on_threads(function, argument, threads)
         while shared[PLACES.paused]:
             shared[PLACES.paused], shared[PLACES.joined], shared[PLACES.resumed] = 0, 0, 1
-            run_on_threads(self._function, address_of(table), team.threads)
+            run_on_threads(function, argument, threads)
+        alarmed = bool(shared[PLACES.alarmed])
+        if self._size <= _MOST_SPARE_BYTES:
+            self._spare.append(memory)
+        return alarmed
 
 
 def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:

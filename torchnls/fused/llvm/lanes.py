@@ -18,7 +18,7 @@ from ..program import Index, Program
 from ..solver.iteration import ROWS, Iteration, Recipe
 from ..solver.jacobian import Linearised
 from ..solver.ops import nodes_of, rebuilt
-from .tasks import claim, while_fuelled
+from .tasks import alarm_if, claim, while_fuelled
 
 _COPIES_AT_ONCE = 8
 
@@ -94,6 +94,7 @@ class _Kernel:
         with program.only_if(ticket >= 0):
             for result in self.iteration.results(program.read(ROWS, ticket), lane):
                 program.write(*result)
+            alarm_if(program, program.read(self.iteration.state, self.iteration.slots.status, lane) < RUNNING)
             with program.only_if(self._job.save > 0):
                 self._each_saved(ticket, lambda buffer, k, at: program.write(SAVED, at, program.read(buffer, k, lane)))
 

@@ -27,10 +27,16 @@ class Team(NamedTuple):
     claimed: Any = 0  # the tasks so far
     paused: Any = 0  # whether a thread has run out of fuel
     resumed: Any = 0  # whether this run goes on from such a one
+    alarmed: Any = 0  # whether some result needs the caller's attention
 
 
 TEAM = ir.external("team", I64)
 PLACES = Team(*range(len(Team._fields)))
+
+
+def alarm_if(program: Program, condition: Node) -> None:
+    with program.only_if(condition):
+        program.write(TEAM, PLACES.alarmed, 1)
 
 
 def claim(program: Program) -> tuple[Node, Node]:

@@ -24,13 +24,8 @@ _forked = False
 
 def team_for(tasks: int, work: int, lanes: int = 1, rounds: int | None = None) -> Team:
     """`lanes` tasks cost `work` together. With `rounds`, they take that many units of fuel, and cost it each time."""
-    return _team(tasks, work, lanes, rounds, torch.get_num_threads())
-
-
-@functools.lru_cache(maxsize=256)
-def _team(tasks: int, work: int, lanes: int, rounds: int | None, most_threads: int) -> Team:
     blocks, whole = -(-tasks // lanes), work * (rounds or 1)
-    threads = max(1, min(most_threads, blocks, blocks * whole // _WORTH_A_THREAD))
+    threads = max(1, min(torch.get_num_threads(), blocks, blocks * whole // _WORTH_A_THREAD))
     grain = max(1, min(_WORTH_A_CLAIM // whole, blocks // (8 * threads)))
     return Team(tasks, lanes * grain, 2 + _LONGEST_RUN // (work if rounds else work * grain), threads)
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,11 +39,16 @@ class BlockKernel:
             for buffer in (*block.inputs, *block.outputs):
                 program.bind(buffer, _memory(buffer), place.padded, place.stride)
             program.call(Subroutine(block.body))
-        self.kernel, self._outputs, self._sums = Kernel(program), block.outputs, block.sums
+        self.kernel, self._inputs, self._outputs, self._sums = Kernel(program), *block[1:]
 
-    def __call__(self, inputs: Inputs, rows: Mapping[str, Tensor], like: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The outputs and the sums, each shaped as in `like`. Like `rows`, an output has a row for each problem."""
-        count, device = len(rows["x"]), rows["x"].device
+    def prepared(self, inputs: Inputs, count: int, like: Mapping[str, int]) -> Callable[[Sequence[Tensor]], Any]:
+        """As on the CPU, but for these `inputs` only."""
+        return functools.partial(self._run, inputs, count, like)
+
+    def _run(
+        self, inputs: Inputs, count: int, like: Mapping[str, int], tensors: Sequence[Tensor]
+    ) -> tuple[dict[int, Tensor], bool]:
+        rows, device = {buffer.name: tensors[k] for k, buffer in enumerate(self._inputs)}, tensors[0].device
         programs = self.kernel.programs_for(count, LANES * sum(buffer.size for buffer in self._sums))
 
         def zeros(buffer: Buffer, *shape: int) -> Tensor:
@@ -56,4 +63,5 @@ class BlockKernel:
         self.kernel(memory_of(inputs, device) | turned | outputs | sums, count, programs, device)
         found = {name: value[:, :count].T for name, value in outputs.items()}
         found |= {name: value.sum((0, 2)) for name, value in sums.items()}
-        return {name: value.reshape(like[name].shape).to(like[name].device) for name, value in found.items()}
+        places = {like[name]: value for name, value in found.items()}
+        return {k: value.reshape(tensors[k].shape).to(tensors[k].device) for k, value in places.items()}, True

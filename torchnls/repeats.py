@@ -1,0 +1,62 @@
+"""Launch a fused solve on the CPU again, for a call that differs from an earlier one only in its tensors' values.
+
+Choosing the method, finding the kernel and laying out its memory take longer than a small batch takes to solve.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import torch
+
+from .eager.evaluator import Evaluator
+from .eager.goals import Goal
+from .fused.blueprint import wired
+from .fused.errors import Unsupported
+from .fused.inputs import are_plain
+from .fused.record import Recording
+from .methods.progress import Progress
+from .methods.rule import Method
+from .methods.stopping import Limits
+from .problem.host import on_host
+from .problem.memo import kept
+from .problem.wrappers import addresses_of
+
+_MOST_PROBLEMS = 2**17  # a launch keeps a number for each, and more take long enough anyway
+
+
+class _Repeat(NamedTuple):
+    kind: type[Goal]
+    method: Method
+    limits: Limits
+    launch: Callable[[Iterable[int]], bool]
+
+
+class Precedent:
+    """The place of the solve that a call would repeat. `course` is that of its `Options`."""
+
+    def __init__(self, evaluator: Evaluator, recording: Recording, course: Any) -> None:
+        problem, self._evaluator = evaluator.problem, evaluator
+        self._known: dict[Any, _Repeat] | None = None
+        if problem.chart.custom or not on_host(problem.x0):
+            return
+        try:
+            wiring, own = wired(problem, recording)
+        except Unsupported:
+            return
+        self._known = wiring.repeats if are_plain(own) else None
+        self._key, self._given = (course, problem.count, torch.get_num_threads()), recording.shared + own
+
+    def repeated(self, progress: Progress) -> tuple[Goal | None, bool]:
+        """The goal, if every problem now has its final status; and whether there was a solve to repeat."""
+        if not (self._known and (repeat := self._known.get(self._key))):
+            return None, False
+        kind, method, limits, launch = repeat
+        unfinished = launch(addresses_of((*progress[:4], *self._given)))
+        return None if unfinished else kind(self._evaluator, method, limits), True
+
+    def set(self, goal: Goal, cohort: Any) -> None:
+        """`cohort` is the first of the solve."""
+        if self._known is not None and goal.problem.count <= _MOST_PROBLEMS and (launch := cohort.repeatable()):
+            kept(self._known, self._key, _Repeat(type(goal), goal.method, goal.limits, launch))
