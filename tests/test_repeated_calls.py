@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from torchnls import SO3, Cauchy, Huber, LeastSquaresLayer, Status, least_squares, solve
+from torchnls.fused import recall
 
 from .helpers import F64, close, decay, decays, tensor
 
@@ -32,6 +33,27 @@ def test_a_repeated_call_plans_nothing(monkeypatch):
     solution = least_squares(decay, p0, t, 2 * y, in_dims=IN_DIMS)
     close(solution.x, expected.x, 1e-8)
     close(solution.covariance(), expected.covariance(), 1e-6)
+
+
+def test_every_operator_is_confirmed_without_recording_again(monkeypatch):
+    class Doubler:
+        def __rmul__(self, other):
+            return other + other
+
+    c, swapped = tensor(1.5, 2), []
+
+    def residual(x):
+        a, b = (x, c) if swapped else (c, x)
+        terms = 2 + x, x + 2, 2 - x, x - 2.0, 2 * x, x * c, 2 / x, x / 2, 2**x, x**2, c + x, c * x, c / x, c**x
+        return *terms, x * Doubler(), x[[1, 0]] / x[..., 0], a - 3 * b, a / b
+
+    least_squares(residual, tensor(1, 1))
+    with monkeypatch.context() as patch:
+        patch.setattr(recall, "try_out", None)
+        found = least_squares(residual, tensor(1, 1))
+    close(found.x, least_squares(residual, tensor(1, 1), engine="eager").x, 1e-8)
+    swapped.append(True)
+    close(*(least_squares(residual, tensor(1, 1), engine=engine).x for engine in ("fused", "eager")), 1e-8)
 
 
 def test_whatever_changes_between_calls_counts():

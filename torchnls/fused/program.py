@@ -48,6 +48,13 @@ class FetchAndAdd(NamedTuple):
     amount: Node
 
 
+class Prefetch(NamedTuple):
+    """A hint for a CPU's cache. It reads nothing, so the position may lie anywhere."""
+
+    buffer: Buffer
+    position: Node
+
+
 class Bind(NamedTuple):
     """From here on, `buffer[k]` is `source[first + k * stride]`. For a GPU, whose lanes each have an address."""
 
@@ -86,7 +93,7 @@ class Subroutine:
     body: list[Statement]
 
 
-Statement = Compute | Read | Write | FetchAndAdd | Bind | For | If | Repeat | LeaveIf | Subroutine
+Statement = Compute | Read | Write | FetchAndAdd | Prefetch | Bind | For | If | Repeat | LeaveIf | Subroutine
 
 
 class Block(NamedTuple):
@@ -138,6 +145,10 @@ class Program:
         self.compute([amount])
         self._scopes[-1].body.append(FetchAndAdd(node, buffer, _node(index), amount))
         return node
+
+    def prefetch(self, buffer: Buffer, index: Node) -> None:
+        self.compute([index])
+        self._scopes[-1].body.append(Prefetch(buffer, index))
 
     def bind(self, buffer: Buffer, source: Buffer, first: Node, stride: Node) -> None:
         self.compute([first, stride])

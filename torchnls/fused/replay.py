@@ -21,11 +21,13 @@ from ..problem.leaves import TENSORS
 from ..problem.objective import Layout
 from ..problem.probe import storage_of
 from ..problem.problem import Problem
+from .stand_ins import StandIn, listener
 
 _PLAIN = frozenset(
     {int, float, bool, str, type(None), type(...), torch.dtype, torch.device, torch.layout, torch.memory_format}
 )
 _SEQUENCES = frozenset({tuple, list, torch.Size})
+_TENSORS = TENSORS | {StandIn}
 _BOUNDS = frozenset({int, type(None)})
 _MOST_INDICES = 100_000
 
@@ -99,7 +101,7 @@ def pattern_of(values: Any, known: dict[int, Stand], found: list[Tensor]) -> lis
     items: list[Any] = []
     for value in values:
         kind = type(value)
-        if kind in TENSORS:
+        if kind in _TENSORS:
             if stand := known.get(id(value)):
                 items.append(stand)
             elif value.layout is not torch.strided or value.is_neg() or value.is_conj() or value.is_inference():
@@ -232,9 +234,7 @@ class Tracer:
         indices = [(k, value.clone()) for k, value in enumerate(self._operands) if not value.is_floating_point()]
         if sum(value.numel() for _, value in indices) > _MOST_INDICES:
             return None
-        stand_ins = [
-            torch.empty((), dtype=value.dtype, device=value.device).expand(value.shape) for value in self._tensors
-        ]
+        stand_ins = list(map(StandIn.like, self._tensors))
         stand_in_for = dict(zip(self._known, stand_ins, strict=True))
         steps = [s._replace(same=s.same and tuple(stand_in_for.get(id(v), v) for v in s.same)) for s in self._steps]
         return Trace(
@@ -302,10 +302,11 @@ class _Comparison(TorchFunctionMode):
 
 def replay(trace: Trace, problem: Problem) -> Replayed | None:
     """None if the function does anything else than it did. Sets the problem's layout, as running it would."""
-    comparison, grad_mode = _Comparison(trace), is_grad_enabled()
+    comparison, grad_mode, outer = _Comparison(trace), is_grad_enabled(), listener.hears
     x, *data = trace.stand_ins[: trace.inputs]
     try:
         torch._C._set_grad_enabled(True)
+        listener.hears = comparison.__torch_function__
         with comparison:
             output = problem.apply(problem.fn, x, data)
             ending = id(output), length_hint(comparison.steps)
@@ -316,6 +317,7 @@ def replay(trace: Trace, problem: Problem) -> Replayed | None:
     except (Differs, Exception):  # the recording will raise it again, with an explanation
         return None
     finally:
+        listener.hears = outer
         torch._C._set_grad_enabled(grad_mode)
     if id(output) in trace.known:
         problem.layout = trace.endings.setdefault(ending, problem.layout)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from .. import ir, vecmath
 from ..ir import BOOL, F32, F64, FLOATS, I32, I64, Buffer, Node
-from ..program import Compute, FetchAndAdd, For, If, LeaveIf, Read, Repeat, Statement, Subroutine, Write
+from ..program import Compute, FetchAndAdd, For, If, LeaveIf, Prefetch, Read, Repeat, Statement, Subroutine, Write
 from .tasks import PLACES, TEAM
 from .vectors import SCALARS, Alike, shuffle_mask, vector_of, with_alike_joined
 
@@ -228,6 +228,11 @@ class _Function:
                 case FetchAndAdd(node, buffer, position, amount):
                     address = self._address(buffer, self._value(position), None)
                     self.names[node] = self._let(f"atomicrmw add ptr {address}, {self._typed(amount)} monotonic")
+                case Prefetch(buffer, position):
+                    element, base = SCALARS[buffer.dtype], self._base(buffer)
+                    address = self._let(f"getelementptr {element}, ptr {base}, {self._typed(position)}")
+                    self.module.declarations["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
+                    self._lines.append(f"call void @llvm.prefetch.p0(ptr {address}, i32 0, i32 2, i32 1)")
                 case For():
                     self._for(statement)
                 case If(condition, inner):

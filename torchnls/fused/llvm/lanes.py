@@ -21,6 +21,7 @@ from ..solver.ops import nodes_of, rebuilt
 from .tasks import alarm_if, claim, while_fuelled
 
 _COPIES_AT_ONCE = 8
+_PROBLEMS_AHEAD = 4
 
 
 class Job(NamedTuple):
@@ -45,8 +46,11 @@ def load_data(program: Program, lowered: Lowered, row: Node, lane: Node) -> None
         problem_stride, stride = (ir.load(STRIDES, 2 * slot + k) for k in range(2))
         start = row * problem_stride
         program.compute([start, stride])
-        for k in copy_elements(program, tile):
-            program.write(tile, k, program.read(source, start + k * stride), lane)
+        for some in program.in_sets(tile.size, _COPIES_AT_ONCE):
+            if len(some) > 1:  # for a later problem, since the processor's own prefetcher stops at each page
+                program.prefetch(source, start + _PROBLEMS_AHEAD * problem_stride + some[0] * stride)
+            for k in some:
+                program.write(tile, k, program.read(source, start + k * stride), lane)
 
 
 def build(problem: Linearised, recipe: Recipe, lanes: int) -> tuple[Program, Iteration]:

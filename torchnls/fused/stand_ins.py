@@ -1,0 +1,62 @@
+"""Tensors without values, which a function gets while its calls are only compared with a recording."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import DisableTorchFunction
+from torch.overrides import TorchFunctionMode
+
+from ..problem.leaves import TENSORS
+
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "pow")
+_NUMBERS = frozenset({int, float})
+
+
+class Listener(threading.local):
+    hears: Callable[..., Any] | None = None  # the `__torch_function__` of the comparison under way
+
+
+listener = Listener()
+
+
+class StandIn(Tensor):
+    """Its operators go straight to the listener. Through torch's dispatch they would take several times as long."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    @staticmethod
+    def like(tensor: Tensor) -> Tensor:
+        return torch.empty((), dtype=tensor.dtype, device=tensor.device).expand(tensor.shape).as_subclass(StandIn)
+
+
+class _Echo(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return func
+
+
+def _operator(name: str, operands: frozenset[type] | None) -> Callable[..., Any]:
+    """With any other than these `operands`, if they are given, it does as a tensor would."""
+    usual, sample = getattr(Tensor, name), torch.ones(1, device="cpu")
+    with _Echo():
+        func = usual(sample, 0)  # as which a mode hears of it
+    is_reflected = name.startswith("__r")
+
+    def method(self: Tensor, other: Any) -> Any:
+        if (operands is None or type(other) in operands) and (hears := listener.hears):
+            with DisableTorchFunction():  # as a mode is while it is being told
+                return hears(func, (), (self, other))
+        # Python asks a subclass first, even on the right.
+        return NotImplemented if is_reflected and isinstance(other, Tensor) else usual(self, other)
+
+    return method
+
+
+StandIn.__getitem__ = _operator("__getitem__", None)  # type: ignore[method-assign]
+for _name in _ARITHMETIC:
+    setattr(StandIn, f"__{_name}__", _operator(f"__{_name}__", _NUMBERS | TENSORS | {StandIn}))
+    setattr(StandIn, f"__r{_name}__", _operator(f"__r{_name}__", _NUMBERS))
