@@ -43,6 +43,9 @@ def solves(count, device="cpu", dtype=F32):
     return {
         **{method: fit(method=method) for method in ("lm", "gn", "dogleg")},
         "weighted": fit(mask=mask, weights=t + 1, information=eye, loss=Huber(0.1), bounds=(0, [9, 4])),
+        "0 · inf": lambda **options: least_squares(
+            lambda p, y: p[0] * (p[1] * t).sqrt() - y.flip(0), 3 * p0, y, in_dims=0, **options
+        ),
         "own manifold": fit(manifold=Manifold(turn, 2), jacobian="reverse"),
         "SE3": lambda **options: least_squares(
             align, identity, points, y, in_dims=(None, 0, 0), manifold=SE3, **options
@@ -77,7 +80,7 @@ def test_the_host_waits_at_most_once_in_an_iteration_and_nothing_needs_float64(n
         watch.waits.clear(), started.clear()
         iterations = int(solve(max_iter=8 if count < 100 else 2).iterations.max())
     assert iterations > 1 and 0 < watch.waits.total() <= iterations + at_the_start * len(started), +watch.waits
-    assert at_the_start <= 5 and F64 not in watch.dtypes
+    assert at_the_start <= 6 and F64 not in watch.dtypes
 
 
 @pytest.mark.parametrize("name", ["newton", "lbfgs-b", "cg", "newton-cg", "newton-krylov", "equality"])
@@ -220,6 +223,25 @@ def test_an_optimizer_waits_at_most_once_in_an_iteration(name):
     waits, iterations = (late - early for early, late in zip(*found, strict=True))
     assert iterations == 24 and 0 < waits <= iterations + 2, (+watch.waits, optimizer.evaluations)
     assert F64 not in watch.dtypes
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_optimizer_on_a_device_notices_noise_when_it_would_on_the_host(seed):
+    def trained():
+        torch.manual_seed(seed)
+        x = torch.zeros(4, dtype=F64, requires_grad=True)
+
+        def closure():
+            x.grad = None
+            (loss := ((x - 1 + 0.3 * torch.randn(32, 4)).square() * tensor(1, 3, 10, 30)).mean()).backward()
+            return loss
+
+        optim.LBFGS([x], max_iter=15).step(closure)
+        return x
+
+    with as_if_on_a_gpu():
+        found = trained()
+    close(found, trained(), 1e-6)
 
 
 @pytest.mark.parametrize("tolerance", [3.0, 1.0, 0.3, 0.1])

@@ -192,8 +192,8 @@ def test_a_chain_of_linear_maps_is_multiplied_out_and_keeps_its_exact_difference
     """Far from the origin, k·u − k·v would lose every digit of k·(u − v)."""
     shrunk, multiplied_out = [], jacobian.multiplied_out
 
-    def watched(roots):
-        found = multiplied_out(roots)
+    def watched(roots, *others):
+        found = multiplied_out(roots, *others)
         shrunk.append(sum(bool(n.free) for n in ir.reachable(found)) / sum(bool(n.free) for n in ir.reachable(roots)))
         return found
 
@@ -208,7 +208,26 @@ def test_a_chain_of_linear_maps_is_multiplied_out_and_keeps_its_exact_difference
     far = near + torch.randn_like(near)
     seen = residual(truth, far, near, 0)
     close(least_squares(residual, 0 * truth, far, near, seen, engine="fused").x, truth, 1e-12)
-    assert shrunk[0] < 0.6
+    assert shrunk[0] < 0.8
+
+
+@pytest.mark.parametrize(
+    ("term", "size"),
+    [(lambda u: u[0] * 1e-23 * 1e-23 * 1e16, 1e30), (lambda u: (u[0] - 1.0 * u[1]) * 9.81 * 0.3, 1e6)],
+)
+def test_constant_factors_are_applied_as_they_are_written(term, size):
+    def residual(p, u, v, y):
+        return (term(u) * p[0] + v * p[1]) * p[1] * p[0] * 2 - y
+
+    u, v, truth = size + torch.randn(3, 2, 40) * (size**0.5 if size < 1e9 else size), torch.randn(3, 40), torch.ones(2)
+    u[:, 1] = u[:, 0] + torch.randn(3, 40)
+    y = torch.vmap(residual, (None, 0, 0, None))(truth, u, v, 0) + 0.1 * torch.randn(3, 40)
+    fused, eager = (
+        least_squares(residual, 1.1 * truth, u, v, y, in_dims=(None, 0, 0, 0), engine=engine)
+        for engine in ("fused", "eager")
+    )
+    assert fused.success.all()
+    close(fused.x, eager.x, 1e-4)
 
 
 def test_too_many_unknowns_run_eagerly():

@@ -56,6 +56,22 @@ def test_every_operator_is_confirmed_without_recording_again(monkeypatch):
     close(*(least_squares(residual, tensor(1, 1), engine=engine).x for engine in ("fused", "eager")), 1e-8)
 
 
+def test_a_mode_inside_the_function_is_heard():
+    class Doubling(torch.overrides.TorchFunctionMode):
+        on = False
+
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            return func(args[0], 2) if self.on else func(*args, **(kwargs or {}))
+
+    def residual(x):
+        with Doubling():
+            scaled = x * 1
+        return scaled - 4
+
+    for Doubling.on in (False, False, True):
+        close(least_squares(residual, tensor(1)).x, 2 if Doubling.on else 4)
+
+
 def test_whatever_changes_between_calls_counts():
     p0, t, y = decays(12)
     t, y, weights = t.requires_grad_(), y.requires_grad_(), (torch.rand_like(y) + 0.5).requires_grad_()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..problem.errors import ResidualError, first_line, warn
-from ..problem.host import Signal, on_host
+from ..problem.host import Signal, on_host, positions
 from ..problem.mapping import PerProblem, one_by_one, vectorised
 from ..problem.objective import CONSTRAINTS
 from ..problem.probe import Traits
@@ -43,7 +43,7 @@ class Evaluator:
     def __init__(self, problem: Problem, traits: Traits, jacobian: JacobianOption) -> None:
         self.problem, self.traits, self.jacobian = problem, traits, jacobian
         self.size = traits.size
-        self._inspects = True  # on a device, where that makes the host wait: at first, and once there has been cause
+        self._inspects = True  # J for NaN. On a device, where that makes the host wait, only at first
         self._spoiled: Signal | None = None
 
     @property
@@ -125,8 +125,7 @@ class Evaluator:
         """For a part of the problems `rows`, their output at `x` and its derivative by a step."""
         chart, start = self.problem.chart, 0
         elements = _ELEMENTS_AT_ONCE if on_host(x) else _ELEMENTS_ON_A_DEVICE
-        if self._spoiled is not None:
-            self._inspects = self._spoiled.seen
+        self._inspects = self._spoiled is None
         while start < len(rows):
             size = max(1, elements // (max(self.traits.size, 1) * self._ways[0].directions))
             stop = start + size
@@ -173,11 +172,13 @@ class Evaluator:
         if not on_host(x):
             self._spoiled = self._spoiled or Signal(x)
             self._spoiled.raise_if(jacobian.isnan().any(2) & r.isfinite())
-        if not (self._inspects and as_array(jacobian.detach().sum().isnan())):
+        if not (as_array(jacobian.detach().sum().isnan()) if self._inspects else self._spoiled and self._spoiled.seen):
             return jacobian
-        if not (spoiled := jacobian.isnan() & r.isfinite()[..., None]).any():
+        spoiled = jacobian.isnan() & r.isfinite()[..., None]
+        # Once a device has shown cause, all its problems are done again, unseen.
+        rows = positions(spoiled.any((1, 2))) if self._inspects else torch.arange(len(x), device=x.device)
+        if not len(rows):
             return jacobian
-        rows = spoiled.any((1, 2)).nonzero()[:, 0]
         residual = with_strong_zeros(residual_of(self.problem, self.traits))
         tall = r.shape[1] > 8 * x.shape[1]
         vectorisable = jacobians.reverse_twice(residual) if tall else jacobians.reverse(residual, None)

@@ -107,12 +107,22 @@ class Wiring(NamedTuple):
     strides: array  # of the batched tensors, if they are contiguous
     repeats: dict[Any, Any]  # for `repeats` to fill
 
+    @property
+    def memory(self) -> Any:
+        """The owners of what a kernel reads beside the caller's tensors."""
+        return self.constants, self.numbers, self.strides
+
+
+def structure_of(problem: Problem) -> tuple[Any, ...]:
+    """What a kernel depends on, beside the recording and the shapes of the options."""
+    return problem.objective.formula, problem.chart.pieces, problem.scalar, *problem.objective.tensors
+
 
 def wired(problem: Problem, recording: Recording, with_cost: bool = False) -> tuple[Wiring, list[Tensor]]:
-    """The wiring, which is kept with the tape; and the tensors that follow the shared ones."""
-    objective, own, known = problem.objective, problem.data, recording.tape.memo
+    """The wiring, which is kept with the recording; and the tensors that follow the shared ones."""
+    objective, own, known = problem.objective, problem.data, recording.memo
     weighting = objective.tensors and (objective.rows_first() if with_cost else objective.for_rows())
-    key: tuple[Any, ...] = with_cost, objective.formula, problem.chart.pieces, problem.scalar
+    key: tuple[Any, ...] = with_cost, id(recording.tape), structure_of(problem)
     if weighting or problem.bounds:
         options = [*weighting.values(), *(problem.bounds or ())]
         own, key = own + options, (*key, _kinds(weighting), *[(len(value) == 1, value.shape[1:]) for value in options])

@@ -2,6 +2,9 @@
 
 A rotation by an axis and an angle takes a point through two cross products, and each derivative of it through more.
 All of that is a matrix that does not change in the loop, so it is made once, outside.
+
+That rounds differently, and a product of factors may leave the range of floats. So only derivatives are rewritten,
+and only from the first step that the unknowns take part in: k·(u − v) is exact where k·u − k·v is not.
 """
 
 from __future__ import annotations
@@ -19,23 +22,31 @@ _MOST_TERMS = 6
 _LEAST_SAVING = 0.75
 
 
-def multiplied_out(roots: Sequence[Node]) -> list[Node]:
-    """The same values, to rounding."""
-    nodes, forms = ir.reachable(roots), dict[Node, Form]()
+def multiplied_out(derivatives: Sequence[Node], values: Sequence[Node], unknowns: Sequence[Node]) -> list[Node]:
+    """The same derivatives, to rounding. The `values`, which may be among them, stay as they are written."""
+    nodes, forms, of_x = ir.reachable(derivatives), dict[Node, Form](), set(unknowns)
     for node in nodes:
-        if node.free and node.dtype in ir.FLOATS and (form := _form_of(node, forms)):
+        if not of_x.isdisjoint(node.args):
+            of_x.add(node)
+        if (
+            node.free
+            and node.dtype in ir.FLOATS
+            and (node in of_x or node.op == "neg")
+            and (form := _form_of(node, forms))
+        ):
             forms[node] = form
-    chosen = _worthwhile(nodes, roots, forms)
-    if not chosen:
-        return list(roots)
+    chosen = _worthwhile(nodes, derivatives, forms, set(ir.reachable(values)))
     new: dict[Node, Node] = {}
-    for node in nodes:
-        if node in chosen:
-            terms = sorted(forms[node].items(), key=lambda term: not term[1].equals(1))
-            new[node] = ir.fold("sum", [new[value] * factor for value, factor in terms], node.dtype)
-        else:
+
+    def rewritten(root: Node) -> Node:
+        for node in ir.reachable([root], new.__contains__):
             new[node] = with_operands(node, [new[arg] for arg in node.args])
-    return [new[root] for root in roots]
+        return new[root]
+
+    for node in filter(chosen.__contains__, nodes):
+        terms = sorted(forms[node].items(), key=lambda term: not term[1].equals(1))
+        new[node] = ir.fold("sum", [rewritten(value) * rewritten(factor) for value, factor in terms], node.dtype)
+    return list(map(rewritten, derivatives) if chosen else derivatives)
 
 
 def _form_of(node: Node, forms: dict[Node, Form]) -> Form | None:
@@ -63,13 +74,13 @@ def _form_of(node: Node, forms: dict[Node, Form]) -> Form | None:
 
 
 def _sum(a: Form | None, b: Form | None) -> Form | None:
-    """None for t − t₀ and for u − v. They are exact where they cancel, and k·u − k·v would not be."""
+    """None for t − t₀ and for u − v, which are exact where they cancel."""
     if not a or not b or len(a | b) > _MOST_TERMS or all(f.op == "const" for f in (*a.values(), *b.values())):
         return None
     return a | {value: a[value] + factor if value in a else factor for value, factor in b.items()}
 
 
-def _worthwhile(nodes: list[Node], roots: Sequence[Node], forms: dict[Node, Form]) -> set[Node]:
+def _worthwhile(nodes: list[Node], roots: Sequence[Node], forms: dict[Node, Form], kept: set[Node]) -> set[Node]:
     """The forms that something else uses, from each connected set of forms that gets shorter for it."""
     leaders = {node: node for node in forms}
 
@@ -82,8 +93,11 @@ def _worthwhile(nodes: list[Node], roots: Sequence[Node], forms: dict[Node, Form
     for node in forms:
         for arg in filter(forms.__contains__, node.args):
             leaders[leader(arg)] = leader(node)
-    used = {arg for node in nodes if node not in forms for arg in node.args}.union(roots) & forms.keys()
-    before, after = Counter(leader(node) for node in forms if node.op != "neg"), Counter[Node]()
+    used = {arg for node in nodes if node not in forms for arg in node.args}.union(roots) & forms.keys() - kept
+    before, after = Counter(leader(node) for node in forms.keys() - kept if node.op != "neg"), Counter[Node]()
+    mixing = {leader(node) for node in used if len(forms[node]) > 1}  # the others only scale, which gains little
     for node in used:
         after[leader(node)] += len(forms[node])
-    return {node for node in used if after[leader(node)] < _LEAST_SAVING * before[leader(node)]}
+    return {
+        node for node in used if leader(node) in mixing and after[leader(node)] < _LEAST_SAVING * before[leader(node)]
+    }

@@ -302,12 +302,12 @@ class _Comparison(TorchFunctionMode):
 
 def replay(trace: Trace, problem: Problem) -> Replayed | None:
     """None if the function does anything else than it did. Sets the problem's layout, as running it would."""
-    comparison, grad_mode, outer = _Comparison(trace), is_grad_enabled(), listener.hears
+    comparison, grad_mode, outer = _Comparison(trace), is_grad_enabled(), (listener.hears, listener.depth)
     x, *data = trace.stand_ins[: trace.inputs]
     try:
         torch._C._set_grad_enabled(True)
-        listener.hears = comparison.__torch_function__
         with comparison:
+            listener.hears, listener.depth = comparison.__torch_function__, torch._C._len_torch_function_stack()
             output = problem.apply(problem.fn, x, data)
             ending = id(output), length_hint(comparison.steps)
             if ending not in trace.endings and (
@@ -317,7 +317,7 @@ def replay(trace: Trace, problem: Problem) -> Replayed | None:
     except (Differs, Exception):  # the recording will raise it again, with an explanation
         return None
     finally:
-        listener.hears = outer
+        listener.hears, listener.depth = outer
         torch._C._set_grad_enabled(grad_mode)
     if id(output) in trace.known:
         problem.layout = trace.endings.setdefault(ending, problem.layout)

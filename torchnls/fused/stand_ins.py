@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import DisableTorchFunction
+from torch._C import DisableTorchFunction, _len_torch_function_stack
 from torch.overrides import TorchFunctionMode
 
 from ..problem.leaves import TENSORS
@@ -19,6 +19,7 @@ _NUMBERS = frozenset({int, float})
 
 class Listener(threading.local):
     hears: Callable[..., Any] | None = None  # the `__torch_function__` of the comparison under way
+    depth = 0  # of its mode. One that the function has entered must be told first
 
 
 listener = Listener()
@@ -47,7 +48,8 @@ def _operator(name: str, operands: frozenset[type] | None) -> Callable[..., Any]
     is_reflected = name.startswith("__r")
 
     def method(self: Tensor, other: Any) -> Any:
-        if (operands is None or type(other) in operands) and (hears := listener.hears):
+        hears = listener.hears if operands is None or type(other) in operands else None
+        if hears and listener.depth == _len_torch_function_stack():
             with DisableTorchFunction():  # as a mode is while it is being told
                 return hears(func, (), (self, other))
         # Python asks a subclass first, even on the right.

@@ -18,6 +18,7 @@ from torch._C import _functorch
 
 from ..eager.evaluator import Evaluator
 from ..eager.goals import Goal
+from ..fused.blueprint import structure_of
 from ..fused.engine import PullBack
 from ..fused.errors import Unsupported
 from ..fused.record import Recording
@@ -55,7 +56,7 @@ def attach(goal: Goal, recording: Recording, progress: Progress, exact: bool) ->
     known = set(map(id, read))
     idle = [value for value in arguments if id(value) not in known and value.requires_grad]
     copies = [*map(_shared_copy, recording.shared), *map(_copied, own)]
-    dense = Recording(recording.tape.dense, [], recording.numbers, recording.differentiable)
+    dense = recording.on([], dense=True)
     return _apply(_Solved(goal, dense, len(recording.shared), exact), progress, len(copies), *copies, *idle)
 
 
@@ -82,9 +83,8 @@ class _Solved(NamedTuple):
     def _pull_back(self, x: Tensor, copies: Sequence[Tensor]) -> PullBack:
         if not on_host(x):
             return PullBack(*self.on(copies), self.exact)
-        problem, known = self.goal.problem, self.recording.tape.memo
-        structure = problem.objective.formula, problem.chart.pieces, problem.scalar, *problem.objective.tensors
-        key = self.exact, torch.get_num_threads(), x.shape, *structure, *map(_outline, copies)
+        known, structure = self.recording.memo, structure_of(self.goal.problem)
+        key = self.exact, torch.get_num_threads(), x.shape, structure, *map(_outline, copies)
         return known.get(key) or kept(known, key, PullBack(*self.on(copies), self.exact))
 
     def by_kernel(self, x: Tensor, status: Tensor, copies: Sequence[Tensor], incoming: Sequence[Tensor]) -> Gradients:

@@ -150,7 +150,7 @@ class Descent(Optimizer):
         while True:
             if run.opening:
                 self._open(run)
-            if not run.ahead and (count := _blind_trials(run)) > 1:
+            if not run.ahead and (count := self._blind_trials(run)) > 1:
                 self._look_ahead(run, count)
             verdict, visit, hidden = self._caught_up(run) if run.ahead else self._trial(run, _asked)
             if verdict.hopeless:
@@ -183,6 +183,16 @@ class Descent(Optimizer):
         else:
             self._memory = memory
         return _Trial(Verdict(accepted, finished, hopeless), visit, hidden)
+
+    def _blind_trials(self, run: Run) -> int:
+        """A search of several trials makes the host wait more than once. So many unseen ones make up for that."""
+        excess = run.ops.waits - 1 - run.iterations
+        if excess <= 0 or run.ranks or run.audience.watching:  # these wait anyway
+            return 1
+        count = min(2 * excess + 1, run.options["max_iter"] - run.iterations, run.budget)
+        if "noise" not in self._progress:  # it must be noticed before the history has learned from it
+            count = min(count, _SUSPICIOUS_TRIES - float(self._memory.line.bracket.tries))
+        return int(count)
 
     def _look_ahead(self, run: Run, count: int) -> None:
         """Leave it to the device to judge so many trials. The memory is then ahead of the run."""
@@ -227,14 +237,6 @@ class Descent(Optimizer):
 
 def _asked(flag: Any) -> np.bool_:
     return np.bool_(bool(flag))
-
-
-def _blind_trials(run: Run) -> int:
-    """A search of several trials makes the host wait more than once in its iteration. So many unseen make up for it."""
-    excess = run.ops.waits - 1 - run.iterations
-    if excess <= 0 or run.ranks or run.audience.watching:  # these wait anyway
-        return 1
-    return int(min(2 * excess + 1, run.options["max_iter"] - run.iterations, run.budget))
 
 
 def _outline(run: Run) -> list[float] | None:

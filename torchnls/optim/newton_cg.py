@@ -52,9 +52,9 @@ class NewtonCG(Descent):
         return int(options["max_iter"] * (options["max_cg"] + 1)) + 2
 
     def _stepper(self, run: Run) -> Any:
-        return TrustRegion(
-            Steihaug(max(1, min(int(run.options["max_cg"]), run.budget - 1)), ahead=not run.ranks), run.lr
-        )
+        # A product too many is a call of the closure, which other ranks would miss, and a tight budget could not spare.
+        ahead = not run.ranks and run.options["max_eval"] >= self._default_budget(run.options)
+        return TrustRegion(Steihaug(max(1, min(int(run.options["max_cg"]), run.budget - 1)), ahead), run.lr)
 
     def _iterate(self, run: Run) -> tuple[Visit | None, bool]:
         """The products are calls of the closure, so a step is worked out only when it is about to be tried."""

@@ -94,6 +94,7 @@ class Run:
 
     @property
     def here(self) -> Visit:
+        """With stand-ins for the step, which `accept` does not look at."""
         return Visit(self.x, self.loss, self.gradient, self.x, self.size, self.slope, self.size)
 
     def accept(self, visit: Visit) -> None:

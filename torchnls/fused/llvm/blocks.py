@@ -73,7 +73,7 @@ class _Run:
         self._outputs, self._sums = ([like[buffer.name] for buffer in buffers] for buffers in (outputs, sums))
         names = [*(buffer.name for buffer in given), *inputs.given, *(buffer.name for buffer in (*outputs, *sums))]
         addresses, team = {**inputs.addresses, "sizes": address_of(sizes)}, team_for(self._tasks, span * kernel.work)
-        self._launch = Launch(kernel.native, addresses, names, team, (sizes, inputs.wiring))
+        self._launch = Launch(kernel.native, addresses, names, team, (sizes, inputs.wiring.memory))
 
     def __call__(self, tensors: Sequence[Tensor]) -> tuple[dict[int, Tensor], bool]:
         found = {k: torch.empty_like(tensors[k]) for k in self._outputs}

@@ -107,7 +107,7 @@ class LaneCohort:
         }
         rounds = _TYPICAL_ITERATIONS if until is None else 1
         team = team_for(len(self._rows), work + WORK_OF_A_STEP, self._kernels.lanes, rounds)
-        keep = job, self._settings, self._rows, self._inputs.wiring
+        keep = job, self._settings, self._rows, self._inputs.wiring.memory
         return Launch(self._kernels.solve, addresses | own, (*Progress._fields[:4], *names), team, keep)
 
 

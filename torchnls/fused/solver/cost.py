@@ -23,6 +23,7 @@ class LocalCost:
 
     def __init__(self, problem: Linearised, exact: bool) -> None:
         x, space, self._dtype = Vector(problem.lowered.unknowns), problem.space, problem.dtype
+        self._unknowns = x.items
         self.step = [ir.opaque(self._dtype, varies=True) for _ in range(problem.n)]
         self._seeds = {node: {j: ir.const(1, self._dtype)} for j, node in enumerate(self.step)}
         step = Vector(self.step)
@@ -40,6 +41,10 @@ class LocalCost:
 
     def _at_zero(self, nodes: Sequence[Node]) -> list[Node]:
         return substituted(nodes, dict.fromkeys(self.step, ir.const(0, self._dtype)))
+
+    def _derivatives_at_zero(self, nodes: Sequence[Node]) -> list[Node]:
+        value, *derivatives = self._at_zero([self._value, *nodes])
+        return multiplied_out(derivatives, [value], self._unknowns)
 
     def _linearised(self, residuals: list[Node]) -> list[Node]:
         rows = gradients(residuals, self._seeds, 4 * MOST_NODES)
@@ -60,7 +65,7 @@ class LocalCost:
             entries = second_derivatives(first, self._seeds, 4 * _LARGEST_HESSIAN)
         except Unsupported:
             return None
-        values = multiplied_out(self._at_zero(list(entries.values())))
+        values = self._derivatives_at_zero(list(entries.values()))
         return dict(zip(entries, values, strict=True)) if len(ir.reachable(values)) <= _LARGEST_HESSIAN else None
 
     def _slope(self, cost: Node, direction: Buffer) -> Node:
@@ -71,7 +76,7 @@ class LocalCost:
         found = adjoints(value, is_input)
         # The index of a load may depend on x, and so on δ.
         places = self._at_zero([node for node in found if node.op == "load"])
-        values = multiplied_out(self._at_zero(list(found.values())))
+        values = self._derivatives_at_zero(list(found.values()))
         if len(ir.reachable(values)) > MOST_NODES:
             raise Unsupported("the residual's second derivatives are too large to compile")
         loads, merged = iter(places), dict[Node, Node]()

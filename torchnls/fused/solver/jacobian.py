@@ -88,7 +88,10 @@ def linearise(blueprint: Blueprint) -> Linearised:
     if blueprint.scalar:
         gradient = {j: entry for j, entry in groups[0].rows[0].items() if j < n}
         hessian = second_derivatives(gradient, seeds, 4 * MOST_NODES)
-    entries = iter(multiplied_out([*(entry for group in groups for entry in group.entries), *hessian.values()]))
+    values = [row[n] for group in groups for row in group.rows]
+    entries = iter(
+        multiplied_out([*(entry for group in groups for entry in group.entries), *hessian.values()], values, x)
+    )
     groups, hessian = [group.with_entries(entries) for group in groups], {place: next(entries) for place in hessian}
     nodes = ir.reachable([*(entry for group in groups for entry in group.entries), *hessian.values()])
     if len(nodes) > MOST_NODES:
