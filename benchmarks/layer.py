@@ -62,7 +62,7 @@ def main() -> None:
         found = solve()
         gradient = found if isinstance(found, np.ndarray) else torch.cat(found, 2).cpu().numpy()
         error = np.linalg.norm(gradient - exact) / np.linalg.norm(exact)
-        table.append([name, milliseconds(times[name]), f"{best / times[name]:.2g}×", f"{error:.0e}"])
+        table.append([name, milliseconds(times[name]), f"{best / times[name]:.3g}×", f"{error:.0e}"])
     print_table(table)
     if device != "cpu":
         return

@@ -9,10 +9,13 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
+from .driver import at_start
 from .eager.evaluator import Evaluator
 from .eager.goals import Goal
 from .fused.blueprint import wired
+from .fused.engine import MOST_PROBLEMS_REPEATED
 from .fused.errors import Unsupported
 from .fused.inputs import are_plain
 from .fused.record import Recording
@@ -23,14 +26,13 @@ from .problem.host import on_host
 from .problem.memo import kept
 from .problem.wrappers import addresses_of
 
-_MOST_PROBLEMS = 2**17  # a launch keeps a number for each, and more take long enough anyway
-
 
 class _Repeat(NamedTuple):
     kind: type[Goal]
     method: Method
     limits: Limits
     launch: Callable[[Iterable[int]], bool]
+    blank: tuple[Tensor, ...]  # a `Progress` at the start, but for x. Copies are quicker to make than new tensors
 
 
 class Precedent:
@@ -48,15 +50,18 @@ class Precedent:
         self._known = wiring.repeats if are_plain(own) else None
         self._key, self._given = (course, problem.count, torch.get_num_threads()), recording.shared + own
 
-    def repeated(self, progress: Progress) -> tuple[Goal | None, bool]:
-        """The goal, if every problem now has its final status; and whether there was a solve to repeat."""
+    def repeated(self) -> tuple[Goal | None, Progress | None]:
+        """If there is one: the goal, unless a driver has to follow up; and where the kernel has left the problems."""
         if not (self._known and (repeat := self._known.get(self._key))):
-            return None, False
-        kind, method, limits, launch = repeat
-        unfinished = launch(addresses_of((*progress[:4], *self._given)))
-        return None if unfinished else kind(self._evaluator, method, limits), True
+            return None, None
+        kind, method, limits, launch, blank = repeat
+        x = self._evaluator.problem.x0.detach().clone(memory_format=torch.contiguous_format)
+        cost, status, iterations = map(Tensor.clone, blank)
+        unfinished = launch(addresses_of((x, cost, status, iterations, *self._given)))
+        return None if unfinished else kind(self._evaluator, method, limits), Progress(x, cost, status, iterations)
 
     def set(self, goal: Goal, cohort: Any) -> None:
         """`cohort` is the first of the solve."""
-        if self._known is not None and goal.problem.count <= _MOST_PROBLEMS and (launch := cohort.repeatable()):
-            kept(self._known, self._key, _Repeat(type(goal), goal.method, goal.limits, launch))
+        if self._known is not None and goal.problem.count <= MOST_PROBLEMS_REPEATED and (launch := cohort.repeatable()):
+            blank = at_start(goal.problem.x0.detach())[1:4]
+            kept(self._known, self._key, _Repeat(type(goal), goal.method, goal.limits, launch, blank))

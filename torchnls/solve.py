@@ -53,15 +53,15 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
         ranks = options.distributed and Ranks.of(options.distributed, problem.device)
         inputs = problem, traits, options.jacobian
         evaluator = ShardedEvaluator(*inputs, ranks) if ranks else Evaluator(*inputs)
-        progress = at_start(problem.x0.detach())
         reason: str | None = "the batch is empty"
         if not problem.count:
+            progress = at_start(problem.x0.detach())
             (x, cost), method = linked(progress, problem.arguments), options.chosen_method(problem.chart.n)
         else:
             problem.weigh(options.mask, options.weights, options.information, options.loss)
             if ranks:
                 problem.has_dead_values = evaluator.on_any_rank(problem.has_dead_values)
-            goal, progress, reason = _solved(evaluator, recording, progress, options)
+            goal, progress, reason = _solved(evaluator, recording, options)
             x, cost, method = progress.x, progress.cost, goal.method
             if torch.is_grad_enabled():
                 compiled = None if reason or isinstance(recording, Unsupported) else recording
@@ -79,15 +79,16 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
 
 
 def _solved(
-    evaluator: Evaluator, recording: Recording | Unsupported, progress: Progress, options: Options
+    evaluator: Evaluator, recording: Recording | Unsupported, options: Options
 ) -> tuple[Goal, Progress, str | None]:
     """Also the reason, if the engine was not the fused one."""
     precedent = repeated = None
     if isinstance(recording, Recording) and options.course:
         precedent = deferred("repeats").Precedent(evaluator, recording, options.course)
-        goal, repeated = precedent.repeated(progress)
+        goal, repeated = precedent.repeated()
         if goal:
-            return goal, progress, None
+            return goal, repeated, None
+    progress = repeated or at_start(evaluator.problem.x0.detach())
     with without_derivatives():
         check_derivative(evaluator)
         goal, engine, reason = _plan(evaluator, recording, options, options.chosen_method(evaluator.problem.chart.n))

@@ -6,6 +6,7 @@ from array import array
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..methods.rule import Method
@@ -21,6 +22,7 @@ from .solver.implicit import Request
 from .solver.iteration import Recipe
 from .solver.jacobian import MOST_UNKNOWNS
 
+MOST_PROBLEMS_REPEATED = 2**16  # a kept launch holds a few numbers for each, and more take long enough anyway
 _MOST_IN_EMPTY_LANES = 2**14  # residuals
 _STATUS, _OWN = 1, 4  # among the backward's tensors: the place of the status, and how many precede the caller's
 
@@ -59,13 +61,15 @@ class PullBack:
         alone = problem.count == 1 and entry.problem.residuals > _MOST_IN_EMPTY_LANES
         kernel = entry.made(_back_end(problem.x0).backward_for, Request(exact, tuple(sizes)), alone)
         self._run, self._places = kernel.prepared(inputs, problem.count, like), range(_OWN, _OWN + len(inputs.given))
+        self._zeros = torch.zeros(problem.count, dtype=problem.dtype, device=problem.device)
 
     def __call__(
-        self, x: Tensor, status: Tensor, to_x: Tensor, to_cost: Tensor, given: Sequence[Tensor]
+        self, x: Tensor, status: Tensor, to_x: Tensor, to_cost: Tensor | None, given: Sequence[Tensor]
     ) -> tuple[Tensor | None, list[Tensor | None]]:
         """Each problem's `Flag`s, or None if none has any; and the gradients of `given`.
 
         Those are contiguous copies of the shared tensors, the data, the objective's and the bounds.
         """
-        found, flagged = self._run((x, status, to_x.contiguous(), to_cost.contiguous(), *given))
+        to_cost = self._zeros if to_cost is None else to_cost.contiguous()
+        found, flagged = self._run((x, status, to_x.contiguous(), to_cost, *given))
         return found[_STATUS] if flagged else None, list(map(found.get, self._places))

@@ -77,7 +77,7 @@ def _sum(a: Form | None, b: Form | None) -> Form | None:
     """None for t − t₀ and for u − v, which are exact where they cancel."""
     if not a or not b or len(a | b) > _MOST_TERMS or all(f.op == "const" for f in (*a.values(), *b.values())):
         return None
-    return a | {value: a[value] + factor if value in a else factor for value, factor in b.items()}
+    return a | {value: ir.combine("sum", a[value], factor) if value in a else factor for value, factor in b.items()}
 
 
 def _worthwhile(nodes: list[Node], roots: Sequence[Node], forms: dict[Node, Form], kept: set[Node]) -> set[Node]:

@@ -35,6 +35,9 @@ class StandIn(Tensor):
         return torch.empty((), dtype=tensor.dtype, device=tensor.device).expand(tensor.shape).as_subclass(StandIn)
 
 
+_UNSEEN = _NUMBERS | {StandIn}  # the listener makes no torch call on these
+
+
 class _Echo(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return func
@@ -50,6 +53,8 @@ def _operator(name: str, operands: frozenset[type] | None) -> Callable[..., Any]
     def method(self: Tensor, other: Any) -> Any:
         hears = listener.hears if operands is None or type(other) in operands else None
         if hears and listener.depth == _len_torch_function_stack():
+            if type(other) in _UNSEEN:
+                return hears(func, (), (self, other))
             with DisableTorchFunction():  # as a mode is while it is being told
                 return hears(func, (), (self, other))
         # Python asks a subclass first, even on the right.

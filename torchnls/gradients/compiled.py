@@ -19,7 +19,7 @@ from torch._C import _functorch
 from ..eager.evaluator import Evaluator
 from ..eager.goals import Goal
 from ..fused.blueprint import structure_of
-from ..fused.engine import PullBack
+from ..fused.engine import MOST_PROBLEMS_REPEATED, PullBack
 from ..fused.errors import Unsupported
 from ..fused.record import Recording
 from ..fused.solver.implicit import Flag
@@ -37,6 +37,7 @@ from . import implicit
 from .playback import play
 
 Gradients = list[Tensor | None]
+_Incoming = tuple[Tensor, Tensor | None]  # the gradients of x, and of the cost if it has one
 
 _LARGEST_COPIED = 2**22
 _requires_grad = operator.attrgetter("requires_grad")
@@ -81,15 +82,15 @@ class _Solved(NamedTuple):
         return problem, self.recording.on(list(copies[: self.shared]))
 
     def _pull_back(self, x: Tensor, copies: Sequence[Tensor]) -> PullBack:
-        if not on_host(x):
+        if not on_host(x) or len(x) > MOST_PROBLEMS_REPEATED:
             return PullBack(*self.on(copies), self.exact)
         known, structure = self.recording.memo, structure_of(self.goal.problem)
         key = self.exact, torch.get_num_threads(), x.shape, structure, *map(_outline, copies)
         return known.get(key) or kept(known, key, PullBack(*self.on(copies), self.exact))
 
-    def by_kernel(self, x: Tensor, status: Tensor, copies: Sequence[Tensor], incoming: Sequence[Tensor]) -> Gradients:
+    def by_kernel(self, x: Tensor, status: Tensor, copies: Sequence[Tensor], incoming: _Incoming) -> Gradients:
         try:
-            flags, gradients = self._pull_back(x, copies)(x, status, incoming[0], incoming[1], copies)
+            flags, gradients = self._pull_back(x, copies)(x, status, *incoming, copies)
         except Unsupported:
             return self.eagerly(x, status, copies, incoming)
         if flags is None or not (worst := int(flags.max())):
@@ -104,7 +105,7 @@ class _Solved(NamedTuple):
             return [a if b is None else b if a is None else a + b for a, b in pairs]
         return gradients
 
-    def eagerly(self, x: Tensor, status: Tensor, copies: Sequence[Tensor], incoming: Sequence[Tensor]) -> Gradients:
+    def eagerly(self, x: Tensor, status: Tensor, copies: Sequence[Tensor], incoming: _Incoming) -> Gradients:
         wanted, again = [value for value in copies if value.requires_grad], torch.is_grad_enabled()
         if not wanted or not (status != Status.NON_FINITE).any():
             return [None] * len(copies)
@@ -114,10 +115,11 @@ class _Solved(NamedTuple):
         goal, cost = type(self.goal)(evaluator, self.goal.method, self.goal.limits), x.new_zeros(len(x))
         with torch.enable_grad():
             outputs = implicit.attach(goal, Progress(x, cost, status, status), x, cost, self.exact)
-        if not (live := [pair for pair in zip(outputs, incoming, strict=True) if pair[0].requires_grad]):
+        to_both = incoming[0], torch.zeros_like(cost) if incoming[1] is None else incoming[1]
+        if not (live := [pair for pair in zip(outputs, to_both, strict=True) if pair[0].requires_grad]):
             return [None] * len(copies)
-        outputs, incoming = zip(*live, strict=True)
-        found = iter(torch.autograd.grad(outputs, wanted, incoming, create_graph=again, allow_unused=True))
+        outputs, weights = zip(*live, strict=True)
+        found = iter(torch.autograd.grad(outputs, wanted, weights, create_graph=again, allow_unused=True))
         return [next(found) if value.requires_grad else None for value in copies]
 
 
@@ -130,18 +132,20 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, solved: _Solved, progress: Progress, count: int, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         ctx.solved, ctx.idle = solved, inputs[count:]
+        ctx.set_materialize_grads(False)
         ctx.save_for_backward(progress.x, progress.status.clone(), *inputs[:count])
         return progress.x.clone(), progress.cost
 
     @staticmethod
     @outside_compile
-    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, to_x: Tensor | None, to_cost: Tensor | None) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         if not all(map(Tensor.is_contiguous, saved)):  # a hook has repacked them
             with torch.enable_grad():
                 saved = [value.contiguous() for value in saved]
         x, status, *copies = saved
-        plain = not torch.is_grad_enabled() and all(map(_is_plain, incoming))
+        incoming = torch.zeros_like(x) if to_x is None else to_x, to_cost
+        plain = not torch.is_grad_enabled() and _is_plain(incoming[0]) and (to_cost is None or _is_plain(to_cost))
         with FullPrecision():
             found = (ctx.solved.by_kernel if plain else ctx.solved.eagerly)(x, status, copies, incoming)
         pairs = zip_longest(found, (*copies, *ctx.idle))
