@@ -19,7 +19,7 @@ import torchnls
 
 COST_TOLERANCE = 1e-4  # relative, on each problem
 SHARE_REQUIRED = 0.999
-_TOLERANCES = (1.0, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6)
+_TOLERANCES = (1.0, 0.1, 0.05, 0.02, 0.01, 5e-3, 2e-3, 1e-3, 1e-4, 1e-5, 1e-6)
 
 Solve = Callable[[], np.ndarray]
 
