@@ -66,9 +66,7 @@ Callback = Callable[[Iterate], Any] | Sequence[Callable[[Iterate], Any]]
 
 
 def listed(callback: Callback | None) -> list[Any]:
-    if callback is None:
-        return []
-    callbacks = list(callback) if isinstance(callback, list | tuple) else [callback]
+    callbacks = [] if callback is None else list(callback) if isinstance(callback, list | tuple) else [callback]
     if any(not callable(one) or (isinstance(one, type) and issubclass(one, Monitor)) for one in callbacks):
         raise TypeError(
             f"callback must be a function of one argument, the iterate, or a list of them; got {callback!r}."
@@ -80,13 +78,9 @@ class Audience:
     """The callbacks of one solve."""
 
     def __init__(self, callback: Callback | None) -> None:
-        self.monitors: list[Monitor] = []
-        self.watching: list[Any] = []
-        for one in listed(callback):
-            if isinstance(one, Monitor):
-                self.monitors.append(one)
-            if not isinstance(one, Monitor) or one._begin():
-                self.watching.append(one)
+        callbacks = listed(callback)
+        self.monitors = [one for one in callbacks if isinstance(one, Monitor)]
+        self.watching = [one for one in callbacks if not isinstance(one, Monitor) or one._begin()]
 
     def asks_to_stop(self, iterate: Iterate) -> bool:
         answers = [callback(iterate) for callback in self.watching]

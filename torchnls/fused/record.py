@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 from torch._ops import OpOverload
 
+from ..problem.leaves import TENSORS
 from ..problem.probe import Probe, Source, storage_of, tensors_in
 from .errors import Unsupported
 from .replay import Trace, Tracer
@@ -218,7 +219,7 @@ class Recorder(Probe):
         raise Unsupported(f"the residual passes a {type(value).__name__} to an operation")
 
     def _share(self, tensor: Tensor) -> Shared:
-        if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout is not torch.strided:
+        if type(tensor) not in TENSORS or tensor.layout is not torch.strided:
             raise Unsupported("the residual uses a sparse tensor or a tensor subclass")
         if not tensor.is_cpu and tensor.device != self._inputs[0].device:
             raise Unsupported(f"the residual uses a tensor on {tensor.device}")

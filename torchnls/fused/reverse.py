@@ -32,8 +32,8 @@ def adjoints(root: Node, is_input: Callable[[Node], bool]) -> dict[Node, Node]:
     """The derivative of `root` by each input that it depends on, at each trip of that input's loops."""
     nodes, live = ir.reachable([root]), set[Node]()
     for node in nodes:
-        passes = node.op != "load" and passes_a_derivative(node)
-        if node.dtype in ir.FLOATS and (is_input(node) or (passes and not live.isdisjoint(node.args))):
+        passes = node.op != "load" and passes_a_derivative(node) and not live.isdisjoint(node.args)
+        if passes or (node.dtype in ir.FLOATS and is_input(node)):
             live.add(node)
 
     # For each node, what its users pass on to it, by the variables to sum that over.

@@ -32,12 +32,14 @@ class without_derivatives:
 
     def __enter__(self) -> None:
         self._before = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
-        torch._C._set_grad_enabled(False)
-        torch._C._set_fwd_grad_enabled(False)
+        self._set(False, False)
 
     def __exit__(self, *_: object) -> None:
-        torch._C._set_grad_enabled(self._before[0])
-        torch._C._set_fwd_grad_enabled(self._before[1])
+        self._set(*self._before)
+
+    def _set(self, reverse: bool, forward: bool) -> None:
+        torch._C._set_grad_enabled(reverse)
+        torch._C._set_fwd_grad_enabled(forward)
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -105,9 +106,9 @@ class Problem:
 
     def with_tensors(self, weighting: dict[tuple[int, str], Tensor]) -> Problem:
         """A copy whose objective has these."""
-        twin, objective = object.__new__(Problem), object.__new__(Objective)  # five times quicker than `copy`
-        twin.__dict__.update(self.__dict__, objective=objective)
-        objective.__dict__.update(self.objective.__dict__, tensors=weighting)
+        twin = copy.copy(self)
+        twin.objective = copy.copy(self.objective)
+        twin.objective.tensors = weighting
         return twin
 
     def with_own_multipliers(self) -> Problem:

@@ -82,9 +82,8 @@ class _Run:
             return found, self._launch(addresses)
         parts = [np.empty((self._tasks, tensors[k].numel())) for k in self._sums]
         flagged = self._launch(addresses + [part.ctypes.data for part in parts])
-        for k, part in zip(
-            self._sums, parts, strict=True
-        ):  # by NumPy, whose order of addition does not follow the threads
+        # By NumPy, whose order of addition does not follow the threads.
+        for k, part in zip(self._sums, parts, strict=True):
             found[k] = torch.from_numpy(part.sum(0).reshape(tensors[k].shape)).to(tensors[k].dtype)
         return found, flagged
 
