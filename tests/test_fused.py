@@ -207,7 +207,8 @@ def test_a_chain_of_linear_maps_is_multiplied_out_and_keeps_its_exact_difference
     near, truth = 1e14 * torch.randn(21, 3, dtype=F64), tensor(0.1, -0.2, 0.3)
     far = near + torch.randn_like(near)
     seen = residual(truth, far, near, 0)
-    close(least_squares(residual, 0 * truth, far, near, seen, engine="fused").x, truth, 1e-12)
+    batch = far[None], near[None], seen[None]  # torch itself would subtract tensors that all problems share
+    close(least_squares(residual, 0 * truth, *batch, in_dims=(None, 0, 0, 0), engine="fused").x[0], truth, 1e-12)
     assert shrunk[0] < 0.8
 
 

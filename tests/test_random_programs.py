@@ -38,6 +38,7 @@ THRESHOLDS = {
     "llvm.emit._LONGEST_BLOCK": [20],
     "llvm.assembler._MOST_SELECTIONS": [0],
     "llvm.assembler._LARGEST_UNROLLED": [0],
+    "linear_forms._LEAST_SAVING": [100],
 }
 
 
