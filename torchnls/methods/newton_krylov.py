@@ -41,7 +41,6 @@ class Steihaug(NamedTuple):
     """`site.model.hessian()` gives the product, on vectors with the problems first."""
 
     most_products: int | None
-    ahead: bool = True  # as for `conjugate_gradients`
 
     @property
     def uses_hessian(self) -> bool:
@@ -64,7 +63,7 @@ class Steihaug(NamedTuple):
         tolerance = ops.maximum(ops.minimum(tolerance, ops.sqrt(stride)), ops.finfo.eps**0.5)
         steps = self.most_products or 2 * len(gradient) + 10
         result = conjugate_gradients(
-            product, -gradient.T, column(tolerance), steps, radius=column(memory.radius), ahead=self.ahead
+            product, -gradient.T, column(tolerance), steps, radius=column(memory.radius), ahead=True
         )
         step = result.x.T
         assert result.residual is not None

@@ -15,13 +15,13 @@ from ..methods.readings import of_memory
 from ..methods.settings import check_number
 from ..problem.environment import outside_compile
 from ..problem.errors import warn
-from ..problem.host import constant
 from ..problem.precision import FullPrecision
-from ..problem.ranks import Ranks
+from ..problem.ranks import Ranks, fingerprint
 from . import checkpoint
 from .ops import ops_for
 from .parameters import Flat, Sides, checked_bounds, is_free, real_size
-from .run import Closure, ClosureError, Run, Stop, Visit
+from .pending import Pending, known_if_free
+from .run import Closure, ClosureError, Poll, Run, Stop, Visit
 
 _PATIENCE = 30  # iterations whose change of the loss is rounding, and that find no smaller gradient
 
@@ -144,7 +144,7 @@ class Optimizer(torch.optim.Optimizer):
                 try:
                     self._loop(run)
                 except Stop as stop:
-                    self._progress["stop_reason"] = stop.args[0]
+                    self._progress["stop_reason"] = "callback" if self._was_stopped(run, wait=True) else stop.args[0]
             finished = True
         finally:
             if run.displaced:
@@ -183,11 +183,14 @@ class Optimizer(torch.optim.Optimizer):
         run.box, run.x = flat.box(bounds) if bounds else None, flat.read()
         run.ops = ops_for(run.x)
         run.ranks = Ranks.of(self.distributed, flat.device)
-        if run.ranks and not run.agree(0.0, run.x)[1]:
-            raise RuntimeError(
-                "The parameters differ between the ranks of torch.distributed. Broadcast them, as "
-                "DistributedDataParallel does; or pass distributed=False if each rank has a problem of its own."
-            )
+        if run.ranks:
+            prints, watching = run.ranks.exchange(fingerprint(run.x), bool(run.audience.watching))
+            run.polls_ranks = any(watching)
+            if len(set(prints)) > 1:
+                raise RuntimeError(
+                    "The parameters differ between the ranks of torch.distributed. Broadcast them, as "
+                    "DistributedDataParallel does; or pass distributed=False if each rank has a problem of its own."
+                )
         if self._progress.get("free") != free or self._progress.get("dtype") != str(flat.dtype):
             self._memory = None
             self._progress.update(free=free, dtype=str(flat.dtype), x=None)
@@ -252,8 +255,29 @@ class Optimizer(torch.optim.Optimizer):
 
     def _report(self, run: Run, moved: Tensor | None) -> None:
         self._progress["loss"] = float(run.loss)
-        if not run.audience.watching:
-            return
+        if self._was_stopped(run, wait=False):
+            raise Stop("callback")
+        if run.audience.watching and not run.wants_stop:
+            run.wants_stop = self._callbacks_ask_to_stop(run, moved)
+        if run.polls_ranks:
+            assert run.ranks is not None
+            run.polls.append(Poll(run.ops.scalar(run.ranks.any(run.wants_stop)), run.here, self.iterations))
+        if self._was_stopped(run, wait=False) if run.polls_ranks else run.wants_stop:
+            raise Stop("callback")
+
+    def _was_stopped(self, run: Run, wait: bool) -> bool:
+        """By any rank's callback. A device's word of that comes late, so the run goes back to where it was asked."""
+        while run.polls and (wait or not isinstance(known_if_free(run.polls[0].stop), Pending)):
+            if (poll := run.polls.popleft()).stop:
+                if poll.place.x is not run.x:
+                    run.accept(poll.place)
+                    run.displaced, self._progress["open"] = True, False
+                self._progress["iterations"] = poll.iterations
+                run.polls.clear()
+                return True
+        return False
+
+    def _callbacks_ask_to_stop(self, run: Run, moved: Tensor | None) -> bool:
         if run.displaced:
             run.flat.write(run.x)
             run.displaced = False
@@ -265,13 +289,10 @@ class Optimizer(torch.optim.Optimizer):
             converged=run.x.new_full((), bool(run.slope <= (run.options["tolerance_grad"] or 0)), dtype=torch.bool),
             gradient_norm=run.gradient.norm(),
             step_size=run.x.new_zeros(()) if moved is None else moved.norm(),
-            **{name: constant([float(value)], run.x)[0] for name, value in numbers.items()},
+            **{name: (run.x.new_ones(()) * value).to(run.x.dtype) for name, value in numbers.items()},
         )
         with run.as_the_user_had_it():
-            run.wants_stop = run.audience.asks_to_stop(iterate)
-        # The other ranks hear of it with the next evaluation.
-        if run.wants_stop and run.ranks is None:
-            raise Stop("callback")
+            return run.audience.asks_to_stop(iterate)
 
     def _saved(self) -> dict[str, Any]:
         memory = (

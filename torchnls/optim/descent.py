@@ -66,12 +66,7 @@ class Descent(Optimizer):
         else:
             loss = np.float64(float(returned.detach() if isinstance(returned, Tensor) else returned))
         gradient = run.flat.flattened([parameter.grad for parameter in run.flat.parameters]).detach()
-        if run.ranks:
-            losses, same = run.agree(loss, gradient)
-            # DistributedDataParallel has averaged the gradients already.
-            loss = np.float64(sum(losses) / len(losses))
-            gradient = gradient if same else run.ranks.total(gradient) / len(losses)
-        return loss, gradient
+        return run.averaged(loss, gradient)
 
     def _start(self, run: Run, returned: Any) -> Any:
         loss, gradient = self._measured(run, returned)
@@ -187,7 +182,7 @@ class Descent(Optimizer):
     def _blind_trials(self, run: Run) -> int:
         """A search of several trials makes the host wait more than once. So many unseen ones make up for that."""
         excess = run.ops.waits - 1 - run.iterations
-        if excess <= 0 or run.ranks or run.audience.watching:  # these wait anyway
+        if excess <= 0:
             return 1
         count = min(2 * excess + 1, run.options["max_iter"] - run.iterations, run.budget)
         if "noise" not in self._progress:  # it must be noticed before the history has learned from it
@@ -261,6 +256,7 @@ class _Differences(NamedTuple):
             # Differences of noisy gradients hold no curvature. Without any, the step follows the gradient.
             if not ops.may_hold(finite) or run.progress.get("noise"):
                 return 0 * vector
+            run.products.append(finite)
             run.place(ops.where(finite, run.x + step * vector.T, run.x))
             change = (self.optimizer._measured(run, run.call())[1] - run.gradient) / step
             return ops.where(finite, change.T, 0 * vector)

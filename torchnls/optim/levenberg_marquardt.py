@@ -93,8 +93,7 @@ class LevenbergMarquardt(Optimizer):
             r = torch.cat([real_vector(leaf).to(run.flat.dtype) for leaf in leaves])
         if r.device != run.flat.device:
             raise ValueError(f"The closure's residuals are on {r.device}, and the parameters on {run.flat.device}.")
-        loss = 0.5 * run.ops.sum(r.detach().square())
-        return r, np.float64(sum(run.agree(loss)[0])) if run.ranks else loss
+        return r, run.total(0.5 * run.ops.sum(r.detach().square()))
 
     def _start(self, run: Run, returned: Any) -> Any:
         r, loss = self._residual(run, returned)
@@ -107,7 +106,7 @@ class LevenbergMarquardt(Optimizer):
         return run.x.new_ones(()) * loss
 
     def _linearised(self, run: Run, r: Tensor, loss: Any) -> _Model:
-        n = run.flat.n
+        n, run.as_before = run.flat.n, np.True_
         if not run.ops.may_hold(is_finite(loss)) or not (r.requires_grad or self.jacobian):
             jacobian = r.new_zeros(len(r), n)
         elif self.jacobian is None:
@@ -189,9 +188,9 @@ class LevenbergMarquardt(Optimizer):
                 inferred = -ops.dot(run.gradient + model.gradient, moved) / (2 * run.loss)
                 judged = ops.where(hidden | (promising & ~is_finite(inferred)), inferred, decrease)
             visit = Visit(trial, loss, model.gradient, moved, size, run.slope_at(trial, model.gradient), stride)
-            if not (run.by_columns and promising & ~run.columns_agree):
+            if not promising & ~run.as_before:
                 return ops.where(usable, judged, nan), hidden, visit, model
-            run.by_columns = False
+            run.by_columns = run.lengths = None
 
 
 def _jacobian(run: Run, r: Tensor) -> Tensor:
@@ -214,11 +213,11 @@ def _jacobian(run: Run, r: Tensor) -> Tensor:
             probe = torch.arange(len(r), device=r.device).to(r).sin()
             allowed = run.ops.finfo.eps**0.5 * (columns.abs() @ probe.abs()).norm()
             agree = run.ops.all((columns @ probe - pulled(probe)).norm() <= allowed)
-            # A device's answer comes with the trial's other numbers. Ranks cannot take J again one by one.
-            if run.by_columns is None or on_host(r) or run.ranks:
+            # A device's answer comes with the trial's other numbers.
+            if run.by_columns is None or on_host(r):
                 run.by_columns = bool(agree)
             else:
-                run.columns_agree = agree
+                run.as_before = agree
             if run.by_columns:
                 return columns.T
         except RuntimeError:
@@ -280,11 +279,16 @@ class _Model(NamedTuple):
 
 def _model(run: Run, r: Tensor, jacobian: Tensor, norm: Any) -> _Model:
     ranks, n = run.ranks, jacobian.shape[1]
-    counts = [int(count) for count in run.agree(len(r))[0]] if ranks else [len(r)]
-    wide = sum(counts) < n
+    if ranks and (run.lengths is None or on_host(r)):
+        run.lengths = [int(length) for length in ranks.exchange(len(r))[0]]
+    lengths = run.lengths or [len(r)]
+    wide = sum(lengths) < n
+    if ranks and not on_host(r):  # all take J again, or none
+        fits = np.bool_(not wide or len(r) == lengths[ranks.own])
+        run.as_before = run.total(run.ops.where(run.as_before & fits, 0.0, 1.0)) <= 0
     if ranks and wide:
-        both = torch.nn.functional.pad(torch.cat([jacobian, r[:, None]], 1), (0, 0, 0, max(counts) - len(r)))
-        both = torch.cat([part[:count] for part, count in zip(ranks.gathered(both), counts, strict=True)])
+        both = torch.nn.functional.pad(torch.cat([jacobian, r[:, None]], 1), (0, 0, 0, max(lengths) - len(r)))
+        both = torch.cat([part[:length] for part, length in zip(ranks.gathered(both), lengths, strict=True)])
         jacobian, r = both[:, :n], both[:, n]
     gradient, gram = jacobian.T @ r[:, None], None if wide else jacobian.T @ jacobian
     if ranks and gram is not None:

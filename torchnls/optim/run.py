@@ -14,6 +14,7 @@ from torch import Tensor
 from ..callbacks import Audience
 from ..methods.box import Box
 from ..problem.errors import CallError
+from ..problem.host import on_host
 from ..problem.precision import FullPrecision
 from ..problem.ranks import Ranks, fingerprint
 from .ops import SingleOps
@@ -43,6 +44,14 @@ class Visit(NamedTuple):
     stride: Any
 
 
+class Poll(NamedTuple):
+    """Whether a callback on any rank has asked to stop, and where the run stood then."""
+
+    stop: Any
+    place: Visit
+    iterations: int
+
+
 class Run:
     """One call of `step`. `x`, `loss`, `gradient`, `size` and `slope` are those of the last accepted point."""
 
@@ -70,9 +79,12 @@ class Run:
         self.numpy_errors: Any = np.geterr()
         self.iterations = 0
         self.ahead: deque[Any] = deque()  # trials that a device has made, and that the host has yet to go through
-        self.displaced = self.wants_stop = False
+        self.displaced = self.wants_stop = self.polls_ranks = False
+        self.polls: deque[Poll] = deque()  # whose answer the host has yet to hear
+        self.products: list[Any] = []  # for each with the Hessian, whether it was needed
         self.by_columns: bool | None = None  # whether J can be taken that way, once that is known
-        self.columns_agree: Any = np.True_  # on a device: whether that held for the last J
+        self.lengths: list[int] | None = None  # of each rank's residuals
+        self.as_before: Any = np.True_  # on a device: whether those two still held for the last J
         self.readings: dict[str, Any] = {}
         self.after_failure = progress["stop_reason"] in ("stalled", "tolerance_change", "interrupted")
 
@@ -115,12 +127,16 @@ class Run:
         self.flat.write(x)
         return self.flat.read() if self.flat.rounds else x
 
-    def agree(self, value: Any, vector: Tensor | None = None) -> tuple[list[float], bool]:
-        """Each rank's value, and whether all have the same vector. Stops all if one's callback has asked to."""
-        assert self.ranks is not None
-        values, prints, stops = self.ranks.exchange(
-            float(value), 0 if vector is None else fingerprint(vector), self.wants_stop
-        )
-        if any(stops):
-            raise Stop("callback")
-        return values, len(set(prints)) == 1
+    def total(self, value: Any) -> Any:
+        """Of a scalar, over the ranks."""
+        return self.ops.scalar(self.ranks.total(self.x.new_ones(()) * value)) if self.ranks else value
+
+    def averaged(self, loss: Any, gradient: Tensor) -> tuple[Any, Tensor]:
+        """Over the ranks. DistributedDataParallel may have done that for the gradient, which only the host can see."""
+        if not (ranks := self.ranks):
+            return loss, gradient
+        if not on_host(gradient):
+            return self.total(loss) / ranks.count, ranks.total(gradient) / ranks.count
+        losses, prints = ranks.exchange(float(loss), fingerprint(gradient))
+        same = len(set(prints)) == 1
+        return np.float64(sum(losses) / ranks.count), gradient if same else ranks.total(gradient) / ranks.count

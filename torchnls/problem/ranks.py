@@ -11,7 +11,8 @@ from torch import Tensor
 
 class Ranks:
     def __init__(self, group: Any, device: torch.device) -> None:
-        self._group, self._device, self.count = group, device, dist.get_world_size(group)
+        self._group, self._device = group, device
+        self.count, self.own = dist.get_world_size(group), dist.get_rank(group)
 
     @staticmethod
     def of(distributed: Any, device: torch.device) -> Ranks | None:
@@ -38,6 +39,10 @@ class Ranks:
         dist.all_reduce(value, group=self._group)
         return value
 
+    def any(self, condition: bool) -> Tensor:
+        """On the device, so that the host need not wait for it."""
+        return self.total(torch.full((), condition, dtype=torch.int32, device=self._device)) > 0
+
     def differentiable_total(self, value: Tensor) -> Tensor:
         """Its gradient is that of the sum of all ranks' losses."""
         return _Total.apply(value, self)
@@ -45,7 +50,7 @@ class Ranks:
     def pooled(self, value: Tensor, axis: int) -> list[Tensor]:
         """Each rank's tensor, which may differ in length. If any has a derivative, all join in the backward."""
         lengths, wanted = self.exchange(value.shape[axis], value.requires_grad and torch.is_grad_enabled())
-        sizes, own = [int(length) for length in lengths], dist.get_rank(self._group)
+        sizes, own = [int(length) for length in lengths], self.own
         parts = [value.new_zeros(*value.shape[:axis], size, *value.shape[axis + 1 :]) for size in sizes]
         parts[own] = value + parts[own].requires_grad_() if any(wanted) else value
         return list(self.differentiable_total(torch.cat(parts, axis)).split(sizes, axis))
