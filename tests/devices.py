@@ -22,14 +22,21 @@ COPIERS = {"tensor", "as_tensor", "new_tensor"}
 
 @contextlib.contextmanager
 def as_if_on_a_gpu(lag=0):
-    """What the host does not wait for arrives `lag` postings late."""
-    post = Lookout.post
+    """What the host does not wait for arrives `lag` postings late, or with its next wait."""
+    post, under_way = Lookout.post, {}
 
     def late(lookout, *numbers, wait=False):
-        under_way = vars(lookout).setdefault("under_way", [])
-        under_way[:] = [numbers] if wait else [*under_way, [number.clone() for number in numbers]]
-        if wait or len(under_way) > lag:
-            post(lookout, *under_way.pop(0), wait=wait)
+        if wait:
+            while under_way:
+                other, messages = under_way.popitem()
+                post(other, *messages[-1])
+            post(lookout, *numbers, wait=True)
+            return
+        messages = [*under_way.pop(lookout, []), [number.detach().clone() for number in numbers]]
+        if len(messages) > lag:
+            post(lookout, *messages.pop(0))
+        if messages:
+            under_way[lookout] = messages
 
     with mock.patch("torchnls.problem.host._CPU_IS_THE_HOST", False), mock.patch.object(Lookout, "post", late):
         yield
@@ -74,5 +81,9 @@ class _Calls(TorchFunctionMode):
     def __torch_function__(self, func, types, args=(), kwargs=None):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         copies = name in COPIERS and kwargs.get("device") != "cpu" and not isinstance(args[-1], torch.Tensor)
+        if name in ("__getitem__", "__setitem__"):
+            index = args[1] if isinstance(args[1], tuple) else args[1:2]
+            gathers = any(isinstance(part, torch.Tensor) and part.ndim for part in index)
+            copies = any(isinstance(part, list) for part in index) or (gathers and isinstance(args[-1], int | float))
         self._waits[name] += name in READERS or copies
         return func(*args, **kwargs)

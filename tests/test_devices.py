@@ -7,132 +7,11 @@ import pytest
 import torch
 
 import torchnls
-from torchnls import SE3, Huber, Manifold, least_squares, minimize, optim, root
-from torchnls.eager import spectral
-from torchnls.eager.engine import EagerCohort
+from torchnls import Huber, least_squares, minimize, optim, root
 
+from .device_cases import NAMES, OPTIMIZERS, solves, training, valley
 from .devices import Watch, as_if_on_a_gpu
-from .graphs import pose_graph, ring
 from .helpers import F32, F64, close, decay, decays, rosenbrock, tensor
-
-
-def valley(x, y):
-    return rosenbrock(x).square().sum() + (y[0] * x[0]) ** 2
-
-
-def turn(x, delta):
-    return x * delta.exp()
-
-
-def solves(count, device="cpu", dtype=F32):
-    """By name: a function of `max_iter` and further options. The second result is the data that they fit."""
-    p0, t, y = (value.to(device) for value in decays(count, dtype))
-    y.requires_grad_()
-    mask, eye = torch.ones_like(y, dtype=torch.bool), torch.eye(12).to(y)
-    points, identity = torch.randn(count, 4, 3).to(y), SE3.exp(y.new_zeros(6))
-
-    def fit(**fixed):
-        return lambda **options: least_squares(decay, 3 * p0, t, y, in_dims=(0, None, 0), **fixed, **options)
-
-    def descend(**fixed):
-        return lambda **options: minimize(valley, -p0, y, in_dims=0, **fixed, **options)
-
-    def align(pose, points, y):
-        return SE3.act(pose, points) - points.flip(1) - y.view(4, 3)
-
-    return {
-        **{method: fit(method=method) for method in ("lm", "gn", "dogleg")},
-        "weighted": fit(mask=mask, weights=t + 1, information=eye, loss=Huber(0.1), bounds=(0, [9, 4])),
-        "0 · inf": lambda **options: least_squares(
-            lambda p, y: p[0] * (p[1] * t).sqrt() - y.flip(0), 3 * p0, y, in_dims=0, **options
-        ),
-        "own manifold": fit(manifold=Manifold(turn, 2), jacobian="reverse"),
-        "SE3": lambda **options: least_squares(
-            align, identity, points, y, in_dims=(None, 0, 0), manifold=SE3, **options
-        ),
-        "root": lambda **options: root(lambda x, y: x.sinh() - y[:2], 9 * p0, y, in_dims=0, **options),
-        **{method: descend(method=method) for method in ("newton", "trust-newton", "bfgs", "lbfgs", "cg", "gd", "bb")},
-        "lbfgs-b": descend(method="lbfgs", bounds=(-2, 0.5)),
-        "newton-cg": descend(method="newton-cg"),
-        "newton-krylov": lambda **o: root(lambda x, y: x.sinh() - y[:2], p0, y, in_dims=0, method="newton-krylov", **o),
-        "equality": fit(equality=lambda p, t, y: p[0] - p[1]),
-        "unrolled": fit(backward="unroll"),
-    }, y
-
-
-NAMES = list(solves(1)[0])
-
-
-@pytest.mark.parametrize(("name", "count"), [*((name, 3) for name in NAMES), ("lm", 70_000)])
-def test_the_host_waits_at_most_once_in_an_iteration_and_nothing_needs_float64(name, count):
-    """Counted while an engine iterates. Starting it, and judging how it ended, take a few more."""
-    solve, advance, watch = solves(count)[0][name], EagerCohort.advance, Watch()
-    started = []
-
-    def watched(cohort, until):
-        started.append(cohort)
-        with watch:
-            advance(cohort, until)
-
-    with as_if_on_a_gpu(lag=2), torch.no_grad(), mock.patch.object(EagerCohort, "advance", watched):
-        solve(max_iter=0)
-        at_the_start = watch.waits.total() / len(started)
-        watch.waits.clear(), started.clear()
-        iterations = int(solve(max_iter=8 if count < 100 else 2).iterations.max())
-    assert iterations > 1 and 0 < watch.waits.total() <= iterations + at_the_start * len(started), +watch.waits
-    assert at_the_start <= 6 and F64 not in watch.dtypes
-
-
-@pytest.mark.parametrize("name", ["newton", "lbfgs-b", "cg", "newton-cg", "newton-krylov", "equality"])
-def test_an_answer_does_not_depend_on_how_late_the_host_hears(name):
-    solve, found = solves(5, dtype=F64)[0][name], []
-    for lag in (0, 3):
-        with as_if_on_a_gpu(lag), torch.no_grad():
-            found.append(solve(max_iter=12))
-    close(found[0].x, found[1].x, 1e-10)
-    assert torch.equal(found[0].iterations, found[1].iterations) and torch.equal(found[0].status, found[1].status)
-
-
-@pytest.mark.parametrize("n", [1, 2, 5, 12])
-def test_decompositions_without_a_wait(n, dtype):
-    a = torch.randn(7, n + 2, n, dtype=dtype)
-    a[0], a[1, :, -1], a[2], a[3] = 0, a[1, :, 0], a[2] * 1e-30, a[3] * 1e30
-    a[4], a[5] = torch.eye(n + 2, n), a[5] * torch.logspace(0, -20, n)
-    symmetric, eye = a[:, :n] + a[:, :n].mT, torch.eye(n).expand(7, n, n)
-    with as_if_on_a_gpu(lag=1), Watch() as watch:
-        (left, values, right), (eigenvalues, vectors) = spectral.svd(a), spectral.eigh(symmetric)
-    size = a.abs().amax((1, 2)).clamp_min(1e-35)[:, None]
-    pairs = [
-        (values / size, torch.linalg.svdvals(a / size[..., None])),
-        (left * values[:, None] @ right / size[..., None], a / size[..., None]),
-        (eigenvalues.sort().values / size, torch.linalg.eigvalsh(symmetric / size[..., None])),
-        (vectors * eigenvalues[:, None] @ vectors.mT / size[..., None], symmetric / size[..., None]),
-        *((basis.mT @ basis, eye) for basis in (right, vectors)),
-    ]
-    assert not watch.waits.total()
-    for actual, expected in pairs:
-        assert (actual - expected).abs().max() < 50 * n * torch.finfo(dtype).eps
-
-
-def test_a_batch_that_is_solved_in_parts_waits_no_more(monkeypatch):
-    solve, found = solves(6, dtype=F64)[0]["lm"], []
-    for elements in (24, 8):
-        monkeypatch.setattr("torchnls.eager.engine._ELEMENTS_ON_A_DEVICE", elements)
-        with as_if_on_a_gpu(lag=2), torch.no_grad(), Watch() as watch:
-            found.append((solve(max_iter=4).x, watch.waits.total()))
-    close(found[0][0], found[1][0], 1e-12)
-    assert found[0][1] == found[1][1]
-
-
-@pytest.mark.parametrize(("solver", "method"), [("cg", "lm"), ("cg", "gn"), ("schur-cg", "dogleg")])
-def test_a_graph_waits_once_in_an_iteration(solver, method):
-    graph, waits = pose_graph(*ring(count=20), fixed=()), []
-    for max_iter in (1, 1, 3):
-        with as_if_on_a_gpu(lag=2), torch.no_grad(), Watch() as watch:
-            solution = graph.solve(linear_solver=solver, method=method, max_iter=max_iter)
-        waits.append(watch.waits.total())
-    assert waits[2] - waits[1] == 2
-    close(solution.cost, graph.solve(linear_solver=solver, method=method, max_iter=3).cost, 1e-8)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -171,58 +50,6 @@ def test_the_other_functions_keep_to_their_inputs_device():
             (gradient,) = torch.autograd.grad(found.square().sum(), a)
         close(found, call())
         assert gradient.isfinite().all()
-
-
-OPTIMIZERS = {
-    "LBFGS": {},
-    "LBFGS bounded": {"bounds": (-0.4, 0.4)},
-    "LBFGS fixed": {"line_search_fn": None, "lr": 0.3},
-    "BFGS": {"self_scaling": True, "line_search_fn": "hager_zhang"},
-    "NonlinearCG": {"beta": "dai_yuan"},
-    "GradientDescent": {"barzilai_borwein": True},
-    "NewtonCG": {"max_cg": 3},
-    "LevenbergMarquardt": {},
-    "LevenbergMarquardt bounded": {"bounds": (-0.4, 0.4), "lr": 0.9},
-}
-
-
-def training(name, dtype, device="cpu"):
-    """A function that takes one `step` of so many iterations, and returns the optimizer."""
-    torch.manual_seed(0)
-    model = torch.nn.Sequential(torch.nn.Linear(1, 3), torch.nn.Tanh(), torch.nn.Linear(3, 1)).to(device, dtype)
-    t = torch.linspace(-1, 1, 24).to(device, dtype)[:, None]
-
-    def step(max_iter, **options):
-        optimizer = getattr(optim, name.split()[0])(
-            model.parameters(), max_iter=max_iter, **OPTIMIZERS[name], **options
-        )
-
-        def closure():
-            r = model(t) - (3 * t).sin()
-            if name.startswith("Lev"):
-                return r
-            optimizer.zero_grad()
-            (loss := r.square().sum()).backward()
-            return loss
-
-        optimizer.step(closure)
-        return optimizer
-
-    return step
-
-
-@pytest.mark.parametrize("name", OPTIMIZERS)
-def test_an_optimizer_waits_at_most_once_in_an_iteration(name):
-    """Beyond the few at the start of a step, and those of a search that is still under way at its end."""
-    found = []
-    for max_iter in (1, 25):
-        step = training(name, F32)
-        with as_if_on_a_gpu(lag=1), Watch() as watch:
-            optimizer = step(max_iter, max_eval=200)
-        found.append((watch.waits.total(), optimizer.iterations))
-    waits, iterations = (late - early for early, late in zip(*found, strict=True))
-    assert iterations == 24 and 0 < waits <= iterations + 2, (+watch.waits, optimizer.evaluations)
-    assert F64 not in watch.dtypes
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -417,17 +244,3 @@ def test_the_eager_engine_on_cuda(name):
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_an_optimizer_on_cuda(name):
     assert training(name, F64, "cuda")(8).loss == pytest.approx(training(name, F64)(8).loss, rel=1e-5)
-
-
-@pytest.mark.cuda
-def test_cuda_itself_sees_one_wait_for_each_iteration():
-    solve, counts = solves(1000, "cuda")[0]["lm"], []
-    for max_iter in (1, 1, 3):
-        torch.cuda.set_sync_debug_mode("warn")
-        try:
-            with torch.no_grad(), pytest.warns(UserWarning, match="synchroniz") as waits:
-                solve(max_iter=max_iter)
-        finally:
-            torch.cuda.set_sync_debug_mode("default")
-        counts.append(len(waits))
-    assert counts[2] - counts[1] == 2

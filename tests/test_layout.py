@@ -8,7 +8,7 @@ PACKAGE = Path(__file__).parents[1] / "torchnls"
 LAYERS = [
     "problem",
     "methods",
-    "callbacks solution stored_options",
+    "backlog callbacks solution stored_options",
     "eager fused optim monitors distributed",
     "sparse driver",
     "gradients",

@@ -82,11 +82,12 @@ def test_two_ranks_equal_one_process_on_all_the_data(tmp_path):
     finally:
         for process in ranks:
             process.kill()
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
-    for name in two_ranks.CASES:
-        assert torch.equal(first[name], second[name])
-        close(first[name], two_ranks.trained(name, None), 1e-6)
-    for name, expected in two_ranks.fits(1).items():
-        for rank in range(2):
-            close(torch.load(tmp_path / f"{rank}.pt")["fits"][name], expected, 1e-5 if name == "steep" else 1e-8)
+    ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in range(2)]
+    for first, second in zip(*ranks, strict=True):  # on the host, and as if on a GPU
+        for name in first.keys() - {"fits"}:
+            assert torch.equal(first[name], second[name])
+            close(first[name], two_ranks.trained(name, None), 1e-6)
+        for name, expected in two_ranks.fits(1).items():
+            for found in (first, second):
+                close(found["fits"][name], expected, 1e-5 if name == "steep" else 1e-8)
     assert [path.name for path in tmp_path.glob("log*")] == ["log0"]

@@ -15,15 +15,18 @@ from examples import sharded
 from torchnls import optim
 from torchnls.distributed import gather, shard
 
+from .devices import Watch, as_if_on_a_gpu
 from .helpers import decay, decays, gradient
 
 CASES = {
     "ddp": (optim.LBFGS, 16),
     "unwrapped": (optim.NonlinearCG, 16),
     "one callback": (optim.LBFGS, 16),
+    "late callback": (optim.NonlinearCG, 16),
     "newton": (optim.NewtonCG, 16),
     "tall": (optim.LevenbergMarquardt, 16),
     "wide": (optim.LevenbergMarquardt, 8),
+    "changing": (optim.LevenbergMarquardt, 8),
 }
 
 
@@ -38,18 +41,22 @@ def data(count=16):
     return x, torch.where(x < 0, x.sin(), 5 * x)
 
 
-def trained(name, rank):
+def trained(name, rank, max_iter=3):
     """The weights after training on one rank's half, or with `rank` None on everything."""
     kind, count = CASES[name]
     x, y = (value if rank is None else value.chunk(2)[rank] for value in data(count))
     net = network()
     model = nn.parallel.DistributedDataParallel(net) if rank is not None and name != "unwrapped" else net
-    callback = (lambda it: it.iteration == 2) if name == "one callback" and not rank else None
-    optimizer = kind(net.parameters(), max_iter=3, callback=callback)
+    last = {"one callback": 2, "late callback": 5}.get(name) if not rank else None
+    options = {"max_cg": 4} if kind is optim.NewtonCG else {}
+    optimizer = kind(
+        net.parameters(), max_iter=max_iter, callback=last and (lambda it: it.iteration == last), **options
+    )
 
     def closure():
         if kind is optim.LevenbergMarquardt:
-            return model(x) - y
+            r = model(x) - y
+            return torch.cat([r, 0 * r[: optimizer.evaluations // 2 % 2]]) if (name, rank) == ("changing", 1) else r
         optimizer.zero_grad()
         loss = (model(x) - y).square().mean()
         loss.backward()
@@ -90,6 +97,32 @@ def fits(ranks):
     return {name: value.detach() for name, value in results.items()}
 
 
+def on_a_device(rank):
+    """One rank hears from its device later than the other."""
+    powers = torch.linspace(1, 2, 41, dtype=torch.float64)[:, None] ** torch.arange(9)
+
+    def fit(max_iter, callback):
+        start, options = torch.zeros_like(powers[0]) + 1e-3, {"distributed": True, "callback": callback}
+        return torchnls.least_squares(
+            lambda p, a: (a @ p).sqrt() - 9, start, shard(powers), max_iter=max_iter, **options
+        )
+
+    def waits(run, *args):
+        with Watch() as watch:
+            run(*args)
+        return watch.waits.total()
+
+    with as_if_on_a_gpu(lag=3 * rank):
+        stop = None if rank else lambda it: it.iteration == 7
+        assert (stopped := fit(20, stop)).status == torchnls.Status.STOPPED and stopped.iterations == 7
+        for callback in (None, None if rank else torchnls.History()):
+            assert 0 < waits(fit, 12, callback) - waits(fit, 2, callback) <= 10
+        for name in ("ddp", "unwrapped", "newton", "tall", "wide"):  # two steps each
+            assert 0 < waits(trained, name, rank, 12) - waits(trained, name, rank, 2) <= 2 * 10 + 4, name
+        # A device hears of a stop late, so the step after one has learned a little more than it would on the host.
+        return {name: trained(name, rank) for name in CASES if name != "one callback"} | {"fits": fits(2)}
+
+
 if __name__ == "__main__":
     folder, rank = Path(sys.argv[1]), int(sys.argv[2])
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
@@ -106,5 +139,5 @@ if __name__ == "__main__":
     torchnls.least_squares(lambda x: x - 1, own.detach(), callback=torchnls.TensorBoardLogger(folder / f"log{rank}"))
     results["fits"] = fits(2)
     sharded.main()
-    torch.save(results, folder / f"{rank}.pt")
+    torch.save([results, on_a_device(rank)], folder / f"{rank}.pt")
     dist.destroy_process_group()

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .backlog import Backlog
 from .callbacks import Audience, Callback, Iterate, Outcome
 from .eager.constraints import Multipliers
 from .eager.engine import EagerEngine
 from .methods.progress import Cohort, Engine, Progress
 from .methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, NEEDS_CARE, RUNNING, Status
 from .problem.environment import without_derivatives
-from .problem.host import constant, positions
+from .problem.host import Straggler, positions, put
+from .problem.ranks import Ranks
 
 
 def at_start(x0: Tensor) -> Progress:
@@ -31,84 +32,102 @@ class Driver:
 
     def __init__(self, engine: Engine, goal: Any, progress: Progress, rows: Tensor | None = None) -> None:
         """`goal` is a `Goal`. Without constraints it needs only `judge`, and a `problem` that presents results."""
-        self._engine, self._goal, self.progress = engine, goal, progress
+        if isinstance(engine, EagerEngine):
+            progress = progress._replace(pace=engine.pace(progress, rounds=goal.constrained))
+        self._engine, self._goal, self.progress, self._rows = engine, goal, progress, rows
         self._multipliers = None
         if goal.constrained:
             self._multipliers = Multipliers(goal.problem, goal.models, progress, engine.limits.xtol)
             self._multipliers.begin(self._all_rows() if rows is None else rows)
-            self._in_round = progress.status == RUNNING
-        self._rows = rows
         self.cohorts: list[Cohort] = []
 
-    def _first_cohort(self) -> Cohort:
-        return self._for_round(first=True, exact=False).start(self.progress, self._rows, careful=False)
-
-    def _for_round(self, first: bool, exact: bool) -> Engine:
+    def _for_round(self, first: bool) -> Engine:
         if self._multipliers is None:
             return self._engine
         assert isinstance(self._engine, EagerEngine)
-        return EagerEngine(self._engine.scheme.varied(rough=not exact, resumed=not first))
+        return self._engine.for_round(~self._multipliers.exact, first)
 
     def _all_rows(self) -> Tensor:
         return torch.arange(len(self.progress.x), device=self.progress.x.device)
 
     def advance(self, until: Any) -> None:
-        self.cohorts = self.cohorts or [self._first_cohort()]
+        self.cohorts = self.cohorts or [self._for_round(first=True).start(self.progress, self._rows, careful=False)]
         for cohort in self.cohorts:
             cohort.advance(until)
         self.follow_up(until)
+        if self.progress.pace and isinstance(until, int):
+            self.progress.pace.reached = until
+
+    def has_reached(self, iteration: int) -> bool:
+        """Whether any problem has."""
+        pace = self.progress.pace
+        return bool((pace and pace.iterations >= iteration) or self.progress.iterations.max() >= iteration)
 
     def follow_up(self, until: Any) -> None:
         """On the problems that a cohort has left without a final status."""
-        status = self.progress.status
-        while True:
-            if self._multipliers is not None:
-                self._next_rounds(self._multipliers, until)
-            elif int(status.min()) >= RUNNING:
+        status, pace, multipliers = self.progress.status, self.progress.pace, self._multipliers
+        if not (pace or multipliers) and int(status.min()) >= RUNNING:
+            return
+        needs = [self._needs_care, self._is_in_doubt, *([multipliers.ended] if multipliers else [])]
+        backlog = Backlog(needs, pace, len(status), has_wait=until is not None)
+        if multipliers:
+            self._finish_rounds(multipliers, backlog, until)
+        for _ in range(1 + self._goal.may_ask_for_care):
+            self._take_care(backlog, until)
+            if (rows := backlog.rows(self._is_in_doubt)) is not None:
+                with without_derivatives():
+                    judged = self._goal.judge(self.progress.x[rows].detach(), rows, status[rows] == LAST_DOUBT)
+                put(status, rows, judged, self._is_in_doubt()[rows])
+
+    def _needs_care(self) -> Tensor:
+        return self.progress.status == NEEDS_CARE
+
+    def _is_in_doubt(self) -> Tensor:
+        return (self.progress.status == DOUBTFUL) | (self.progress.status == LAST_DOUBT)
+
+    def _hand_over(self, engine: Engine, rows: Tensor, until: Any, careful: bool) -> None:
+        self.cohorts.append(engine.start(self.progress, rows, careful))
+        self.cohorts[-1].advance(until)
+
+    def _take_care(self, backlog: Backlog, until: Any) -> bool:
+        if (rows := backlog.rows(self._needs_care)) is not None:
+            self._hand_over(self._engine, rows, until, careful=True)
+        return rows is not None
+
+    def _finish_rounds(self, multipliers: Multipliers, backlog: Backlog, until: Any) -> None:
+        straggler = Straggler(self.progress.status)
+        while straggler.may_be_among(multipliers.ended() | self._needs_care()):
+            if (rows := backlog.rows(multipliers.ended)) is not None:
+                multipliers.update(rows)
+                rows = rows if self.progress.pace else positions(self.progress.status == AGAIN)
+                self._hand_over(self._for_round(first=False), rows, until, careful=False)
+            if not self._take_care(backlog, until) and rows is None:
                 return
-            if self._hand_over(self._engine, status == NEEDS_CARE, until, careful=True):
-                continue
-            if not len(rows := positions((status == DOUBTFUL) | (status == LAST_DOUBT))):
-                return
-            with without_derivatives():
-                status[rows] = self._goal.judge(self.progress.x[rows].detach(), rows, status[rows] == LAST_DOUBT)
 
-    def _hand_over(self, engine: Engine, which: Tensor, until: Any, careful: bool = False) -> bool:
-        if len(rows := positions(which)):
-            self.cohorts.append(engine.start(self.progress, rows, careful))
-            self.cohorts[-1].advance(until)
-        return bool(len(rows))
-
-    def _next_rounds(self, multipliers: Multipliers, until: Any) -> None:
-        status = self.progress.status
-        ends = constant([Status.CONVERGED, Status.STALLED, DOUBTFUL, LAST_DOUBT], status)
-        while len(rows := positions(torch.isin(status, ends) & self._in_round)):
-            multipliers.update(rows)
-            again = status == AGAIN
-            self._in_round[rows] = again[rows]
-            for exact in (False, True):
-                self._hand_over(self._for_round(False, exact), again & (multipliers.exact == exact), until)
-
-    def run(self, callback: Callback | None, on_any_rank: Callable[[bool], bool] = bool) -> Progress:
+    def run(self, callback: Callback | None, ranks: Ranks | None = None) -> Progress:
         progress, status, audience = self.progress, self.progress.status, Audience(callback)
-        if on_any_rank(bool(audience.watching)):
-            self._watched(audience, on_any_rank)
+        if ranks.any(bool(audience.watching)) if ranks else audience.watching:
+            self._watched(audience, ranks)
         else:
             self.advance(None)
         cost, present = self._cost(), self._goal.problem.present
         audience.end(lambda: Outcome(*map(present, (progress.iterations, status != Status.CONVERGED, cost))))
         return Progress(progress.x, cost, status, progress.iterations)
 
-    def _watched(self, audience: Audience, on_any_rank: Callable[[bool], bool]) -> None:
+    def _watched(self, audience: Audience, ranks: Ranks | None) -> None:
         self.progress = progress = self.progress._replace(readings={})
         for iteration in itertools.count(1):
             before = progress.x.clone()
             self.advance(iteration)
-            if progress.iterations.max() < iteration:
+            if not self.has_reached(iteration):
                 return
-            if on_any_rank(audience.asks_to_stop(self._iterate(iteration, before))):
-                progress.status[progress.status == RUNNING] = Status.STOPPED
-                return
+            asked = audience.asks_to_stop(self._iterate(iteration, before))
+            if asked or ranks:
+                stop = ranks.any(asked) if ranks else asked
+                progress.status.masked_fill_(stop & (progress.status == RUNNING), Status.STOPPED)
+                # Asking a device for the other ranks' word would be a wait. Its next iteration finds nothing to do.
+                if not (ranks and progress.pace) and stop:
+                    return
 
     def _cost(self) -> Tensor:
         return self.progress.cost if self._multipliers is None else self._goal.costs(self.progress.x, self._all_rows())

@@ -97,7 +97,7 @@ def _solved(
             if repeated:
                 driver.follow_up(None)
                 return goal, progress, reason
-            progress = driver.run(options.callback, evaluator.on_any_rank)
+            progress = driver.run(options.callback, evaluator.ranks)
         except Unsupported as obstacle:  # a GPU's kernel compiles at its launch, and the careful one when it is needed
             raise CallError(f'The fused engine has failed: {obstacle}. Use engine="eager".') from obstacle
     if precedent and not reason:

@@ -16,9 +16,11 @@ from torch import Tensor
 from ..methods.descent import curvature_units
 from ..methods.ops import nonzero
 from ..methods.progress import Progress
-from ..methods.status import AGAIN, Status
+from ..methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, RUNNING, Status
+from ..problem.host import candidates, put
 from ..problem.objective import CONSTRAINTS
 from ..problem.problem import Problem
+from . import spectral
 from .curvature import constraint_curvature, curvature_rows
 from .evaluator import Evaluator
 from .minimum_norm import column_norms, constrained_solution, shared_units, shortest_solution
@@ -117,6 +119,7 @@ class Multipliers:
         self._violation = torch.full_like(self._shift, torch.inf)
         # Whether a round has the user's tolerances.
         self.exact = torch.full_like(self._rounds, problem.scalar, dtype=torch.bool)
+        self.in_round = progress.status == RUNNING
         self._start = progress.x.clone()  # of the round
         self._reach = problem.chart.places(progress.x.detach()).abs()
 
@@ -128,31 +131,41 @@ class Multipliers:
             steps = constrained_solution(local.jacobian, no_residual, local.slopes, torch.diag_embed(local.sizes))
             leverage = torch.linalg.matrix_norm((local.jacobian @ steps).detach().nan_to_num(0.0, 0.0, 0.0), 2)
             self._level[own] = _FIRST_LEVEL * leverage.clamp(3 if self._problem.scalar else 1, _MOST_LEVERAGE)
-            self._set_penalty(own, local, self._level[own, None] / local.sizes)
+            self._set_penalty(own, local, self._level[own, None] / local.sizes, self.in_round[own])
 
-    def _set_penalty(self, rows: Tensor, local: _Local, penalty: Tensor) -> None:
-        self._penalty[rows], self._start[rows] = penalty, self._progress.x[rows]
-        self._wall[rows] = (2 * _length(penalty * local.c) + self._level[rows] * local.extent.detach())[:, None]
+    def _set_penalty(self, rows: Tensor, local: _Local, penalty: Tensor, only: Tensor) -> None:
+        wall = 2 * _length(penalty * local.c) + self._level[rows] * local.extent.detach()
+        put(self._penalty, rows, penalty, only)
+        put(self._start, rows, self._progress.x[rows], only)
+        put(self._wall, rows, wall[:, None], only)
+
+    def ended(self) -> Tensor:
+        """For each problem of the batch, whether its round has ended, so that `update` is due."""
+        status = self._progress.status
+        at_rest = (status == Status.CONVERGED) | (status == Status.STALLED)
+        return self.in_round & (at_rest | (status == DOUBTFUL) | (status == LAST_DOUBT))
 
     def update(self, rows: Tensor) -> None:
-        """For problems whose round has ended, set the status: the final one, or `AGAIN`."""
+        """For those of `rows` whose round has ended, set the status: the final one, or `AGAIN`."""
+        ended = due = self.ended()
         if self._problem.scalar:
-            rows = self._without_runaways(rows)
+            due = self._without_runaways(rows, ended)
+            rows = rows[candidates(due[rows])]
         for own, local in self._linearised(rows, curved=True):
-            self._update(own, local)
+            self._update(own, local, due[own])
+        self.in_round = torch.where(ended, self._progress.status == AGAIN, self.in_round)
 
-    def _without_runaways(self, rows: Tensor) -> Tensor:
-        """A round that ended beyond the wall starts over, with a larger κ. Returns the other problems."""
+    def _without_runaways(self, rows: Tensor, due: Tensor) -> Tensor:
+        """A round that ended beyond the wall starts over, with a larger κ. Returns the others that are `due`."""
         progress = self._progress
         c = torch.cat([model.c for model in self._models(progress.x[rows].detach(), rows, False)])
-        beyond = _length(self._penalty[rows] * c) > self._wall[rows, 0]
-        lost = rows[beyond]
-        self._rounds[lost] += 1
-        progress.x[lost] = self._start[lost]
-        progress.status[lost] = torch.where(self._rounds[lost] < _MOST_ROUNDS, AGAIN, Status.STALLED)
+        lost = due[rows] & (_length(self._penalty[rows] * c) > self._wall[rows, 0])
+        self._rounds[rows] += lost
+        put(progress.x, rows, self._start[rows], lost)
+        put(progress.status, rows, torch.where(self._rounds[rows] < _MOST_ROUNDS, AGAIN, Status.STALLED), lost)
         for value, factor in ((self._level, 4.0), (self._penalty, 4.0), (self._wall, 4.0), (self._shift, 1 / 16)):
-            value[lost] = value[lost] * factor
-        return rows[~beyond]
+            put(value, rows, value[rows] * factor, lost)
+        return due.index_put((rows,), due[rows] & ~lost)
 
     def _linearised(self, rows: Tensor, curved: bool) -> Iterator[tuple[Tensor, _Local]]:
         ops = self._ops
@@ -180,9 +193,10 @@ class Multipliers:
         r, estimate = (
             torch.where(exact[:, None], 0.0, v)[..., None] for v in (local.r, penalty * (penalty * (local.c + shift)))
         )
-        step = constrained_solution(jacobian, -r, local.slopes, -local.c[..., None])
+        step = constrained_solution(jacobian, -r, local.slopes, -local.c[..., None], linalg=spectral)
         force = -(jacobian.mT @ (r + jacobian @ step) + local.slopes.mT @ estimate)
-        correction = shortest_solution((penalty[..., None] * local.slopes).mT / units, force / units)[..., 0]
+        pulls = (penalty[..., None] * local.slopes).mT / units
+        correction = shortest_solution(pulls, force / units, linalg=spectral)[..., 0]
         # Where C is nearly singular that correction means nothing.
         plausible = _length(correction) <= 10 * _length(penalty * local.c)
         return step[..., 0], penalty * (penalty * (local.c + shift) + correction * plausible[:, None])
@@ -197,7 +211,7 @@ class Multipliers:
         small = _length(local.units * step) <= _length(local.units * slack) + self._tolerance * norm[:, 0]
         return (local.c.abs() <= allowed).all(1), small
 
-    def _update(self, rows: Tensor, local: _Local) -> None:
+    def _update(self, rows: Tensor, local: _Local, only: Tensor) -> None:
         progress, penalty, level = self._progress, self._penalty[rows], self._level[rows]
         reach, rounds = torch.maximum(self._reach[rows], local.at.detach().abs()), self._rounds[rows] + 1
         exact = self.exact[rows]
@@ -218,13 +232,18 @@ class Multipliers:
         # A nudge, in case x is a saddle of the violation, as is the centre of a sphere.
         sign = (stuck & dominant & (status == AGAIN)) * (1 - 2 * (rounds % 2))
         step = torch.where(done[:, None], step * small[:, None], 1e-3 * sign[:, None] * wiggle(reach))
-        progress.x[rows] = moved_within_bounds(self._problem, rows, progress.x[rows], step)[0]
-        progress.status[rows] = status
-        self._shift[rows] = multipliers / penalty / penalty
-        self._level[rows], self._rounds[rows], self._violation[rows] = level, rounds, local.c.detach()
-        self._reach[rows] = reach
-        self._set_penalty(rows, local, penalty)
-        self.exact[rows] = exact | stuck | (violation * level <= _ROUGH * local.extent)
+        for target, values in (
+            (progress.x, moved_within_bounds(self._problem, rows, progress.x[rows], step)[0]),
+            (progress.status, status),
+            (self._shift, multipliers / penalty / penalty),
+            (self._level, level),
+            (self._rounds, rounds),
+            (self._violation, local.c.detach()),
+            (self._reach, reach),
+            (self.exact, exact | stuck | (violation * level <= _ROUGH * local.extent)),
+        ):
+            put(target, rows, values, only)
+        self._set_penalty(rows, local, penalty, only)
 
 
 def _length(vectors: Tensor) -> Tensor:

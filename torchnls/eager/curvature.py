@@ -67,7 +67,8 @@ def with_curvature(r: Tensor, jacobian: Tensor, curvature: Tensor, free: Tensor)
         return r[..., 0], jacobian
 
     # In a basis Q of the columns, with JᵀJ the identity, taking NᵀN away leaves `share` in each direction.
-    left, values, right = svd((jacobian.detach() * (free & bent[:, None])[:, None] / units).nan_to_num(0.0, 0.0, 0.0))
+    columns = jacobian.detach() * (free & bent[:, None])[:, None] / units
+    left, values, right = svd(columns.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
     kept = values > rank_cutoff(torch.finfo(r.dtype), r.shape[1]) * values[:, :1]
     whitened = (negative / units) @ right.mT * torch.where(kept, 1 / values, 0.0)[:, None]
     loss, turn = eigh(whitened.mT @ whitened)

@@ -2,61 +2,48 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Protocol
+import math
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from ..methods.progress import Progress
-from ..methods.secant import ProblemsFirst
-from ..methods.status import RUNNING
-from ..methods.stopping import Limits
-from ..problem.host import Lookout, on_host, positions
+from ..methods.status import AGAIN, NEEDS_CARE, RUNNING
+from ..problem.host import Lookout, foremost, on_host, positions
+from ..problem.pace import Pace
+from .work import Scheme, Work, joined, selected, stepped_where
 
 _ELEMENTS_AT_ONCE = 2**21  # of the solver's state
 _MOST_PROBLEMS = 2**16
 _ELEMENTS_ON_A_DEVICE = 2**27
 
 
-class Work(NamedTuple):
-    """Every tensor has the problems on its last axis, unless it is marked. `()` stands for none."""
-
-    rows: Tensor
-    state: Any
-    box: Any
-    matrix: Any = ()
-    units: Any = ()
-
-
-class Scheme(Protocol):
-    """One kind of iteration, on tensors."""
-
-    limits: Limits
-    state_size: int  # roughly, for each problem
-    searches: bool  # whether an iteration may take several steps
-    has_ranks: bool  # which must all take the same number of them
-
-    def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work: ...
-
-    def step(self, work: Work, careful: bool, again: bool) -> Work:
-        """Evaluate the trial and iterate; or, `again`, evaluate x and derive the same trial from that."""
-
-    def varied(self, rough: bool, resumed: bool) -> Scheme:
-        """For one of several rounds: it may stop early if `rough`, and trust its model if `resumed`."""
-
-
 class EagerEngine:
-    def __init__(self, scheme: Scheme) -> None:
-        self.scheme, self.limits = scheme, scheme.limits
+    def __init__(self, scheme: Scheme, takes: int = RUNNING) -> None:
+        """It `takes` the problems that have this status."""
+        self.scheme, self.limits, self._takes = scheme, scheme.limits, takes
+
+    def for_round(self, rough: Tensor, first: bool) -> EagerEngine:
+        """Of the constraints' multipliers."""
+        return EagerEngine(self.scheme.varied(rough, resumed=not first), RUNNING if first else AGAIN)
+
+    def pace(self, progress: Progress, rounds: bool) -> Pace | None:
+        if on_host(progress.x) or self.scheme.waits:
+            return None
+        return Pace(progress.iterations, self.scheme.has_ranks, for_steps=not rounds)
 
     def start(self, progress: Progress, rows: Tensor | None, careful: bool) -> EagerCohort:
+        scheme = self.scheme
         if rows is None:
             rows = torch.arange(len(progress.x), device=progress.x.device)
-        elements = min(_ELEMENTS_AT_ONCE, _MOST_PROBLEMS * self.scheme.state_size)
-        size = max(1, (elements if on_host(rows) else _ELEMENTS_ON_A_DEVICE) // self.scheme.state_size)
-        parts = enumerate(rows.split(size))
-        return EagerCohort([_Block(self.scheme, progress, part, careful, not k) for k, part in parts if len(part)])
+        elements = min(_ELEMENTS_AT_ONCE, _MOST_PROBLEMS * scheme.state_size)
+        size = max(1, (elements if on_host(rows) else _ELEMENTS_ON_A_DEVICE) // scheme.state_size)
+        # Ranks wait at each step of each part.
+        parts = [part for part in ([rows] if progress.pace and scheme.has_ranks else rows.split(size)) if len(part)]
+        if progress.pace is None:
+            return EagerCohort([_Block(scheme, progress, part, careful) for part in parts])
+        takes = NEEDS_CARE if careful else self._takes
+        return EagerCohort([_PacedBlock(scheme, progress, part, careful, takes) for part in parts])
 
 
 class EagerCohort:
@@ -77,101 +64,81 @@ class EagerCohort:
 class _Block:
     """As many problems as share one set of tensors."""
 
-    def __init__(self, scheme: Scheme, progress: Progress, rows: Tensor, careful: bool, leads: bool) -> None:
-        """Only the block that `leads` waits for a device."""
-        self._leads = leads
+    def __init__(self, scheme: Scheme, progress: Progress, rows: Tensor, careful: bool) -> None:
         self._scheme, self._progress, self._rows, self._careful = scheme, progress, rows, careful
-        self._started = False
-        self._paused: list[Work] = []
+        self._paused: list[Work] | None = None  # until it has started
+
+    def _step(self, work: Work) -> Work:
+        return self._scheme.step(work, self._careful, again=False)
+
+    def _started(self) -> Work:
+        x, iterations = self._progress.x[self._rows], self._progress.iterations[self._rows]
+        return self._step(self._scheme.begin(x.T.contiguous(), iterations.to(x.dtype), self._rows, self._careful))
+
+    def _resumed(self) -> Work | None:
+        work, self._paused = self._started() if self._paused is None else joined(self._paused), []
+        return work
 
     def advance(self, until: int | Tensor | None) -> None:
-        if self._started:
-            work = joined(self._paused)
-        else:
-            x, iterations = self._progress.x[self._rows], self._progress.iterations[self._rows]
-            work = self._scheme.begin(x.T.contiguous(), iterations.to(x.dtype), self._rows, self._careful)
-            work = self._scheme.step(work, self._careful, again=False)
-        self._started, self._paused = True, []
-        would_wait_more = (self._scheme.searches or not self._leads) and not self._scheme.has_ranks
-        if work and until is None and would_wait_more and not (on_host(work.rows) or torch.is_grad_enabled()):
-            self._run_ahead(work)
-            return
+        work = self._resumed()
         while work := work and self._sift(work, until):
-            work = self._scheme.step(work, self._careful, again=False)
-
-    def _run_ahead(self, work: Work) -> None:
-        """Wait for the device at most once for each iteration, and take any further steps without asking.
-
-        A problem that has ended is stepped on until the host has heard, and what it then finds is ignored.
-        """
-        going, waits = torch.ones_like(work.rows, dtype=torch.bool), 0
-        lookout, first = Lookout(going, len(going), 0), work.state.iterations
-        iterations = torch.zeros_like(first[0])
-        while True:
-            self._report(work.rows, work.state, going)
-            iterations = torch.maximum(iterations, ((work.state.iterations - first) * going).max())
-            going = going & (work.state.status == RUNNING)
-            wait = self._leads and waits <= lookout.latest[1]
-            lookout.post(going.sum(), iterations, wait=wait)
-            waits, left = waits + wait, lookout.latest[0]
-            if not left:
-                return
-            if left < len(going):  # an old count is never too small
-                work, going, first = _select((work, going, first), going.byte().argsort(descending=True)[:left])
-            work = self._scheme.step(work, self._careful, again=False)
+            work = self._step(work)
 
     def reconnect(self) -> None:
-        if work := joined(self._paused):
+        if work := joined(self._paused or []):
             work = work._replace(state=work.state._replace(x=self._progress.x[work.rows].T), matrix=())
             self._paused = [self._scheme.step(work, self._careful, again=True)]
 
     def _sift(self, work: Work, until: int | Tensor | None) -> Work | None:
         """Report the problems that go no further now, and return the others."""
-        running = going = work.state.status == RUNNING
-        if until is not None:
-            going = running & (work.state.iterations < (until if isinstance(until, int) else until[work.rows]))
+        running = work.state.status == RUNNING
+        going = _due(running, work, until)
         keep = positions(going)
         if len(keep) == len(going):
             return work
-        self._report(work.rows, work.state)
+        self._progress.record(work.rows, work.state)
         if until is not None and len(waiting := positions(running & ~going)):
-            self._paused.append(work if len(waiting) == len(going) else _select(work, waiting))
-        return _select(work, keep) if len(keep) else None
-
-    def _report(self, rows: Tensor, state: Any, only: Tensor | None = None) -> None:
-        found = state.x.T, state.cost.detach(), state.status.long(), state.iterations.long()
-        for target, values in zip(self._progress[:4], found, strict=True):
-            if only is not None:
-                values = torch.where(only if values.ndim == 1 else only[:, None], values, target[rows])
-            target[rows] = values
-        if self._progress.readings is not None:
-            self._progress.note(rows, state)
+            self._paused = [*(self._paused or []), work if len(waiting) == len(going) else selected(work, waiting)]
+        return selected(work, keep) if len(keep) else None
 
 
-def _by_problem(act: Any, *trees: Any) -> Any:
-    """`act(axis, *tensors)` on every tensor, where `axis` runs over the problems."""
+class _PacedBlock(_Block):
+    """On a device. A problem that has ended or paused is stepped on until the host has heard, to no effect."""
 
-    def visit(*parts: Any) -> Any:
-        if isinstance(parts[0], ProblemsFirst):
-            return pytree.tree_map(lambda *tensors: act(0, *tensors), *parts)
-        return act(-1, *parts)
+    def __init__(self, scheme: Scheme, progress: Progress, rows: Tensor, careful: bool, takes: int) -> None:
+        super().__init__(scheme, progress, rows, careful)
+        self._running, self._most_running = progress.status[rows] == takes, Lookout(rows, len(rows))
 
-    return pytree.tree_map(visit, *trees, is_leaf=lambda part: isinstance(part, ProblemsFirst))
+    def _started(self) -> Work:
+        work = super()._started()
+        self._progress.record(work.rows, work.state, self._running)
+        return work
+
+    def advance(self, until: int | Tensor | None) -> None:
+        work, progress, pace = self._resumed(), self._progress, self._progress.pace
+        if not (work and pace):
+            return
+        steps_left = until - pace.reached if isinstance(until, int) and not self._scheme.searches else math.inf
+        any_going = Lookout(work.rows, True)
+        while True:
+            self._running = self._running & (progress.status[work.rows] == RUNNING)
+            going = _due(self._running, work, until)
+            pace.send(self._most_running, self._running.sum(), wait=False)
+            pace.send(any_going, going.any(), wait=until is None and pace.has_wait_for_step())
+            if not (count := self._most_running.latest[0]):
+                return
+            if count < len(going):  # an old count is never too small
+                work, going, self._running = selected((work, going, self._running), foremost(self._running, count))
+            if not (steps_left and any_going.latest[0]):
+                self._paused = [] if until is None else [work]
+                return
+            work = self._step(work) if until is None else stepped_where(going, self._step, work)
+            progress.record(work.rows, work.state, going)
+            steps_left -= 1
 
 
-def _select(tree: Any, problems: Tensor) -> Any:
-    return _by_problem(lambda axis, value: value.index_select(axis, problems), tree)
-
-
-def _concatenated(axis: int, *tensors: Tensor) -> Tensor:
-    # A history that grows as it fills may be shorter for some problems.
-    if axis == 0 and tensors[0].ndim > 1 and len({tensor.shape[1] for tensor in tensors}) > 1:
-        longest = max(tensor.shape[1] for tensor in tensors)
-        tensors = tuple(torch.nn.functional.pad(t, (0, 0) * (t.ndim - 2) + (0, longest - t.shape[1])) for t in tensors)
-    return torch.cat(tensors, axis)
-
-
-def joined(trees: list[Any]) -> Any:
-    if len(trees) < 2:
-        return trees[0] if trees else None
-    return _by_problem(_concatenated, *trees)
+def _due(running: Tensor, work: Work, until: int | Tensor | None) -> Tensor:
+    """Of the `running` problems, those that take another step now."""
+    if until is None:
+        return running
+    return running & (work.state.iterations < (until if isinstance(until, int) else until[work.rows]))

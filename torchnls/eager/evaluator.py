@@ -15,6 +15,7 @@ from ..problem.mapping import PerProblem, one_by_one, vectorised
 from ..problem.objective import CONSTRAINTS
 from ..problem.probe import Traits
 from ..problem.problem import Problem
+from ..problem.ranks import Ranks
 from ..problem.wrappers import as_array
 from . import jacobians
 from .curvature import constraint_curvature, with_curvature
@@ -39,6 +40,8 @@ class _Way(NamedTuple):
 
 class Evaluator:
     """Tries the ways in order of speed, and keeps to the first that works."""
+
+    ranks: Ranks | None = None
 
     def __init__(self, problem: Problem, traits: Traits, jacobian: JacobianOption) -> None:
         self.problem, self.traits, self.jacobian = problem, traits, jacobian

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..methods.rule import Method, Minimiser
 from ..methods.status import Status
 from ..methods.stopping import Limits
+from ..problem.host import constant
 from .constraints import Model, minimum_models, squares_models
 from .engine import EagerEngine
 from .evaluator import Evaluator
@@ -25,6 +26,8 @@ from .surface import Surface
 
 class Goal:
     """Least squares."""
+
+    may_ask_for_care = False  # in `judge`
 
     def __init__(self, evaluator: Evaluator, method: Method, limits: Limits) -> None:
         self.evaluator, self.problem, self.method, self.limits = evaluator, evaluator.problem, method, limits
@@ -54,7 +57,7 @@ class Goal:
     def judge(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
         """The status of problems whose end is in doubt. `last` marks those that get no further attempt."""
         space, box = space_of(self.problem), box_of(self.problem, rows)
-        entries = x.new_tensor(self.problem.chart.flat_entries()).bool()
+        entries = constant(self.problem.chart.flat_entries(), x).bool()
         flat = on_plateau(lambda at: summary(self.evaluator.chunks(at, rows)), space, box, x, entries)
         return torch.where(flat, Status.STALLED, Status.CONVERGED)
 
@@ -64,6 +67,8 @@ class Goal:
 
 
 class Minimum(Goal):
+    may_ask_for_care = True
+
     def judge(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
         size = max(1, 2**21 // min(self.problem.chart.n, 256) ** 2)
         parts = zip(x.split(size), rows.split(size), last.split(size), strict=True)

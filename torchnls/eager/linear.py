@@ -21,9 +21,9 @@ from ..methods.linear_model import (
 )
 from ..methods.ops import nonzero
 from ..problem.host import constant
+from . import spectral
 from .minimum_norm import column_norms, shortest_in_units, shortest_solution
 from .ops import TensorOps
-from .spectral import eigh, svd
 
 
 def _scaled(r: Tensor, jacobian: Tensor) -> tuple[Point, Tensor]:
@@ -94,7 +94,7 @@ class HessianModel(NormalModel):
             matrix = matrix + torch.diag(apart.to(matrix.dtype) * self._ops.finfo.eps**0.5)
         elif self._ops.wanted is not None:
             matrix = matrix * self._ops.wanted[:, None, None]
-        values, vectors = eigh(matrix)
+        values, vectors = spectral.eigh(matrix)
         return _Spectrum(values.T, vectors)
 
 
@@ -137,7 +137,7 @@ class TallModel:
         return Step(z.T, half.square().sum(1), z.isfinite().all(1))
 
     def undamped(self) -> Step:
-        z = shortest_solution(self._rows[..., :-1], -self._rows[..., -1:], self._units)[..., 0].T
+        z = shortest_solution(self._rows[..., :-1], -self._rows[..., -1:], self._units, spectral)[..., 0].T
         return Step(z, self.curvature(z), torch.ones_like(z[0], dtype=torch.bool))
 
 
@@ -146,7 +146,7 @@ class OrthogonalModel(TallModel):
 
     def __init__(self, ops: TensorOps, matrix: Tensor, point: Point, rows: int) -> None:
         super().__init__(ops, matrix, point, rows)
-        left, values, self._right = svd(self._rows[..., :-1])
+        left, values, self._right = spectral.svd(self._rows[..., :-1], full_matrices=False)
         self._kept = values > rank_cutoff(ops.finfo, rows) * values[:, :1]
         self._values = torch.where(self._kept, values, 1.0)
         self._projection = (left * self._rows[..., -1:]).sum(1) * self._kept

@@ -18,12 +18,11 @@ from ..methods.newton_krylov import Linearisation, NewtonKrylov
 from ..methods.rule import Method, Minimiser
 from ..methods.space import FLAT, Space
 from ..methods.stopping import Limits
-from .engine import Work, joined
 from .evaluator import Evaluator
 from .linear import HessianModel, NormalModel, OrthogonalModel, TallModel
 from .ops import TensorOps, box_of, space_of
-from .sharded import ShardedEvaluator
 from .surface import DENSE, Surface
+from .work import Work, joined
 
 _ROUGH_FTOL = 1e-2
 
@@ -43,17 +42,17 @@ class SquaresScheme:
     ) -> None:
         problem = evaluator.problem
         self._evaluator, self.limits, self.state_size = evaluator, limits, problem.chart.n**2
-        self.has_ranks = isinstance(evaluator, ShardedEvaluator)
+        self.has_ranks = evaluator.ranks is not None
+        self.waits = bool(evaluator.traits.python_read) and not self.has_ranks  # ranks must all go the same way
         self._ops, self._resumed = TensorOps(problem.dtype), False
         rule, settings = method._rule()
         self._solver = Solver(self._ops, rule(*settings), limits, False, space_of(problem), None, equations)
+        self._ftol: Tensor | None = None  # if it differs from problem to problem
         self._careful_model = TallModel if differentiable else OrthogonalModel
 
-    def varied(self, rough: bool, resumed: bool) -> SquaresScheme:
-        twin = copy.copy(self)
-        twin._resumed = resumed
-        if rough:
-            twin._solver = self._solver._replace(limits=self.limits._replace(ftol=max(self.limits.ftol, _ROUGH_FTOL)))
+    def varied(self, rough: Tensor, resumed: bool) -> SquaresScheme:
+        twin, ftol = copy.copy(self), self.limits.ftol
+        twin._resumed, twin._ftol = resumed, self._ops.where(rough, max(ftol, _ROUGH_FTOL), ftol)
         return twin
 
     def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work:
@@ -72,6 +71,8 @@ class SquaresScheme:
             return model(self._ops, matrix, point, self._evaluator.size)
 
         solver = self._solver._replace(orthogonal=careful, box=work.box or None)
+        if self._ftol is not None:
+            solver = solver._replace(limits=self.limits._replace(ftol=self._ftol[work.rows]))
         state = (solver.reconsider if again else solver.iterate)(work.state, found, adopt)
         return work._replace(state=state, matrix=matrix)
 
@@ -122,14 +123,14 @@ class DescentScheme:
         self._ops, self._space = TensorOps(problem.dtype), space_of(problem)
         make, settings = method._rule()
         self._stepper = make(*settings)
-        self.searches = hasattr(method, "line_search")
+        self.searches, self.waits = hasattr(method, "line_search"), bool(surface.evaluator.traits.python_read)
         own_units = isinstance(getattr(method, "line_search", None), Fixed) or (
             isinstance(method, GradientDescent) and method.norm is not None
         )
         self._rescales = not (self._stepper.uses_hessian or own_units or isinstance(method, NewtonKrylov))
         self._rescales &= self._space is FLAT and problem.n <= DENSE
 
-    def varied(self, rough: bool, resumed: bool) -> DescentScheme:
+    def varied(self, rough: Tensor, resumed: bool) -> DescentScheme:
         return self
 
     def _rules(self, work: Work, careful: bool) -> Descent:

@@ -19,9 +19,11 @@ from .minimum_norm import column_norms
 
 
 class ShardedEvaluator(Evaluator):
+    ranks: Ranks
+
     def __init__(self, problem: Problem, traits: Traits, jacobian: JacobianOption, ranks: Ranks) -> None:
         super().__init__(problem, traits, jacobian)
-        self._ranks = ranks
+        self.ranks = ranks
         starts = problem.x0.detach().contiguous()
         sizes, *shared = ranks.exchange(traits.size, problem.count, problem.n, fingerprint(starts))
         if any(len(set(values)) > 1 for values in shared):
@@ -32,10 +34,10 @@ class ShardedEvaluator(Evaluator):
         self.size = int(sum(sizes))
 
     def on_any_rank(self, condition: bool) -> bool:
-        return any(self._ranks.exchange(condition)[0])
+        return bool(self.ranks.any(condition))
 
     def total(self, value: Tensor) -> Tensor:
-        return self._ranks.differentiable_total(value)
+        return self.ranks.differentiable_total(value)
 
     def pooled(self, r: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
         """From the triangle of each rank's QR, which loses no accuracy."""
@@ -44,7 +46,7 @@ class ShardedEvaluator(Evaluator):
         units = torch.where((norms > 0) & norms.isfinite(), norms, 1.0)
         scaled = torch.nn.functional.pad((both / units).nan_to_num(0.0, 0.0, 0.0), (0, 0, 0, both.shape[2]))
         triangle = torch.where(norms.isfinite(), torch.linalg.qr(scaled, mode="r").R * units, torch.nan)
-        both = torch.cat(self._ranks.gathered(triangle), 1)
+        both = torch.cat(self.ranks.gathered(triangle), 1)
         return both[..., -1], both[..., :-1]
 
     def chunks(self, x: Tensor, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

@@ -25,8 +25,6 @@ from .exactness import second_derivative_fault
 from .implicit import without_second_derivatives
 from .lagrangian import Lagrangian
 
-_NEVER = 2**60
-
 
 @dataclass(frozen=True)
 class Truncated:
@@ -70,7 +68,8 @@ class _Replay:
         self._goal, self._x0 = type(goal)(evaluator, goal.method, goal.limits), evaluator.problem.x0
         self._engine = self._goal.eager_engine(differentiable=True)
         self._iterations = solved.iterations
-        self._end = torch.where(solved.status == Status.STOPPED, solved.iterations, _NEVER)
+        # A callback stops all that are still running, at the last iteration.
+        self._end = int(solved.iterations.max()) if (solved.status == Status.STOPPED).any() else None
 
     def _driver(self, x0: Tensor, rows: Tensor) -> Driver:
         return Driver(self._engine, self._goal, at_start(x0), rows)
@@ -95,12 +94,12 @@ class _Replay:
     def _before_last(self, steps: int, rows: Tensor) -> Tensor:
         """For each problem, the iteration before its last `steps` steps; −1 if it took no more than that."""
         driver = self._driver(self._x0, rows)
-        x, iterations = driver.progress.x, driver.progress.iterations
-        recent = iterations.new_zeros(len(x), steps + 1)  # the iterations that moved x, the latest last
-        for iteration in itertools.count(1):
+        x = driver.progress.x
+        recent = rows.new_zeros(len(x), steps + 1)  # the iterations that moved x, the latest last
+        for iteration in itertools.islice(itertools.count(1), self._end):
             before = x.clone()
-            driver.advance(self._end.clamp_max(iteration))
-            if iterations.max() < iteration:
+            driver.advance(iteration)
+            if not driver.has_reached(iteration):
                 break
             moved = (x - before).abs() > 100 * torch.finfo(x.dtype).eps * x.abs()
             shifted = torch.nn.functional.pad(recent[:, 1:], (0, 1), value=iteration)

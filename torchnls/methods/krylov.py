@@ -30,7 +30,8 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(1, keepdim=True)
 
 
-def _peak(vector: Tensor) -> Tensor:
+def peak_of(vector: Tensor) -> Tensor:
+    """To divide by."""
     peak = vector.detach().abs().amax(1, keepdim=True)
     return torch.where(peak > 0, peak, 1.0)
 
@@ -45,7 +46,7 @@ def conjugate_gradients(
     ahead: bool = False,
 ) -> Result:
     """Ax = b, until the residual is `tolerance` times b. With a `radius` x stops there, as Steihaug does."""
-    scale = _peak(b)
+    scale = peak_of(b)
     residual = b / scale
     radius = None if radius is None else radius / scale
     target = tolerance**2 * _dot(residual, residual)
@@ -84,9 +85,9 @@ def normal_equations(
     product: Product, transposed: Product, b: Tensor, tolerance: Tensor | float, steps: int, ahead: bool = False
 ) -> Result:
     """The shortest x that minimises ‖Ax − b‖, for any A. Slow, since it squares the condition number."""
-    scale = _peak(b)
+    scale = peak_of(b)
     pulled = transposed(b / scale)
-    gain = _peak(pulled)
+    gain = peak_of(pulled)
     result = conjugate_gradients(
         lambda v: transposed(product(v) / gain) / gain, pulled / gain, tolerance, steps, ahead=ahead
     )
@@ -95,23 +96,25 @@ def normal_equations(
 
 def gmres(product: Product, b: Tensor, tolerance: Tensor | float, steps: int, ahead: bool = False) -> Result:
     """Ax = b for a square A. It restarts when its basis has filled a fixed amount of memory."""
-    scale = _peak(b)
+    scale = peak_of(b)
     b = b / scale
     target = tolerance * _dot(b, b).sqrt()
     restart = min(b.shape[1], max(_SHORTEST_RESTART, min(_BASIS_ELEMENTS // b.numel(), _LONGEST_RESTART)))
     x, residual, size = torch.zeros_like(b), b, _dot(b, b).sqrt()
-    going, straggler = size > target, Straggler(b, exact=not ahead)
-    while steps > 0 and straggler.may_be_among(going):
-        change, used = _cycle(product, torch.where(going, residual, 0.0), target, min(restart, steps), ahead)
+    going, straggler = (size > target) & (steps > 0), Straggler(b, exact=not ahead)
+    left = torch.full_like(going, steps, dtype=torch.int64)  # a round that a problem sits out costs it nothing
+    while straggler.may_be_among(going):
+        change, used = _cycle(product, torch.where(going, residual, 0.0), target, left.clamp_max(restart), ahead)
         after = b - product(x + change)
         better = going & (_dot(after, after).sqrt() < size)
         x, residual = torch.where(better, x + change, x), torch.where(better, after, residual)
-        before, size, steps = size, _dot(residual, residual).sqrt(), steps - used
-        going = better & (size > target) & (size < 0.999 * before)
+        before, size, left = size, _dot(residual, residual).sqrt(), left - used
+        going = better & (size > target) & (size < 0.999 * before) & (left > 0)
     return Result(x * scale, (size <= target)[:, 0], torch.zeros_like(going[:, 0]))
 
 
-def _cycle(product: Product, b: Tensor, target: Tensor, steps: int, ahead: bool) -> tuple[Tensor, int]:
+def _cycle(product: Product, b: Tensor, target: Tensor, steps: Tensor, ahead: bool) -> tuple[Tensor, Tensor]:
+    """The change of x; and how many products each problem has needed, with the one that checks it."""
     size = _dot(b, b).sqrt()
     going = size > target
     basis = (b / torch.where(going, size, 1.0))[:, None]
@@ -119,28 +122,29 @@ def _cycle(product: Product, b: Tensor, target: Tensor, steps: int, ahead: bool)
     # The residual is size/‖null‖, where `null` spans what the Hessenberg matrix cannot reach.
     null = torch.ones_like(size)
     used, straggler = 0, Straggler(b, exact=not ahead)
-    while not used or (used < steps and straggler.may_be_among(going)):
+    while not used or straggler.may_be_among(going):
         known = basis[:, : used + 1]
         image = torch.where(going, product(known[:, -1]), 0.0)
         column = torch.zeros_like(null)
         for _ in range(2):  # one pass of Gram–Schmidt would lose orthogonality
             overlap = (known @ image[..., None])[..., 0]
             image, column = image - (overlap[:, None] @ known)[:, 0], column + overlap
-        peak = _peak(image)
+        peak = peak_of(image)
         below = peak * _dot(image / peak, image / peak).sqrt()
         columns.append((torch.cat([column, below], 1), going))
         null = torch.cat([null, torch.where(going, -_dot(null, column) / below, 0.0)], 1)
-        going = going & (size > target * _dot(null, null).sqrt())
         used += 1
+        going = going & (size > target * _dot(null, null).sqrt()) & (used < steps)
         basis = _with_row(basis, used, torch.where(going, image / below, 0.0))
     # A problem that had already stopped gets columns that change nothing.
     hessenberg = torch.stack(
         [torch.nn.functional.pad(column, (0, used + 1 - column.shape[1])) for column, _ in columns], 2
     )
-    idle = torch.diag_embed(~torch.cat([active for _, active in columns], 1)).to(b.dtype)
+    active = torch.cat([active for _, active in columns], 1)
+    idle = torch.diag_embed(~active).to(b.dtype)
     q, triangle = torch.linalg.qr(torch.cat([hessenberg, idle], 1).nan_to_num(0.0, 0.0, 0.0))
     weights = torch.linalg.solve_triangular(triangle, (q[:, 0] * size)[..., None], upper=True)
-    return (weights.mT @ basis[:, :used])[:, 0].nan_to_num(0.0, 0.0, 0.0), used + 1
+    return (weights.mT @ basis[:, :used])[:, 0].nan_to_num(0.0, 0.0, 0.0), active.sum(1, keepdim=True) + 1
 
 
 def _with_row(basis: Tensor, position: int, row: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+from collections import deque
 from collections.abc import Sequence
 
 import torch
@@ -11,6 +12,8 @@ from torch import Tensor
 from .wrappers import as_array, unwrapped
 
 _CPU_IS_THE_HOST = True  # tests turn this off, to take a GPU's paths without one
+# Only CUDA keeps the host's end of a copy alive while that is under way. MPS would use freed memory (pytorch#189690).
+_UNDER_WAY: deque[Tensor] = deque(maxlen=1024)
 
 
 def on_host(tensor: Tensor) -> bool:
@@ -27,30 +30,52 @@ def positions(condition: Tensor) -> Tensor:
     return torch.from_numpy(as_array(condition).nonzero()[0]) if on_host(condition) else condition.nonzero()[:, 0]
 
 
+def candidates(condition: Tensor) -> Tensor:
+    """Where a vector may be True, as far as that is known without waiting."""
+    return positions(condition) if on_host(condition) else torch.arange(len(condition), device=condition.device)
+
+
+def foremost(condition: Tensor, count: int) -> Tensor:
+    """So many positions in a vector: first those where it is True, in order. This does not wait."""
+    return condition.byte().argsort(descending=True, stable=True)[:count]
+
+
+def put(target: Tensor, rows: Tensor, values: Tensor, only: Tensor) -> None:
+    """`target[rows] = values`, for those of the rows that `only` marks."""
+    target[rows] = torch.where(only.view(-1, *[1] * (target.ndim - 1)), values, target[rows])
+
+
+def _outliving_its_copy(host_end: Tensor, like: Tensor) -> Tensor:
+    if not (like.is_cuda or like.is_cpu):
+        _UNDER_WAY.append(host_end)
+    return host_end
+
+
 def constant(values: Sequence[float], like: Tensor) -> Tensor:
     """`like.new_tensor`, which would wait."""
-    return torch.tensor(values, dtype=like.dtype, device="cpu").to(like.device, non_blocking=True)
+    source = torch.tensor(values, dtype=like.dtype, device="cpu")
+    return _outliving_its_copy(source, like).to(like.device, non_blocking=True)
 
 
 class Lookout:
-    """Whole numbers that a device sends to the host without making it wait. The host sees those that have arrived."""
+    """Whole numbers that a device sends to the host without making it wait. The host sees those that have arrived.
 
-    def __init__(self, like: Tensor, *first: int, lazy: bool = False) -> None:
-        """`lazy` says that the numbers are of no use before the next wait anyway."""
+    After any wait, all that was posted before it has.
+    """
+
+    def __init__(self, like: Tensor, *first: int) -> None:
         with torch._C._DisableFuncTorch(), torch.inference_mode(False):
             self._copy = torch.empty(len(first), dtype=torch.int64, device="cpu", pin_memory=like.is_cuda)
         self.latest = (ctypes.c_int64 * len(first)).from_address(self._copy.data_ptr())
         self.latest[:] = list(first)
-        # Other devices may not start on their work until the host waits for them.
-        self._arrives_by_itself = lazy or like.is_cuda or like.is_cpu
 
     def post(self, *numbers: Tensor, wait: bool = False) -> None:
         with torch._C._DisableFuncTorch():
             values = torch.stack([unwrapped(number).long() for number in numbers])
-            if wait or not self._arrives_by_itself:
+            if wait:
                 self.latest[:] = values.tolist()
             else:
-                self._copy.copy_(values, non_blocking=True)
+                _outliving_its_copy(self._copy, values).copy_(values, non_blocking=True)
 
 
 class Straggler:
@@ -84,7 +109,7 @@ class Signal:
     def __init__(self, like: Tensor) -> None:
         with torch._C._DisableFuncTorch(), torch.inference_mode(False):
             self._raised = torch.zeros((), dtype=torch.bool, device=like.device)
-        self._lookout = Lookout(like, False, lazy=True)
+        self._lookout = Lookout(like, False)
 
     def raise_if(self, condition: Tensor) -> None:
         with torch._C._DisableFuncTorch():

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..eager.engine import Work
 from ..eager.ops import TensorOps
 from ..eager.plateau import on_plateau
+from ..eager.work import Work
 from ..methods.iteration import Solver
 from ..methods.linear_model import Point, Step, point_from_sums
 from ..methods.ops import choose, nonzero
@@ -122,16 +122,17 @@ class _Model:
 class GraphScheme:
     """A `Scheme` for the eager loop, and the goal that the driver asks about it."""
 
-    constrained = searches = has_ranks = False
+    constrained = may_ask_for_care = searches = has_ranks = False
 
     def __init__(self, system: System, method: Method, limits: Limits) -> None:
         self.problem, self.limits, self.state_size = system, limits, system.pattern.size
         stays_on_a_device = system.structure.solver_name.endswith("cg") and not on_host(system.x0)
         self._ops = TensorOps(system.dtype) if stays_on_a_device else _SparingOps(system.dtype, system.n)
+        self.waits = not stays_on_a_device
         rule, settings = method._rule()
         self._solver = Solver(self._ops, rule(*settings), limits, False, system)
 
-    def varied(self, rough: bool, resumed: bool) -> GraphScheme:
+    def varied(self, rough: Tensor, resumed: bool) -> GraphScheme:
         return self
 
     def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work:
@@ -160,6 +161,6 @@ class GraphScheme:
     def judge(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
         system, entries = self.problem, x.new_zeros(self.problem.n, dtype=torch.bool)
         for array in system.arrays:
-            entries[array.columns] = array.chart.flat
+            entries.index_fill_(0, array.columns, array.chart.flat)
         flat = on_plateau(lambda at: self._point(system.sums(at, rows)), system, None, x, entries)
         return torch.where(flat, Status.STALLED, Status.CONVERGED)
