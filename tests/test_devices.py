@@ -153,6 +153,20 @@ def test_neither_tf32_nor_autocast_reaches_the_algebra_and_a_closure_keeps_both(
     assert closures == {(True, before)} and settings_now() == before
 
 
+@pytest.mark.usefixtures("_reduced_precision")
+@pytest.mark.parametrize("name", ["weighted", "unrolled", "graph"])
+def test_tf32_does_not_reach_an_eager_backward(name):
+    made, y = solves(2)
+    before, graph = settings_now(), torchnls.Graph()
+    points = graph.variables("points", torch.zeros(2, 12))
+    graph.factors(lambda x, y: x.sinh() - y, points[[0, 1]], y, information=torch.eye(12) + 0.1)
+    x = graph.solve(engine="eager").x["points"] if name == "graph" else made[name](engine="eager").x
+    with Products() as products:
+        (slope,) = torch.autograd.grad(x.square().sum(), y, create_graph=True)
+        slope.square().sum().backward()
+    assert {seen[1:] for seen in products.seen} == {("highest", "ieee", "ieee")} and settings_now() == before
+
+
 @pytest.mark.parametrize("kind", [optim.LBFGS, optim.LevenbergMarquardt])
 def test_autocast_around_a_step_does_not_keep_the_first_weights(kind):
     model, inputs = torch.nn.Linear(3, 1), torch.randn(50, 3)

@@ -11,6 +11,7 @@ from torch import Tensor
 from .callbacks import Callback
 from .driver import Driver, at_start
 from .eager.engine import EagerEngine
+from .eager.node_modes import with_precise_backward
 from .gradients.sparse import differentiable
 from .methods.levenberg_marquardt import LevenbergMarquardt
 from .methods.line_search import LineSearch
@@ -176,7 +177,7 @@ class Graph:
                 progress = _iterated(system, chosen, options)
             x, cost = progress.x, progress.cost
             if torch.is_grad_enabled():
-                x, cost = differentiable(system, progress, exact=backward == "implicit")
+                x, cost = with_precise_backward(differentiable)(system, progress, backward == "implicit")
 
         @outside_compile
         def covariance(solution: Solution, scaled: bool, of: Any) -> Tensor:

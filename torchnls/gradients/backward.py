@@ -8,6 +8,7 @@ from torch.autograd import forward_ad
 
 from ..eager.evaluator import Evaluator
 from ..eager.goals import Goal
+from ..eager.node_modes import with_precise_backward
 from ..fused.record import Recording
 from ..methods.progress import Progress
 from ..methods.status import Status
@@ -47,8 +48,8 @@ def differentiable(
         return x, cost
     if unrolled:
         steps = int(backward.steps) if isinstance(backward, Truncated) else None
-        return unroll.attach(goal, progress, x, cost, steps)
-    return implicit.attach(goal, progress, x, cost, exact=backward == "implicit")
+        return with_precise_backward(unroll.attach)(goal, progress, x, cost, steps)
+    return with_precise_backward(implicit.attach)(goal, progress, x, cost, backward == "implicit")
 
 
 def _is_transformed() -> bool:

@@ -47,6 +47,11 @@ class _Products:
 _products = _Products()
 
 
+def is_reduced() -> bool:
+    """Whether the caller has asked torch for less than full precision in products. It also works inside a solve."""
+    return _products.need_care()
+
+
 class FullPrecision:
     """A context. It changes nothing unless the caller has asked torch for less."""
 
