@@ -2,7 +2,7 @@
 
 import torch
 
-from torchnls import SE3, Huber, Manifold, least_squares, minimize, optim, root
+from torchnls import BFGS, SE3, Huber, Manifold, least_squares, minimize, optim, root
 
 from .helpers import F32, decay, decays, rosenbrock
 
@@ -47,6 +47,7 @@ def solves(count, device="cpu", dtype=F32):
         "root": zero,
         **{method: descend(method=method) for method in ("newton", "trust-newton", "bfgs", "lbfgs", "cg", "gd", "bb")},
         "lbfgs-b": descend(method="lbfgs", bounds=(-2, 0.5)),
+        "self-scaling": descend(method=BFGS(self_scaling=True)),
         "newton-cg": descend(method="newton-cg"),
         "newton-krylov": lambda **options: zero(method="newton-krylov", **options),
         "equality": fit(equality=lambda p, t, y: p[0] - p[1]),

@@ -99,7 +99,9 @@ def device(request, monkeypatch):
     return as_if_on_a_gpu(lag=2)
 
 
-@pytest.mark.parametrize("name", ["singular", "lbfgs-b", "bfgs", "newton-krylov", "equality", "constrained minimum"])
+@pytest.mark.parametrize(
+    "name", ["singular", "lbfgs-b", "self-scaling", "newton-krylov", "equality", "constrained minimum"]
+)
 def test_a_callback_sees_on_a_device_what_it_sees_on_the_host(name, device):
     made, y = solves(4, dtype=F64)
     with torch.no_grad():
@@ -137,12 +139,12 @@ def test_a_replay_on_a_device_has_the_gradients_of_the_hosts(name, backward, dev
     close(*found, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["newton", "lbfgs-b", "cg", "newton-cg", "newton-krylov", "equality"])
-def test_an_answer_does_not_depend_on_how_late_the_host_hears(name):
-    solve, found = solves(5, dtype=F64)[0][name], []
-    for lag in (0, 3):
-        with as_if_on_a_gpu(lag), torch.no_grad():
-            found.append(solve(max_iter=8))
+@pytest.mark.parametrize("name", ["lm", "newton", "lbfgs-b", "cg", "newton-cg", "newton-krylov", "equality"])
+def test_an_answer_depends_neither_on_how_late_the_host_hears_nor_on_how_often_it_may_wait(name):
+    solve, found = solves(4, dtype=F64)[0][name], []
+    for lag, spare in ((0, SPARE_WAITS), (3, -(10**6))):
+        with as_if_on_a_gpu(lag), torch.no_grad(), mock.patch("torchnls.problem.pace.SPARE_WAITS", spare):
+            found.append(solve(max_iter=16))
     close(found[0].x, found[1].x, 1e-10)
     assert torch.equal(found[0].iterations, found[1].iterations) and torch.equal(found[0].status, found[1].status)
 
