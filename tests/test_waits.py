@@ -9,14 +9,15 @@ import torch
 from torchnls import History, Status, Truncated, least_squares, minimize
 from torchnls.eager import jacobi, spectral
 from torchnls.methods.krylov import gmres
-from torchnls.problem.pace import SPARE_WAITS
+from torchnls.problem.host import Straggler
 
 from .device_cases import NAMES, OPTIMIZERS, solves, training
 from .devices import Watch, as_if_on_a_gpu
 from .graphs import pose_graph, ring
-from .helpers import F32, F64, close, gradient
+from .helpers import F32, F64, close, gradient, tensor
 
 slow = pytest.mark.slow
+SPARE_WAITS = 6
 
 
 def counted(solve, max_iter, **options):
@@ -95,7 +96,7 @@ def test_a_graph_waits_once_in_an_iteration(solver, method):
 def device(request, monkeypatch):
     """Without any, every hand-over and judgement also works on problems that do not need it."""
     if request.param == "without":
-        monkeypatch.setattr("torchnls.problem.pace.SPARE_WAITS", -(10**6))
+        monkeypatch.setattr("torchnls.problem.pace._SPARE_WAITS", -(10**6))
     return as_if_on_a_gpu(lag=2)
 
 
@@ -143,10 +144,51 @@ def test_a_replay_on_a_device_has_the_gradients_of_the_hosts(name, backward, dev
 def test_an_answer_depends_neither_on_how_late_the_host_hears_nor_on_how_often_it_may_wait(name):
     solve, found = solves(4, dtype=F64)[0][name], []
     for lag, spare in ((0, SPARE_WAITS), (3, -(10**6))):
-        with as_if_on_a_gpu(lag), torch.no_grad(), mock.patch("torchnls.problem.pace.SPARE_WAITS", spare):
+        with as_if_on_a_gpu(lag), torch.no_grad(), mock.patch("torchnls.problem.pace._SPARE_WAITS", spare):
             found.append(solve(max_iter=16))
     close(found[0].x, found[1].x, 1e-10)
     assert torch.equal(found[0].iterations, found[1].iterations) and torch.equal(found[0].status, found[1].status)
+
+
+@pytest.mark.parametrize("options", [{"method": "dogleg"}, {"equality": lambda x, y: x[0] - x[1]}])
+def test_a_problem_that_has_ended_is_not_evaluated_at_nan(options):
+    table = torch.arange(11, dtype=F64).square()
+
+    def lookup(x, y):
+        below = x.detach().floor()
+        return torch.lerp(table[below.long()], table[below.long() + 1], x - below) - y
+
+    y = torch.tensor([[30, 30], [torch.nan, 0], [2.5, 2.5]], dtype=F64)
+    with as_if_on_a_gpu(lag=2):
+        found = least_squares(
+            lookup, torch.full_like(y, 1.5), y, in_dims=0, bounds=(0, 9.5), callback=History(), **options
+        )
+    assert found.status.tolist() == [Status.CONVERGED, Status.NON_FINITE, Status.CONVERGED]
+    close(found.x[0], torch.full((2,), 5 + 5 / 11), 1e-6)
+
+
+@pytest.mark.parametrize("options", [{"backward": "unroll"}, {"equality": lambda p: p[1] - 2}])
+def test_rounds_and_replays_do_not_depend_on_when_the_host_hears_of_a_nan_in_j(options):
+    t, found = torch.linspace(0, 2, 30, dtype=F64), []
+    y = (2 * (t - 0.31).relu()).sqrt().requires_grad_()
+    for place in (as_if_on_a_gpu(lag=9), contextlib.nullcontext()):
+        with place:
+            x = least_squares(
+                lambda p: (p[1] * (t - p[0]).relu()).sqrt() - y, tensor(-0.5, 1), max_iter=4, engine="eager", **options
+            ).x
+        with mock.patch("torchnls.gradients.implicit.warn"):
+            found.append(torch.cat([x, *gradient(x, y)]))
+    assert found[0][0] > 0
+    close(*found, 1e-6)
+
+
+def test_a_loop_ends_on_a_device_that_sends_nothing_unasked():
+    nothing, rounds = torch.zeros(1, dtype=torch.bool), 0
+    with as_if_on_a_gpu(), mock.patch.object(torch.Tensor, "copy_"):
+        straggler = Straggler(nothing)
+        while rounds < 1000 and straggler.may_be_among(nothing):
+            rounds += 1
+    assert 1 < rounds < 1000
 
 
 def test_gmres_charges_a_problem_only_for_its_own_products():

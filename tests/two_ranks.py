@@ -107,6 +107,14 @@ def on_a_device(rank):
             lambda p, a: (a @ p).sqrt() - 9, start, shard(powers), max_iter=max_iter, **options
         )
 
+    def side_by_side(max_iter):
+        """Both crawl toward a multiple root, and the second is singular, so that it goes the way of QR."""
+        a = shard(torch.stack([powers[:, :2], powers[:, :1].expand(-1, 2)]), 1)
+        options = {"in_dims": 0, "method": "gn", "distributed": True, "max_iter": max_iter}
+        assert (
+            torchnls.least_squares(lambda p, a: (a @ p) ** 3, a[:, 0] * 0 + 1, a, **options).iterations == max_iter
+        ).all()
+
     def waits(run, *args):
         with Watch() as watch:
             run(*args)
@@ -117,6 +125,7 @@ def on_a_device(rank):
         assert (stopped := fit(20, stop)).status == torchnls.Status.STOPPED and stopped.iterations == 7
         for callback in (None, None if rank else torchnls.History()):
             assert 0 < waits(fit, 12, callback) - waits(fit, 2, callback) <= 10
+        assert 0 < waits(side_by_side, 12) - waits(side_by_side, 2) <= 10
         for name in ("ddp", "unwrapped", "newton", "tall", "wide"):  # two steps each
             assert 0 < waits(trained, name, rank, 12) - waits(trained, name, rank, 2) <= 2 * 10 + 4, name
         # A device hears of a stop late, so the step after one has learned a little more than it would on the host.

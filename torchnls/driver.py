@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -58,10 +60,17 @@ class Driver:
         if self.progress.pace and isinstance(until, int):
             self.progress.pace.reached = until
 
-    def has_reached(self, iteration: int) -> bool:
-        """Whether any problem has."""
-        pace = self.progress.pace
-        return bool((pace and pace.iterations >= iteration) or self.progress.iterations.max() >= iteration)
+    def stepwise(self) -> Iterator[tuple[int, Tensor]]:
+        """Advance one iteration at a time. After each, its number and the x from before it."""
+        progress = self.progress
+        for iteration in itertools.count(1):
+            before = progress.x.clone()
+            self.advance(iteration)
+            if not (
+                (progress.pace and progress.pace.iterations >= iteration) or progress.iterations.max() >= iteration
+            ):
+                return
+            yield iteration, before
 
     def follow_up(self, until: Any) -> None:
         """On the problems that a cohort has left without a final status."""
@@ -108,6 +117,8 @@ class Driver:
         progress, status, audience = self.progress, self.progress.status, Audience(callback)
         if ranks.any(bool(audience.watching)) if ranks else audience.watching:
             self._watched(audience, ranks)
+        elif ranks and progress.pace:
+            deque(self.stepwise(), maxlen=0)
         else:
             self.advance(None)
         cost, present = self._cost(), self._goal.problem.present
@@ -116,11 +127,7 @@ class Driver:
 
     def _watched(self, audience: Audience, ranks: Ranks | None) -> None:
         self.progress = progress = self.progress._replace(readings={})
-        for iteration in itertools.count(1):
-            before = progress.x.clone()
-            self.advance(iteration)
-            if not self.has_reached(iteration):
-                return
+        for iteration, before in self.stepwise():
             asked = audience.asks_to_stop(self._iterate(iteration, before))
             if asked or ranks:
                 stop = ranks.any(asked) if ranks else asked

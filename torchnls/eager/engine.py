@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import torch
@@ -38,8 +39,7 @@ class EagerEngine:
             rows = torch.arange(len(progress.x), device=progress.x.device)
         elements = min(_ELEMENTS_AT_ONCE, _MOST_PROBLEMS * scheme.state_size)
         size = max(1, (elements if on_host(rows) else _ELEMENTS_ON_A_DEVICE) // scheme.state_size)
-        # Ranks wait at each step of each part.
-        parts = [part for part in ([rows] if progress.pace and scheme.has_ranks else rows.split(size)) if len(part)]
+        parts = [part for part in rows.split(size) if len(part)]
         if progress.pace is None:
             return EagerCohort([_Block(scheme, progress, part, careful) for part in parts])
         takes = NEEDS_CARE if careful else self._takes
@@ -114,6 +114,11 @@ class _PacedBlock(_Block):
         self._progress.record(work.rows, work.state, self._running)
         return work
 
+    def _step_of(self, going: Tensor, work: Work) -> Work:
+        """The others are evaluated where they stand. Their trial may be NaN, which a function need not survive."""
+        state = work.state
+        return self._step(work._replace(state=state._replace(trial=torch.where(going, state.trial, state.x))))
+
     def advance(self, until: int | Tensor | None) -> None:
         work, progress, pace = self._resumed(), self._progress, self._progress.pace
         if not (work and pace):
@@ -132,7 +137,8 @@ class _PacedBlock(_Block):
             if not (steps_left and any_going.latest[0]):
                 self._paused = [] if until is None else [work]
                 return
-            work = self._step(work) if until is None else stepped_where(going, self._step, work)
+            step = functools.partial(self._step_of, going)
+            work = step(work) if until is None else stepped_where(going, step, work)
             progress.record(work.rows, work.state, going)
             steps_left -= 1
 

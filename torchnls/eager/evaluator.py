@@ -48,6 +48,7 @@ class Evaluator:
         self.size = traits.size
         self._inspects = True  # J for NaN. On a device, where that makes the host wait, only at first
         self._spoiled: Signal | None = None
+        self.wary = False  # whether it mends J on a device before it has heard of any cause
 
     @property
     def looped(self) -> bool:
@@ -175,7 +176,8 @@ class Evaluator:
         if not on_host(x):
             self._spoiled = self._spoiled or Signal(x)
             self._spoiled.raise_if(jacobian.isnan().any(2) & r.isfinite())
-        if not (as_array(jacobian.detach().sum().isnan()) if self._inspects else self._spoiled and self._spoiled.seen):
+        has_cause = self.wary or (self._spoiled and self._spoiled.seen)
+        if not (as_array(jacobian.detach().sum().isnan()) if self._inspects else has_cause):
             return jacobian
         spoiled = jacobian.isnan() & r.isfinite()[..., None]
         # Once a device has shown cause, all its problems are done again, unseen.

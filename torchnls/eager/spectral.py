@@ -35,6 +35,7 @@ def svd(matrix: Tensor, full_matrices: bool) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Vectors whose values are equal have no derivative toward each other."""
     if on_host(matrix):
         return torch.linalg.eigh(matrix)
     with without_derivatives():
@@ -46,7 +47,8 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
         turned, gram = vectors.mT @ matrix @ vectors, vectors.mT @ vectors
         values = (turned.diagonal(dim1=1, dim2=2) / gram.diagonal(dim1=1, dim2=2))[:, None]
         gaps, skew, overlap = values - values.mT, change_of(turned), change_of(gram)
-        turn = torch.where(gaps == 0, -0.5 * overlap, (skew - values * overlap) / torch.where(gaps == 0, 1.0, gaps))
+        equal = gaps.abs() <= 8 * torch.finfo(gaps.dtype).eps * values.abs().amax(2, keepdim=True)
+        turn = torch.where(equal, -0.5 * overlap, (skew - values * overlap) / torch.where(equal, 1.0, gaps))
         vectors = vectors + vectors @ turn
     return (vectors * (matrix @ vectors)).sum(1), vectors
 

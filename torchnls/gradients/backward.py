@@ -28,12 +28,16 @@ def linked(progress: Progress, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
     return progress.x + link, progress.cost + link
 
 
+def is_unrolled(backward: str | Truncated) -> bool:
+    return backward == "unroll" or isinstance(backward, Truncated)
+
+
 def differentiable(
     goal: Goal, recording: Recording | None, progress: Progress, backward: str | Truncated
 ) -> tuple[Tensor, Tensor]:
     """`progress.x` and `progress.cost`, with their derivatives. `recording` is that of a fused solve."""
     evaluator, problem = goal.evaluator, goal.problem
-    unrolled = backward == "unroll" or isinstance(backward, Truncated)
+    unrolled = is_unrolled(backward)
     # A user's manifold is a function that a kernel's backward would have to keep as it was.
     if recording and recording.differentiable and not (unrolled or problem.chart.custom or _is_transformed()):
         return deferred("gradients.compiled").attach(goal, recording, progress, exact=backward == "implicit")

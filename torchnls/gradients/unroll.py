@@ -96,11 +96,7 @@ class _Replay:
         driver = self._driver(self._x0, rows)
         x = driver.progress.x
         recent = rows.new_zeros(len(x), steps + 1)  # the iterations that moved x, the latest last
-        for iteration in itertools.islice(itertools.count(1), self._end):
-            before = x.clone()
-            driver.advance(iteration)
-            if not driver.has_reached(iteration):
-                break
+        for iteration, before in itertools.islice(driver.stepwise(), self._end):
             moved = (x - before).abs() > 100 * torch.finfo(x.dtype).eps * x.abs()
             shifted = torch.nn.functional.pad(recent[:, 1:], (0, 1), value=iteration)
             recent = torch.where(moved.any(1, keepdim=True), shifted, recent)

@@ -104,7 +104,7 @@ def gmres(product: Product, b: Tensor, tolerance: Tensor | float, steps: int, ah
     going, straggler = (size > target) & (steps > 0), Straggler(b, exact=not ahead)
     left = torch.full_like(going, steps, dtype=torch.int64)  # a round that a problem sits out costs it nothing
     while straggler.may_be_among(going):
-        change, used = _cycle(product, torch.where(going, residual, 0.0), target, left.clamp_max(restart), ahead)
+        change, used = _cycle(product, torch.where(going, residual, 0.0), target, left, restart, ahead)
         after = b - product(x + change)
         better = going & (_dot(after, after).sqrt() < size)
         x, residual = torch.where(better, x + change, x), torch.where(better, after, residual)
@@ -113,7 +113,9 @@ def gmres(product: Product, b: Tensor, tolerance: Tensor | float, steps: int, ah
     return Result(x * scale, (size <= target)[:, 0], torch.zeros_like(going[:, 0]))
 
 
-def _cycle(product: Product, b: Tensor, target: Tensor, steps: Tensor, ahead: bool) -> tuple[Tensor, Tensor]:
+def _cycle(
+    product: Product, b: Tensor, target: Tensor, steps: Tensor, restart: int, ahead: bool
+) -> tuple[Tensor, Tensor]:
     """The change of x; and how many products each problem has needed, with the one that checks it."""
     size = _dot(b, b).sqrt()
     going = size > target
@@ -122,7 +124,7 @@ def _cycle(product: Product, b: Tensor, target: Tensor, steps: Tensor, ahead: bo
     # The residual is size/‖null‖, where `null` spans what the Hessenberg matrix cannot reach.
     null = torch.ones_like(size)
     used, straggler = 0, Straggler(b, exact=not ahead)
-    while not used or straggler.may_be_among(going):
+    while not used or (used < restart and straggler.may_be_among(going)):
         known = basis[:, : used + 1]
         image = torch.where(going, product(known[:, -1]), 0.0)
         column = torch.zeros_like(null)

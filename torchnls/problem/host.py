@@ -14,6 +14,7 @@ from .wrappers import as_array, unwrapped
 _CPU_IS_THE_HOST = True  # tests turn this off, to take a GPU's paths without one
 # Only CUDA keeps the host's end of a copy alive while that is under way. MPS would use freed memory (pytorch#189690).
 _UNDER_WAY: deque[Tensor] = deque(maxlen=1024)
+_MOST_UNHEARD = 256  # messages; a device that starts on its work only when it is asked would never send one
 
 
 def on_host(tensor: Tensor) -> bool:
@@ -65,15 +66,21 @@ class Lookout:
 
     def __init__(self, like: Tensor, *first: int) -> None:
         with torch._C._DisableFuncTorch(), torch.inference_mode(False):
-            self._copy = torch.empty(len(first), dtype=torch.int64, device="cpu", pin_memory=like.is_cuda)
-        self.latest = (ctypes.c_int64 * len(first)).from_address(self._copy.data_ptr())
-        self.latest[:] = list(first)
+            self._copy = torch.empty(1 + len(first), dtype=torch.int64, device="cpu", pin_memory=like.is_cuda)
+        self._message = (ctypes.c_int64 * len(self._copy)).from_address(self._copy.data_ptr())  # its number goes first
+        self._message[:], self._posted = [0, *first], 0
+
+    @property
+    def latest(self) -> list[int]:
+        return self._message[1:]
 
     def post(self, *numbers: Tensor, wait: bool = False) -> None:
+        self._posted += 1
         with torch._C._DisableFuncTorch():
-            values = torch.stack([unwrapped(number).long() for number in numbers])
-            if wait:
-                self.latest[:] = values.tolist()
+            parts = [unwrapped(number).long() for number in numbers]
+            values = torch.stack([torch.full_like(parts[0], self._posted), *parts])
+            if wait or self._posted - self._message[0] > _MOST_UNHEARD:
+                self._message[:] = values.tolist()
             else:
                 _outliving_its_copy(self._copy, values).copy_(values, non_blocking=True)
 

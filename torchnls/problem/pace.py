@@ -9,12 +9,15 @@ from torch import Tensor
 
 from .host import Lookout
 
-SPARE_WAITS = 6
+_SPARE_WAITS = 6
 _FOR_THE_END = 4  # two careful attempts and two judgements
 
 
 class Pace:
-    """In `lockstep` numbers arrive only with a wait, so that several ranks hear them at the same point."""
+    """In `lockstep` numbers arrive only with a wait, so that several ranks hear them at the same point.
+
+    Such a solve must be advanced one iteration at a time, since no loop would hear of its end.
+    """
 
     def __init__(self, iterations: Tensor, lockstep: bool, for_steps: bool) -> None:
         """`iterations` is kept up to date for each problem. Unless waits are `for_steps`, the driver gets them all."""
@@ -29,11 +32,11 @@ class Pace:
         return self._heard.latest[0]
 
     def has_wait(self, keeping: int = 0) -> bool:
-        return self._waits + keeping < self.iterations + SPARE_WAITS
+        return self._waits + keeping < self.iterations + _SPARE_WAITS
 
     def has_wait_for_step(self) -> bool:
         """In a loop that does not know its end."""
-        return self._lockstep or (self._for_steps and self.has_wait(keeping=_FOR_THE_END))
+        return self._for_steps and self.has_wait(keeping=_FOR_THE_END)
 
     def send(self, lookout: Lookout, *numbers: Tensor, wait: bool) -> None:
         self._held[self._heard] = (self._iterations.max(),)
@@ -49,4 +52,4 @@ class Pace:
     def fetch(self, *numbers: Tensor) -> list[int]:
         lookout = Lookout(self._iterations, *[0] * len(numbers))
         self.send(lookout, *numbers, wait=True)
-        return list(lookout.latest)
+        return lookout.latest
