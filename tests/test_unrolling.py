@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from torchnls import SO3, Cauchy, Status, Truncated, least_squares
+from torchnls import SO3, Cauchy, Status, Truncated, least_squares, minimize
 
 from .helpers import F64, check_gradients, close, decay, decays, gradient, needs_first_order_pdist, rosenbrock, tensor
 
@@ -122,3 +122,21 @@ def test_a_residual_without_second_derivatives_is_named():
         solution.x.sum().backward()
     with pytest.raises(ValueError, match="steps must be a whole number"):
         Truncated(0)
+
+
+@pytest.mark.parametrize("method", ["lm", "newton", "lbfgs"])
+def test_forward_mode_through_one_problem_in_float32(method):
+    def residual(x, y):
+        return torch.stack([(0.5 * x[0] - y[0]) ** 2 + x[0], 0.3 * x[1] - y[1]])
+
+    def cost(x, y):
+        return 0.5 * (0.5 * x[0] - y[0]) ** 4 + residual(x, y).square().sum()
+
+    def fit(y):
+        solve, fn = (least_squares, residual) if method == "lm" else (minimize, cost)
+        return solve(fn, torch.ones(2), y, method=method, backward="unroll", max_iter=3).x
+
+    y = torch.tensor([0.2, 0.7])
+    tangent = torch.func.jvp(fit, (y,), (y,))[1]
+    assert tangent.dtype == torch.float32
+    close(tangent, torch.autograd.functional.jacobian(fit, y) @ y, 1e-4)

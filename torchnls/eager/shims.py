@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..problem.probe import Traits, tensors_in, without_half_tensors, without_inference_tensors
 from ..problem.problem import Problem
+from ..problem.wrappers import in_forward_mode
 from .strong_zeros import with_strong_zeros
 
 _FACTORIES = {
@@ -60,7 +61,7 @@ def transformable(
     problem: Problem, traits: Traits, fn: Callable[..., Any], forward_mode: bool = False
 ) -> Callable[..., Any]:
     """`fn(x, *data)`, with whichever shims it needs."""
-    narrow_tangents = forward_mode and problem.dtype == torch.float32
+    narrow_tangents = (forward_mode or in_forward_mode()) and problem.dtype == torch.float32
 
     needed = (
         narrow_tangents or traits.fills_in_place or traits.inference_tensors or traits.uses_cdist or traits.half_tensors

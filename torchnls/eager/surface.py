@@ -18,7 +18,7 @@ from ..methods.newton_krylov import Linearisation
 from ..problem.errors import ResidualError, first_line
 from ..problem.mapping import vectorised
 from ..problem.objective import CONSTRAINTS
-from ..problem.wrappers import as_variable
+from ..problem.wrappers import as_variable, in_forward_mode
 from .evaluator import Evaluator, warn_of_loop
 from .ops import TensorOps
 from .shims import residual_of, transformable
@@ -178,4 +178,5 @@ def pulled(output: Tensor, variable: Tensor, cotangent: Tensor, graph: bool) -> 
         (found,) = torch.autograd.grad(
             output, variable, cotangent, retain_graph=True, create_graph=graph, allow_unused=True
         )
-    return torch.zeros_like(variable) if found is None else found
+    # In forward mode the backward of `0.5 * x[0]` has a float64 tangent; a copy casts it back.
+    return torch.zeros_like(variable) if found is None else found.to(found.dtype, copy=in_forward_mode())

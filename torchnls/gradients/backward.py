@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from ..eager.evaluator import Evaluator
 from ..eager.goals import Goal
@@ -13,7 +12,7 @@ from ..fused.record import Recording
 from ..methods.progress import Progress
 from ..methods.status import Status
 from ..problem.environment import deferred
-from ..problem.wrappers import in_transform
+from ..problem.wrappers import in_forward_mode, in_transform
 from . import implicit, unroll
 from .lagrangian import Lagrangian
 from .unroll import Truncated
@@ -57,7 +56,7 @@ def differentiable(
 
 
 def _is_transformed() -> bool:
-    return in_transform() or forward_ad._current_level >= 0
+    return in_transform() or in_forward_mode()
 
 
 def _hides_inputs(evaluator: Evaluator, progress: Progress, finite: Tensor) -> bool:

@@ -8,12 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch.autograd import forward_ad
 
 from .errors import ResidualError
 
 
 def in_transform() -> bool:
     return _functorch.peek_interpreter_stack() is not None
+
+
+def in_forward_mode() -> bool:
+    """That of `torch.func` too."""
+    return forward_ad._current_level >= 0
 
 
 def layers(tensor: Tensor) -> Iterator[Tensor]:
