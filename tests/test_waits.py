@@ -40,8 +40,9 @@ def test_a_solve_waits_at_most_once_in_an_iteration_and_needs_no_float64(name, w
     assert watch.waits.total() - watch.waits["tolist"] <= 16 and F64 not in watch.dtypes
 
 
-@pytest.mark.parametrize("name", ["lm", "singular", pytest.param("equality", marks=slow)])
+@pytest.mark.parametrize("name", ["lm", "singular", "equality"])
 @pytest.mark.parametrize("callback", [None, lambda it: None])
+@slow
 def test_no_wait_is_added_by_a_larger_batch_or_by_its_parts(name, callback, monkeypatch):
     """Its problems end at many different iterations."""
     monkeypatch.setattr("torchnls.eager.engine._ELEMENTS_ON_A_DEVICE", 4 * 150)
@@ -64,8 +65,9 @@ def test_rounds_of_multipliers_without_an_iteration_do_not_wait():
     assert solution.status == Status.INFEASIBLE and waits <= solution.iterations + SPARE_WAITS
 
 
-@pytest.mark.parametrize("name", ["lm", "singular", "newton", pytest.param("equality", marks=slow)])
+@pytest.mark.parametrize("name", ["lm", "singular", "newton", "equality"])
 @pytest.mark.parametrize(("backward", "passes"), [("unroll", 2), (Truncated(2), 3)])
+@slow
 def test_each_replay_for_the_backward_waits_as_a_solve_does(name, backward, passes):
     solution, waits, watch = counted(solves(2)[0][name], 10, backward=backward)
     assert waits < passes * solution.iterations.max() + 2 * SPARE_WAITS, +watch.waits
@@ -103,6 +105,7 @@ def device(request, monkeypatch):
 @pytest.mark.parametrize(
     "name", ["singular", "lbfgs-b", "self-scaling", "newton-krylov", "equality", "constrained minimum"]
 )
+@slow
 def test_a_callback_sees_on_a_device_what_it_sees_on_the_host(name, device):
     made, y = solves(4, dtype=F64)
     with torch.no_grad():
@@ -117,6 +120,7 @@ def test_a_callback_sees_on_a_device_what_it_sees_on_the_host(name, device):
 
 
 @pytest.mark.parametrize("name", ["singular", "newton", "cg", "newton-cg", "equality", "constrained minimum"])
+@slow
 def test_a_device_ends_where_the_host_does(name, device):
     solve = solves(3, dtype=F64)[0][name]
     with torch.no_grad():
@@ -141,6 +145,7 @@ def test_a_replay_on_a_device_has_the_gradients_of_the_hosts(name, backward, dev
 
 
 @pytest.mark.parametrize("name", ["lm", "newton", "lbfgs-b", "cg", "newton-cg", "newton-krylov", "equality"])
+@slow
 def test_an_answer_depends_neither_on_how_late_the_host_hears_nor_on_how_often_it_may_wait(name):
     solve, found = solves(4, dtype=F64)[0][name], []
     for lag, spare in ((0, SPARE_WAITS), (3, -(10**6))):
@@ -275,6 +280,7 @@ def test_an_optimizer_waits_at_most_once_in_an_iteration(name, callback):
     assert F64 not in watch.dtypes
 
 
+@slow
 def test_newton_cg_on_a_tight_budget_plans_its_products():
     found, options = [], {"max_cg": 50, "max_eval": 250}
     for lag in (0, 3):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -33,7 +32,7 @@ class Driver:
     """Passes the problems `rows`, or all, from cohort to cohort: to a careful one, or to new multipliers."""
 
     def __init__(self, engine: Engine, goal: Any, progress: Progress, rows: Tensor | None = None) -> None:
-        """`goal` is a `Goal`. Without constraints it needs only `judge`, and a `problem` that presents results."""
+        """`goal` is a `Goal`. Without constraints it needs only what judges, and a `problem` that presents results."""
         if isinstance(engine, EagerEngine):
             progress = progress._replace(pace=engine.pace(progress, rounds=goal.constrained))
         self._engine, self._goal, self.progress, self._rows = engine, goal, progress, rows
@@ -66,9 +65,8 @@ class Driver:
         for iteration in itertools.count(1):
             before = progress.x.clone()
             self.advance(iteration)
-            if not (
-                (progress.pace and progress.pace.iterations >= iteration) or progress.iterations.max() >= iteration
-            ):
+            heard = progress.pace is not None and progress.pace.iterations >= iteration
+            if not heard and progress.iterations.max() < iteration:
                 return
             yield iteration, before
 
@@ -118,7 +116,8 @@ class Driver:
         if ranks.any(bool(audience.watching)) if ranks else audience.watching:
             self._watched(audience, ranks)
         elif ranks and progress.pace:
-            deque(self.stepwise(), maxlen=0)
+            for _ in self.stepwise():  # so that one wait serves all cohorts
+                pass
         else:
             self.advance(None)
         cost, present = self._cost(), self._goal.problem.present
