@@ -14,6 +14,7 @@ from .wrappers import as_array, unwrapped
 _CPU_IS_THE_HOST = True  # tests turn this off, to take a GPU's paths without one
 # Only CUDA keeps the host's end of a copy alive while that is under way. MPS would use freed memory (pytorch#189690).
 _UNDER_WAY: deque[Tensor] = deque(maxlen=1024)
+_LARGEST_KEPT = 2**12
 _MOST_UNHEARD = 256  # messages; a device that starts on its work only when it is asked would never send one
 
 
@@ -52,10 +53,16 @@ def _outliving_its_copy(host_end: Tensor, like: Tensor) -> Tensor:
     return host_end
 
 
+def sent(source: Tensor, like: Tensor) -> Tensor:
+    """From the CPU to the device of `like`. It waits only where so large a source would have to be kept."""
+    if not like.is_cuda and source.numel() > _LARGEST_KEPT:
+        return source.to(like.device)
+    return _outliving_its_copy(source, like).to(like.device, non_blocking=True)
+
+
 def constant(values: Sequence[float], like: Tensor) -> Tensor:
     """`like.new_tensor`, which would wait."""
-    source = torch.tensor(values, dtype=like.dtype, device="cpu")
-    return _outliving_its_copy(source, like).to(like.device, non_blocking=True)
+    return sent(torch.tensor(values, dtype=like.dtype, device="cpu"), like)
 
 
 class Lookout:

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..eager.evaluator import Evaluator
 from ..fused.errors import Unsupported
 from ..fused.record import Recording
+from ..problem.host import sent
 from ..problem.wrappers import as_array
 from .factors import Factors
 from .pattern import add_rows
@@ -109,7 +110,5 @@ class Term:
             chosen = np.flatnonzero(places[part] >= 0)
             blocks = matrices.narrow(1, top, left[0] * left[1]).narrow(2, side, right[0] * right[1])
             blocks = blocks.reshape(-1, *left, *right).transpose(2, 3).reshape(len(sums), -1, left[1], right[1])
-            index, starts = (
-                torch.from_numpy(v).to(sums.device, non_blocking=True) for v in (chosen, places[part].ravel()[chosen])
-            )
+            index, starts = (sent(torch.from_numpy(v), sums) for v in (chosen, places[part].ravel()[chosen]))
             add_blocks(sums, starts, blocks.index_select(1, index))
