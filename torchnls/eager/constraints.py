@@ -119,7 +119,7 @@ class Multipliers:
         self._violation = torch.full_like(self._shift, torch.inf)
         # Whether a round has the user's tolerances.
         self.exact = torch.full_like(self._rounds, problem.scalar, dtype=torch.bool)
-        self.in_round = progress.status == RUNNING
+        self._in_round = progress.status == RUNNING
         self._start = progress.x.clone()  # of the round
         self._reach = problem.chart.places(progress.x.detach()).abs()
 
@@ -131,9 +131,9 @@ class Multipliers:
             steps = constrained_solution(local.jacobian, no_residual, local.slopes, torch.diag_embed(local.sizes))
             leverage = torch.linalg.matrix_norm((local.jacobian @ steps).detach().nan_to_num(0.0, 0.0, 0.0), 2)
             self._level[own] = _FIRST_LEVEL * leverage.clamp(3 if self._problem.scalar else 1, _MOST_LEVERAGE)
-            self._set_penalty(own, local, self._level[own, None] / local.sizes, self.in_round[own])
+            self._set_penalty(own, local, self._level[own, None] / local.sizes)
 
-    def _set_penalty(self, rows: Tensor, local: _Local, penalty: Tensor, only: Tensor) -> None:
+    def _set_penalty(self, rows: Tensor, local: _Local, penalty: Tensor, only: Tensor | None = None) -> None:
         wall = 2 * _length(penalty * local.c) + self._level[rows] * local.extent.detach()
         put(self._penalty, rows, penalty, only)
         put(self._start, rows, self._progress.x[rows], only)
@@ -143,7 +143,7 @@ class Multipliers:
         """For each problem of the batch, whether its round has ended, so that `update` is due."""
         status = self._progress.status
         at_rest = (status == Status.CONVERGED) | (status == Status.STALLED)
-        return self.in_round & (at_rest | (status == DOUBTFUL) | (status == LAST_DOUBT))
+        return self._in_round & (at_rest | (status == DOUBTFUL) | (status == LAST_DOUBT))
 
     def update(self, rows: Tensor) -> None:
         """For those of `rows` whose round has ended, set the status: the final one, or `AGAIN`."""
@@ -153,7 +153,7 @@ class Multipliers:
             rows = rows[candidates(due[rows])]
         for own, local in self._linearised(rows, curved=True):
             self._update(own, local, due[own])
-        self.in_round = torch.where(ended, self._progress.status == AGAIN, self.in_round)
+        self._in_round = torch.where(ended, self._progress.status == AGAIN, self._in_round)
 
     def _without_runaways(self, rows: Tensor, due: Tensor) -> Tensor:
         """A round that ended beyond the wall starts over, with a larger κ. Returns the others that are `due`."""

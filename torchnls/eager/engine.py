@@ -128,7 +128,7 @@ class _PacedBlock(_Block):
         while True:
             self._running = self._running & (progress.status[work.rows] == RUNNING)
             going = _due(self._running, work, until)
-            pace.send(self._most_running, self._running.sum(), wait=False)
+            pace.post(self._most_running, self._running.sum())
             pace.send(any_going, going.any(), wait=until is None and pace.has_wait_for_step())
             if not (count := self._most_running.latest[0]):
                 return

@@ -65,7 +65,7 @@ class Evaluator:
             return [_Way(fn, False, n), _Way(fn, True, n)][not problem.batched :]
 
         rows_at_once = max(1, _TANGENTS_AT_ONCE // m)
-        forward = _Way(jacobians.forward(residual_of(problem, traits, forward_mode=True)), False, n)
+        forward = _Way(jacobians.forward(residual), False, n)
         reverse = _Way(jacobians.reverse(residual, rows_at_once if rows_at_once < m else None), False, m, True)
         loop = _Way(jacobians.plain_autograd(residual), True, n)
         if option != "auto":

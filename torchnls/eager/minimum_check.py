@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..methods.krylov import conjugate_gradients
+from ..methods.krylov import conjugate_gradients, peak_of
 from ..methods.status import NEEDS_CARE, Status
 from ..problem.host import candidates, may_hold
 from .linear import HessianModel
@@ -76,8 +76,7 @@ def _by_products(surface: Surface, x: Tensor, rows: Tensor) -> tuple[Tensor, ...
     free, hessian = ~_held(surface, x, rows, gradient).T, surface.hessian(x, rows)
     probe = wiggle(torch.zeros_like(gradient.T)) * free
     image = hessian(probe) * free
-    size = image.abs().amax(1, keepdim=True)
-    size = torch.where(size > 0, size, 1.0)
+    size = peak_of(image)
 
     def product(vector: Tensor) -> Tensor:
         return hessian(vector) * free / size + eps**0.5 * vector

@@ -57,29 +57,23 @@ class _Shims(TorchFunctionMode):
         return result
 
 
-def transformable(
-    problem: Problem, traits: Traits, fn: Callable[..., Any], forward_mode: bool = False
-) -> Callable[..., Any]:
+def transformable(problem: Problem, traits: Traits, fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn(x, *data)`, with whichever shims it needs."""
-    narrow_tangents = (forward_mode or in_forward_mode()) and problem.dtype == torch.float32
-
-    needed = (
-        narrow_tangents or traits.fills_in_place or traits.inference_tensors or traits.uses_cdist or traits.half_tensors
-    )
+    always = traits.fills_in_place or traits.inference_tensors or traits.uses_cdist or traits.half_tensors
 
     def shimmed(x: Tensor, *data: Tensor) -> Any:
         anchor = torch.zeros_like(x[0]) if traits.fills_in_place else None
+        narrow_tangents = problem.dtype == torch.float32 and in_forward_mode()
+        needed = always or narrow_tangents
         with _Shims(anchor, narrow_tangents, traits, problem.dtype) if needed else contextlib.nullcontext():
             return fn(x, *data)
 
     return shimmed
 
 
-def residual_of(
-    problem: Problem, traits: Traits, forward_mode: bool = False, for_jacobian: bool = True
-) -> Callable[..., Tensor]:
+def residual_of(problem: Problem, traits: Traits, for_jacobian: bool = True) -> Callable[..., Tensor]:
     """The residual of one problem in the solve's dtype, ready for `torch.func`."""
-    residual = transformable(problem, traits, problem.residual, forward_mode)
+    residual = transformable(problem, traits, problem.residual)
     residual = (
         with_strong_zeros(residual, None if for_jacobian else problem.arrivals) if problem.has_dead_values else residual
     )

@@ -12,7 +12,7 @@ from ..fused.record import Recording
 from ..methods.progress import Progress
 from ..methods.status import Status
 from ..problem.environment import deferred
-from ..problem.wrappers import in_forward_mode, in_transform
+from ..problem.wrappers import is_transformed
 from . import implicit, unroll
 from .lagrangian import Lagrangian
 from .unroll import Truncated
@@ -38,7 +38,7 @@ def differentiable(
     evaluator, problem = goal.evaluator, goal.problem
     unrolled = is_unrolled(backward)
     # A user's manifold is a function that a kernel's backward would have to keep as it was.
-    if recording and recording.differentiable and not (unrolled or problem.chart.custom or _is_transformed()):
+    if recording and recording.differentiable and not (unrolled or problem.chart.custom or is_transformed()):
         return deferred("gradients.compiled").attach(goal, recording, progress, exact=backward == "implicit")
     options = [*problem.objective.tensors.values(), *(problem.bounds or ())]
     inputs = [*problem.arguments, *evaluator.traits.captured, *options, *[problem.x0] * unrolled]
@@ -55,13 +55,9 @@ def differentiable(
     return with_precise_backward(implicit.attach)(goal, progress, x, cost, backward == "implicit")
 
 
-def _is_transformed() -> bool:
-    return in_transform() or in_forward_mode()
-
-
 def _hides_inputs(evaluator: Evaluator, progress: Progress, finite: Tensor) -> bool:
     """Whether a derivative may be wanted for a tensor that the probe could not see."""
-    if _is_transformed():
+    if is_transformed():
         return True
     # Another branch of the function may use a tensor that the probe did not meet.
     if not (evaluator.traits.python_read or evaluator.problem.chart.custom):

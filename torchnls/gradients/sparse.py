@@ -12,7 +12,7 @@ from ..methods.progress import Progress
 from ..methods.status import Status
 from ..problem.environment import without_derivatives
 from ..problem.errors import warn
-from ..problem.wrappers import change_of, in_forward_mode, in_transform, unwrapped
+from ..problem.wrappers import change_of, is_transformed, unwrapped
 from ..sparse.iterative import block_jacobi, shifted
 from ..sparse.linearise import Term
 from ..sparse.pseudoinverse import MOST_FREE, Pseudoinverse
@@ -29,7 +29,7 @@ def differentiable(system: System, progress: Progress, exact: bool) -> tuple[Ten
     """`progress.x` and `progress.cost`, with their derivatives. Those reach the starts of fixed variables."""
     inputs = [*system.inputs, system.x0]
     unseen = any(term.evaluator.traits.python_read or term.problem.chart.custom for term in system.terms)
-    if not (unseen or in_transform() or in_forward_mode() or any(v.requires_grad for v in inputs)):
+    if not (unseen or is_transformed() or any(v.requires_grad for v in inputs)):
         return progress.x, progress.cost
     stays = torch.ones_like(system.x0[:1], dtype=torch.bool)
     for array in system.arrays:
@@ -114,7 +114,7 @@ def _changes(system: System, x: Tensor, graphs: Tensor, exact: bool) -> tuple[Te
         return sum(gradients[1:], gradients[0]), sum(costs[1:], costs[0])
 
     gradient, cost = evaluated(x.new_zeros(len(graphs), system.n))
-    if inverse is None or not (cost.requires_grad or in_transform() or in_forward_mode()):
+    if inverse is None or not (cost.requires_grad or is_transformed()):
         return graphs, torch.zeros_like(x[graphs]), change_of(cost)
     if fault and exact:
         return graphs, without_second_derivatives(cost, x.shape[1], fault, False), change_of(cost)

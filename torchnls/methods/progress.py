@@ -26,7 +26,7 @@ class Progress(NamedTuple):
         """`state` is that of the problems `rows`. With `only`, just those that it marks count."""
         found = state.x.T, state.cost.detach(), state.status.long(), state.iterations.long()
         for target, values in zip(self[:4], found, strict=True):
-            _write(target, rows, values, only)
+            put(target, rows, values, only)
         if self.readings is not None:
             self.note(rows, state, only)
 
@@ -36,14 +36,7 @@ class Progress(NamedTuple):
         for name, values in of_state(state).items():
             if name not in self.readings:
                 self.readings[name] = self.cost.new_full(self.cost.shape, float("nan"))
-            _write(self.readings[name], rows, values.to(self.cost.dtype), only)
-
-
-def _write(target: Tensor, rows: Tensor, values: Tensor, only: Tensor | None) -> None:
-    if only is None:
-        target[rows] = values
-    else:
-        put(target, rows, values, only)
+            put(self.readings[name], rows, values.to(self.cost.dtype), only)
 
 
 class Cohort(Protocol):

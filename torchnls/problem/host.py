@@ -42,9 +42,11 @@ def foremost(condition: Tensor, count: int) -> Tensor:
     return condition.byte().argsort(descending=True, stable=True)[:count]
 
 
-def put(target: Tensor, rows: Tensor, values: Tensor, only: Tensor) -> None:
-    """`target[rows] = values`, for those of the rows that `only` marks."""
-    target[rows] = torch.where(only.view(-1, *[1] * (target.ndim - 1)), values, target[rows])
+def put(target: Tensor, rows: Tensor, values: Tensor, only: Tensor | None) -> None:
+    """`target[rows] = values`. With `only`, just for those of the rows that it marks."""
+    if only is not None:
+        values = torch.where(only.view(-1, *[1] * (target.ndim - 1)), values, target[rows])
+    target[rows] = values
 
 
 def _outliving_its_copy(host_end: Tensor, like: Tensor) -> Tensor:

@@ -38,16 +38,23 @@ class Pace:
         """In a loop that does not know its end."""
         return self._for_steps and self.has_wait(keeping=_FOR_THE_END)
 
-    def send(self, lookout: Lookout, *numbers: Tensor, wait: bool) -> None:
-        self._held[self._heard] = (self._iterations.max(),)
-        if not wait:
+    def post(self, lookout: Lookout, *numbers: Tensor) -> None:
+        if self._lockstep:
             self._held[lookout] = numbers
-        while self._held and (wait or not self._lockstep):
+        else:
+            lookout.post(*numbers)
+
+    def send(self, lookout: Lookout, *numbers: Tensor, wait: bool) -> None:
+        """As `post`, along with the iterations so far."""
+        self.post(self._heard, self._iterations.max())
+        if not wait:
+            self.post(lookout, *numbers)
+            return
+        while self._held:
             receiver, message = self._held.popitem()
             receiver.post(*message)
-        if wait:
-            lookout.post(*numbers, wait=True)
-            self._waits += 1
+        lookout.post(*numbers, wait=True)
+        self._waits += 1
 
     def fetch(self, *numbers: Tensor) -> list[int]:
         lookout = Lookout(self._iterations, *[0] * len(numbers))

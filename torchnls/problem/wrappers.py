@@ -22,6 +22,11 @@ def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 
 
+def is_transformed() -> bool:
+    """Whether a derivative may be wanted although no tensor requires grad."""
+    return in_transform() or in_forward_mode()
+
+
 def layers(tensor: Tensor) -> Iterator[Tensor]:
     """The tensor as each enclosing transform sees it, from the innermost to none."""
     yield tensor
