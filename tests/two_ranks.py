@@ -24,10 +24,13 @@ CASES = {
     "one callback": (optim.LBFGS, 16),
     "late callback": (optim.NonlinearCG, 16),
     "newton": (optim.NewtonCG, 16),
+    "few products": (optim.NewtonCG, 16),
     "tall": (optim.LevenbergMarquardt, 16),
     "wide": (optim.LevenbergMarquardt, 8),
     "changing": (optim.LevenbergMarquardt, 8),
 }
+# A device hears of a stop late, so the next step has learned more; and it plans its products, which may cut them short.
+ALIKE_ON_A_DEVICE = [name for name in CASES if name not in ("one callback", "newton")]
 
 
 def network():
@@ -48,7 +51,7 @@ def trained(name, rank, max_iter=3):
     net = network()
     model = nn.parallel.DistributedDataParallel(net) if rank is not None and name != "unwrapped" else net
     last = {"one callback": 2, "late callback": 5}.get(name) if not rank else None
-    options = {"max_cg": 4} if kind is optim.NewtonCG else {}
+    options = {"max_cg": 4} if name == "few products" else {}
     optimizer = kind(
         net.parameters(), max_iter=max_iter, callback=last and (lambda it: it.iteration == last), **options
     )
@@ -126,10 +129,9 @@ def on_a_device(rank):
         for callback in (None, None if rank else torchnls.History()):
             assert 0 < waits(fit, 12, callback) - waits(fit, 2, callback) <= 10
         assert 0 < waits(side_by_side, 12) - waits(side_by_side, 2) <= 10
-        for name in ("ddp", "unwrapped", "newton", "tall", "wide"):  # two steps each
+        for name in ("ddp", "unwrapped", "newton", "few products", "tall", "wide"):  # two steps each
             assert 0 < waits(trained, name, rank, 12) - waits(trained, name, rank, 2) <= 2 * 10 + 4, name
-        # A device hears of a stop late, so the step after one has learned a little more than it would on the host.
-        return {name: trained(name, rank) for name in CASES if name != "one callback"} | {"fits": fits(2)}
+        return {name: trained(name, rank) for name in ALIKE_ON_A_DEVICE} | {"fits": fits(2)}
 
 
 if __name__ == "__main__":
