@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchnls.problem.host import Lookout
-from torchnls.problem.probe import tensors_in
+from torchnls.runtime.operators import tensors_in
 
 WAITING = {
     *("_local_scalar_dense", "is_nonzero", "equal", "allclose", "nonzero", "masked_select", "_unique2", "unique_dim"),

@@ -6,6 +6,8 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "torchnls"
 # Each line may import from the lines above it.
 LAYERS = [
+    "runtime",
+    "derivatives",
     "problem",
     "methods",
     "backlog callbacks solution stored_options",

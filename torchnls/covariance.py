@@ -5,14 +5,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .derivatives.strong_zeros import with_strong_zeros
 from .eager.evaluator import Evaluator
 from .eager.minimum_norm import null_projector
 from .eager.ops import box_of
-from .eager.strong_zeros import with_strong_zeros
 from .gradients.inverse import whiten
 from .methods.status import Status
-from .problem.environment import without_derivatives
-from .problem.errors import check_unchanged
+from .runtime.environment import without_derivatives
+from .runtime.errors import check_unchanged
 
 
 def covariance(evaluator: Evaluator, x: Tensor, cost: Tensor, status: Tensor, scaled: bool) -> Tensor:

@@ -15,9 +15,9 @@ from .eager.constraints import Multipliers
 from .eager.engine import EagerEngine
 from .methods.progress import Cohort, Engine, Progress
 from .methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, NEEDS_CARE, RUNNING, Status
-from .problem.environment import without_derivatives
 from .problem.host import Straggler, positions, put
 from .problem.ranks import Ranks
+from .runtime.environment import without_derivatives
 
 
 def at_start(x0: Tensor) -> Progress:

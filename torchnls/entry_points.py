@@ -11,7 +11,7 @@ from .gradients.unroll import Truncated
 from .methods.line_search import LineSearch
 from .methods.rule import Method
 from .options import Options
-from .problem.environment import outside_compile
+from .runtime.environment import outside_compile
 from .solution import Solution
 from .solve import solve
 

@@ -14,11 +14,11 @@ from torch import Tensor
 from .entry_points import least_squares
 from .methods.settings import check_choice
 from .problem.broadcast import first_index
-from .problem.environment import outside_compile
-from .problem.errors import CallError, warn
 from .problem.leaves import Leaf, common_device, common_dtype, is_numeric_list, with_tensor
 from .problem.losses import Cauchy, Huber, SoftL1
 from .problem.probe import Probe
+from .runtime.environment import outside_compile
+from .runtime.errors import CallError, warn
 from .solution import Solution
 
 _METHODS = {"lm": "lm", "trf": "lm", "dogbox": "dogleg", "gn": "gn", "dogleg": "dogleg"}

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .callbacks import Callback
+from .derivatives.node_modes import with_precise_backward
 from .driver import Driver, at_start
 from .eager.engine import EagerEngine
-from .eager.node_modes import with_precise_backward
 from .gradients.sparse import differentiable
 from .methods.levenberg_marquardt import LevenbergMarquardt
 from .methods.line_search import LineSearch
@@ -20,8 +20,8 @@ from .methods.rule import Method
 from .methods.settings import check_choice, check_count
 from .methods.status import Status
 from .options import Options
-from .problem.environment import outside_compile, solver_environment, without_derivatives
 from .problem.leaves import Leaf
+from .runtime.environment import outside_compile, solver_environment, without_derivatives
 from .solution import Origin, Solution, check_whole
 from .sparse.covariance import covariance as marginal_covariance
 from .sparse.direct import has_cholmod

@@ -13,9 +13,9 @@ from .gradients.products import IterativeInverse
 from .linear_problems import as_floats, shapes_of
 from .methods.krylov import Product, conjugate_gradients
 from .methods.settings import check_count, check_number
-from .problem.environment import outside_compile, solver_environment, without_derivatives
-from .problem.errors import warn
-from .problem.wrappers import as_variable, in_transform
+from .runtime.environment import outside_compile, solver_environment, without_derivatives
+from .runtime.errors import warn
+from .runtime.wrappers import as_variable, in_transform
 
 
 @outside_compile

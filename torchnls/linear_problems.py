@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .eager.minimum_norm import constrained_solution, null_projector, row_sizes, shortest_solution
 from .problem.broadcast import first_index
-from .problem.environment import solver_environment
 from .problem.leaves import Leaf, common_device, common_dtype, with_tensor
-from .problem.precision import FullPrecision
+from .runtime.environment import solver_environment
+from .runtime.precision import FullPrecision
 
 
 def linear_least_squares(A: Any, b: Any, C: Any = None, h: Any = None) -> Tensor:

@@ -24,7 +24,7 @@ from .methods.rule import Method
 from .methods.stopping import Limits
 from .problem.host import on_host
 from .problem.memo import kept
-from .problem.wrappers import addresses_of
+from .runtime.wrappers import addresses_of
 
 
 class _Repeat(NamedTuple):

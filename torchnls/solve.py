@@ -24,10 +24,10 @@ from .methods.newton_krylov import NewtonCG, NewtonKrylov
 from .methods.progress import Engine, Progress
 from .methods.rule import Method, Minimiser
 from .options import Options
-from .problem.environment import deferred, outside_compile, solver_environment, without_derivatives
-from .problem.errors import CallError
 from .problem.problem import Problem
 from .problem.ranks import Ranks
+from .runtime.environment import deferred, outside_compile, solver_environment, without_derivatives
+from .runtime.errors import CallError
 from .solution import Origin, Solution, check_whole
 
 _GOALS = {"least_squares": Goal, "minimize": Minimum, "root": Root}

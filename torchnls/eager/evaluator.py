@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem.errors import ResidualError, first_line, warn
+from ..derivatives.strong_zeros import with_strong_zeros
 from ..problem.host import Signal, on_host, positions
 from ..problem.mapping import PerProblem, one_by_one, vectorised
 from ..problem.objective import CONSTRAINTS
 from ..problem.probe import Traits
 from ..problem.problem import Problem
 from ..problem.ranks import Ranks
-from ..problem.wrappers import as_array
+from ..runtime.errors import ResidualError, first_line, warn
+from ..runtime.wrappers import as_array
 from . import jacobians
 from .curvature import constraint_curvature, with_curvature
 from .linear import summary
 from .ops import box_of
 from .shims import residual_of, transformable
-from .strong_zeros import with_strong_zeros
 
 JacobianOption = str | Callable[..., Any]
 

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from ..problem.errors import ResidualError
 from ..problem.mapping import PerProblem
 from ..problem.problem import Problem
-from ..problem.wrappers import as_variable
+from ..runtime.errors import ResidualError
+from ..runtime.wrappers import as_variable
 
 Residual = Callable[..., Tensor]
 

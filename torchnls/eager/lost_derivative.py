@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 
-from ..problem.errors import CallError, warn
+from ..runtime.errors import CallError, warn
 from .evaluator import Evaluator
 from .ops import moved_within_bounds, wiggle
 

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..problem.errors import CallError
 from ..problem.probe import Traits
 from ..problem.problem import Problem
 from ..problem.ranks import Ranks, fingerprint
+from ..runtime.errors import CallError
 from .evaluator import Evaluator, JacobianOption
 from .minimum_norm import column_norms
 

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..problem.probe import Traits, tensors_in, without_half_tensors, without_inference_tensors
+from ..derivatives.strong_zeros import with_strong_zeros
+from ..problem.probe import Traits, without_half_tensors, without_inference_tensors
 from ..problem.problem import Problem
-from ..problem.wrappers import in_forward_mode
-from .strong_zeros import with_strong_zeros
+from ..runtime.operators import tensors_in
+from ..runtime.wrappers import in_forward_mode
 
 _FACTORIES = {
     *("zeros", "ones", "empty", "full", "eye", "tensor", "clone", "repeat", "__deepcopy__"),

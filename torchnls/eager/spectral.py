@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..methods.krylov import peak_of
-from ..problem.environment import without_derivatives
 from ..problem.host import on_host
-from ..problem.wrappers import change_of
+from ..runtime.environment import without_derivatives
+from ..runtime.wrappers import change_of
 from .jacobi import orthogonalised
 
 _NEWTON_STEPS = 3

@@ -15,10 +15,10 @@ from torch.utils import _pytree as pytree
 from ..methods.descent import Sample, curvature_units
 from ..methods.krylov import Product
 from ..methods.newton_krylov import Linearisation
-from ..problem.errors import ResidualError, first_line
 from ..problem.mapping import vectorised
 from ..problem.objective import CONSTRAINTS
-from ..problem.wrappers import as_variable, in_forward_mode
+from ..runtime.errors import ResidualError, first_line
+from ..runtime.wrappers import as_variable, in_forward_mode
 from .evaluator import Evaluator, warn_of_loop
 from .ops import TensorOps
 from .shims import residual_of, transformable

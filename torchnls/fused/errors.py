@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import torch
 
-from ..problem.errors import first_line
+from ..runtime.errors import first_line
 
 
 class Unsupported(Exception):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..problem.leaves import TENSORS
 from ..problem.problem import Problem
-from ..problem.wrappers import addresses_of
+from ..runtime.wrappers import addresses_of
 from .blueprint import wired
 from .errors import Unsupported
 from .ir import I64, external

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..problem.errors import ResidualError
 from ..problem.host import on_host
 from ..problem.probe import BlindProbe, Probe, Traits
 from ..problem.problem import Problem
 from ..problem.trial import try_out
-from ..problem.wrappers import in_transform
+from ..runtime.errors import ResidualError
+from ..runtime.wrappers import in_transform
 from .errors import Unsupported, unexpected
 from .record import Recorder, Recording
 from .replay import Trace, replay

@@ -21,7 +21,8 @@ from torch import Tensor
 from torch._ops import OpOverload
 
 from ..problem.leaves import TENSORS
-from ..problem.probe import Probe, Source, storage_of, tensors_in
+from ..problem.probe import Probe, Source
+from ..runtime.operators import storage_of, tensors_in
 from .errors import Unsupported
 from .replay import Trace, Tracer
 

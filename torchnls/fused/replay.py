@@ -19,8 +19,8 @@ from torch.overrides import TorchFunctionMode
 
 from ..problem.leaves import TENSORS
 from ..problem.objective import Layout
-from ..problem.probe import storage_of
 from ..problem.problem import Problem
+from ..runtime.operators import storage_of
 from .stand_ins import StandIn, listener
 
 _PLAIN = frozenset(

@@ -5,14 +5,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..derivatives.node_modes import with_precise_backward
 from ..eager.evaluator import Evaluator
 from ..eager.goals import Goal
-from ..eager.node_modes import with_precise_backward
 from ..fused.record import Recording
 from ..methods.progress import Progress
 from ..methods.status import Status
-from ..problem.environment import deferred
-from ..problem.wrappers import is_transformed
+from ..runtime.environment import deferred
+from ..runtime.wrappers import is_transformed
 from . import implicit, unroll
 from .lagrangian import Lagrangian
 from .unroll import Truncated

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..eager.jacobians import by_rows
 from ..problem.mapping import one_by_one, vectorised
-from ..problem.wrappers import as_variable
+from ..runtime.wrappers import as_variable
 
 
 class CostDerivatives:

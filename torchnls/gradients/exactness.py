@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from ..eager.evaluator import Evaluator
-from ..problem.errors import first_line
-from ..problem.wrappers import as_variable
+from ..runtime.errors import first_line
+from ..runtime.wrappers import as_variable
 from .derivatives import CostDerivatives
 from .lagrangian import Lagrangian
 

@@ -16,15 +16,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..derivatives.strong_zeros import watch
 from ..eager.goals import Goal
 from ..eager.sharded import ShardedEvaluator
-from ..eager.strong_zeros import watch
 from ..eager.surface import DENSE, pulled
 from ..methods.progress import Progress
 from ..methods.status import Status
-from ..problem.environment import without_derivatives
-from ..problem.errors import warn
-from ..problem.wrappers import as_variable, change_of
+from ..runtime.environment import without_derivatives
+from ..runtime.errors import warn
+from ..runtime.wrappers import as_variable, change_of
 from .derivatives import CostDerivatives
 from .exactness import second_derivative_fault
 from .gates import failing, for_second_order, gate

@@ -19,7 +19,7 @@ from ..eager.shims import residual_of
 from ..eager.surface import Surface
 from ..methods.linear_model import Point
 from ..problem.objective import CONSTRAINTS
-from ..problem.wrappers import change_of
+from ..runtime.wrappers import change_of
 from .inverse import Whitening, scale, whiten, with_multipliers
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..eager.shims import cdist
 from ..fused.record import Adopt, Call, Number, Recording, Ref, Shared, span_of
-from ..problem.probe import signature_of, tensors_in
+from ..runtime.operators import signature_of, tensors_in
 
 _CDIST = torch.ops.aten._cdist_forward.default
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..methods.krylov import Product, Result, conjugate_gradients, gmres, normal_equations
-from ..problem.errors import warn
-from ..problem.precision import FullPrecision
+from ..runtime.errors import warn
+from ..runtime.precision import FullPrecision
 
 _UNSOLVED = (
     "The backward's iterative solve did not converge for some problems, so their gradients are approximate. "

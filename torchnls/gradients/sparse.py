@@ -7,12 +7,12 @@ import functools
 import torch
 from torch import Tensor
 
-from ..eager.strong_zeros import watch
+from ..derivatives.strong_zeros import watch
 from ..methods.progress import Progress
 from ..methods.status import Status
-from ..problem.environment import without_derivatives
-from ..problem.errors import warn
-from ..problem.wrappers import change_of, is_transformed, unwrapped
+from ..runtime.environment import without_derivatives
+from ..runtime.errors import warn
+from ..runtime.wrappers import change_of, is_transformed, unwrapped
 from ..sparse.iterative import block_jacobi, shifted
 from ..sparse.linearise import Term
 from ..sparse.pseudoinverse import MOST_FREE, Pseudoinverse

@@ -11,15 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..derivatives.strong_zeros import watch, with_strong_zeros
 from ..driver import Driver, at_start
 from ..eager.engine import EagerCohort
 from ..eager.goals import Goal
-from ..eager.strong_zeros import watch, with_strong_zeros
 from ..methods.progress import Progress
 from ..methods.settings import check_count
 from ..methods.status import Status
-from ..problem.environment import without_derivatives
-from ..problem.wrappers import change_of
+from ..runtime.environment import without_derivatives
+from ..runtime.wrappers import change_of
 from .derivatives import CostDerivatives
 from .exactness import second_derivative_fault
 from .implicit import without_second_derivatives

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem.wrappers import in_transform
+from ..runtime.wrappers import in_transform
 from .along_line import AlongLine, Heading, Lesson
 from .descent import Site
 from .lbfgs_box import step_within_box

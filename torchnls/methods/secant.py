@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..problem.host import on_host
-from ..problem.wrappers import in_transform
+from ..runtime.wrappers import in_transform
 from .along_line import Lesson
 from .ops import Ops, Value
 

@@ -13,10 +13,10 @@ from torch import Tensor
 from ..callbacks import Audience, Callback, Iterate, Monitor, Outcome, listed
 from ..methods.readings import of_memory
 from ..methods.settings import check_number
-from ..problem.environment import outside_compile
-from ..problem.errors import warn
-from ..problem.precision import FullPrecision
 from ..problem.ranks import Ranks, fingerprint
+from ..runtime.environment import outside_compile
+from ..runtime.errors import warn
+from ..runtime.precision import FullPrecision
 from . import checkpoint
 from .ops import ops_for
 from .parameters import Flat, Sides, checked_bounds, is_free, real_size

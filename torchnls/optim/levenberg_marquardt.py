@@ -17,9 +17,9 @@ from ..methods.linear_model import Point, Step, step_in_x
 from ..methods.ops import is_finite
 from ..methods.rule import Evidence, Proposal, Trial
 from ..methods.stopping import cost_noise, resolution
-from ..problem.errors import warn
 from ..problem.host import on_host
 from ..problem.problem import real_vector
+from ..runtime.errors import warn
 from . import checkpoint
 from .base import Optimizer
 from .ops import SingleOps

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from ..callbacks import Audience
 from ..methods.box import Box
-from ..problem.errors import CallError
 from ..problem.host import on_host
-from ..problem.precision import FullPrecision
 from ..problem.ranks import Ranks, fingerprint
+from ..runtime.errors import CallError
+from ..runtime.precision import FullPrecision
 from .ops import SingleOps
 from .parameters import Flat
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from ..runtime.wrappers import reject_vmap
 from .leaves import Leaf, with_tensor
-from .wrappers import reject_vmap
 
 
 def spread(option: Leaf, spec: pytree.TreeSpec, owner: str) -> list[Leaf]:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from .errors import CallError, first_line
+from ..runtime.errors import CallError, first_line
 from .host import constant
 from .leaves import Leaf
 from .manifolds import BuiltIn, Manifold

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .wrappers import as_array, unwrapped
+from ..runtime.wrappers import as_array, unwrapped
 
 _CPU_IS_THE_HOST = True  # tests turn this off, to take a GPU's paths without one
 # Only CUDA keeps the host's end of a copy alive while that is under way. MPS would use freed memory (pytorch#189690).

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch._C._functorch import is_functorch_wrapped_tensor
 from torch.utils import _pytree as pytree
 
+from ..runtime.wrappers import reject_vmap
 from .batching import are_plain_axes, batch_size, flatten_inputs
 from .broadcast import Batch
 from .chart import Chart, Piece
 from .leaves import LEAF, TENSORS, Leaf, common_device, common_dtype
 from .memo import kept
-from .wrappers import reject_vmap
 
 _MOST_KEPT = 256
 

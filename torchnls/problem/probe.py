@@ -6,8 +6,7 @@ also learns what the engines must know to choose a way of differentiating the fu
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
@@ -18,8 +17,9 @@ from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from .errors import ResidualError
-from .wrappers import reject_vmap, unwrapped
+from ..runtime.errors import ResidualError
+from ..runtime.operators import signature_of, storage_of, tensors_in
+from ..runtime.wrappers import reject_vmap
 
 
 class Source(IntEnum):
@@ -47,53 +47,9 @@ class Traits:
     half_tensors: bool = False  # it captured some, as autocast makes them
 
 
-def storage_of(tensor: Tensor) -> int:
-    tensor = unwrapped(tensor)
-    return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)
-
-
-def tensors_in(values: Iterable[Any]) -> list[Tensor]:
-    found = []
-    for value in values:
-        if isinstance(value, Tensor):
-            found.append(value)
-        elif isinstance(value, _SEQUENCES):
-            found += tensors_in(value)
-    return found
-
-
 _SEQUENCES = (list, tuple)
 _HALVES = (torch.float16, torch.bfloat16)
 _DETACH, _LIFT_FRESH = torch.ops.aten.detach.default, torch.ops.aten.lift_fresh.default
-
-
-@dataclass(frozen=True)
-class Signature:
-    """The parts of an operation's schema that matter here."""
-
-    names: tuple[str, ...]
-    written: tuple[str, ...]
-    is_view: bool
-    is_random: bool
-    has_side_effects: bool  # in some calls
-    reads_value: bool
-    shape_only: bool  # its tensor argument gives only a shape and a dtype
-
-
-@functools.cache
-def signature_of(op: OpOverload) -> Signature:
-    schema, name = op._schema, op._opname
-    reshapes = torch.Tag.inplace_view in op.tags
-    written = tuple(a.name for a in schema.arguments if a.alias_info and a.alias_info.is_write)
-    return Signature(
-        names=tuple(a.name for a in schema.arguments),
-        written=() if reshapes else written,
-        is_view=op.is_view or name == "_unsafe_view" or reshapes,
-        is_random=torch.Tag.nondeterministic_seeded in op.tags,
-        has_side_effects=bool(written) or torch.Tag.nondeterministic_seeded in op.tags or "batch_norm" in name,
-        reads_value=torch.Tag.data_dependent_output in op.tags or name == "is_nonzero",
-        shape_only=name.endswith("_like") or name.startswith("new_"),
-    )
 
 
 class Probe(TorchDispatchMode):

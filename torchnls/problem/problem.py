@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from ..runtime.errors import ResidualError
 from .bounds import Bounds, confine
 from .broadcast import spread
 from .chart import Chart, piece_for
-from .errors import ResidualError
 from .leaves import LEAF, Leaf, converted, flatten, promote, unflatten
 from .objective import CONSTRAINTS, Layout, Objective
 from .outline import outlined

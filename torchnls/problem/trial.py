@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .errors import CallError, ResidualError
+from ..runtime.errors import CallError, ResidualError
 from .probe import Probe
 from .problem import Problem
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..methods.status import Status
-from ..problem.environment import without_derivatives
-from ..problem.errors import check_unchanged
-from ..problem.wrappers import as_array, change_of
+from ..runtime.environment import without_derivatives
+from ..runtime.errors import check_unchanged
+from ..runtime.wrappers import as_array, change_of
 from .pseudoinverse import MOST_FREE, Pseudoinverse
 from .system import Array, System
 from .variables import Selection, as_selection

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem.wrappers import as_array
+from ..runtime.wrappers import as_array
 from .pattern import Compressed, Pattern
 
 # `solve(b, tolerance)` for `b` of shape (graphs, k, n), which gives NaN for a graph whose matrix has failed.

@@ -15,7 +15,7 @@ from ..eager.evaluator import Evaluator
 from ..fused.errors import Unsupported
 from ..fused.record import Recording
 from ..problem.host import sent
-from ..problem.wrappers import as_array
+from ..runtime.wrappers import as_array
 from .factors import Factors
 from .pattern import add_rows
 from .schur import add_blocks

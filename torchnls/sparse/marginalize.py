@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..problem.chart import Chart
-from ..problem.environment import without_derivatives
-from ..problem.errors import warn
 from ..problem.groups import Group
 from ..problem.leaves import Leaf
+from ..runtime.environment import without_derivatives
+from ..runtime.errors import warn
 from .covariance import columns_of, complete_inverse
 from .factors import Factors, checked_factors
 from .scheme import least_damping

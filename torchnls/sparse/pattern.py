@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem.wrappers import as_array
+from ..runtime.wrappers import as_array
 
 
 class Family(NamedTuple):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..problem.errors import warn
+from ..runtime.errors import warn
 from .scheme import least_damping
 from .structure import Structure
 

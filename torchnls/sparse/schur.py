@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem.wrappers import as_array
+from ..runtime.wrappers import as_array
 from .direct import Direct, Solve
 from .iterative import block_jacobi, inverse_root, iterated, shifted
 from .pattern import Coupling, Pattern, add_rows, times

@@ -15,10 +15,10 @@ from ..eager.lost_derivative import check_derivative
 from ..fused.errors import Unsupported
 from ..fused.recall import Observed, observe
 from ..problem.chart import Chart
-from ..problem.environment import without_derivatives
-from ..problem.errors import CallError, ResidualError
 from ..problem.leaves import Leaf, common_device, common_dtype
-from ..problem.wrappers import as_array
+from ..runtime.environment import without_derivatives
+from ..runtime.errors import CallError, ResidualError
+from ..runtime.wrappers import as_array
 from .factors import Factors
 from .linearise import Term
 from .structure import Outline, analysed

@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from ...problem.problem import Problem
-from ...problem.wrappers import addresses_of
+from ...runtime.wrappers import addresses_of
 from .. import ir
 from ..cache import compiled
 from ..errors import Unsupported

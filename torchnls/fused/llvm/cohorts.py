@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...methods.progress import Progress
 from ...methods.status import RUNNING
-from ...problem.wrappers import addresses_of, as_array
+from ...runtime.wrappers import addresses_of, as_array
 from ..cache import Compiled
 from ..inputs import Inputs, address_of
 from ..solver.iteration import NEVER, Recipe, as_tensors

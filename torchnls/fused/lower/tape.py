@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from ...problem.probe import signature_of
+from ...runtime.operators import signature_of
 from .. import ir
 from ..errors import Unsupported
 from ..ir import F64, Buffer

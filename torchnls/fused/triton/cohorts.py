@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...methods.progress import Progress
 from ...methods.status import RUNNING
-from ...problem.wrappers import unwrapped
+from ...runtime.wrappers import unwrapped
 from .. import ir
 from ..cache import Compiled
 from ..inputs import Inputs

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...problem.wrappers import unwrapped
+from ...runtime.wrappers import unwrapped
 from .. import ir
 from ..errors import Unsupported, unexpected
 from ..inputs import STRIDES, Inputs

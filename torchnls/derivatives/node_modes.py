@@ -12,9 +12,9 @@ from torch._ops import OpOverload
 from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ..problem.precision import FullPrecision, is_reduced
-from ..problem.probe import tensors_in
-from ..problem.wrappers import layers
+from ..runtime.operators import tensors_in
+from ..runtime.precision import FullPrecision, is_reduced
+from ..runtime.wrappers import layers
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch._ops import OpOverload
 from torch.utils import _pytree as pytree
 
-from ..problem.probe import signature_of, tensors_in
-from ..problem.wrappers import unwrapped
+from ..runtime.operators import signature_of, tensors_in
+from ..runtime.wrappers import unwrapped
 from .node_modes import F, NodeMode, with_node_mode
 
 _PRODUCTS = {"mm", "bmm", "mv", "dot", "vdot", "addmm", "baddbmm", "linalg_cross", "convolution_backward"}

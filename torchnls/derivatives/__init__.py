@@ -1,0 +1,1 @@
+"""Derivatives of functions in plain PyTorch, checked against plain autograd."""

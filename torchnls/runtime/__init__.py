@@ -1,0 +1,1 @@
+"""What every layer needs of torch and of the process."""
