@@ -1,6 +1,5 @@
-"""Take a GPU's paths on the CPU, and watch for what would make the host wait for it."""
+"""Take a GPU's paths on the CPU, and count the host synchronisations."""
 
-import contextlib
 from collections import Counter
 from unittest import mock
 
@@ -8,7 +7,6 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchnls.problem.host import Lookout
 from torchnls.runtime.operators import tensors_in
 
 WAITING = {
@@ -20,26 +18,8 @@ READERS = {"tolist", "numpy", "__array__"}
 COPIERS = {"tensor", "as_tensor", "new_tensor"}
 
 
-@contextlib.contextmanager
-def as_if_on_a_gpu(lag=0):
-    """What the host does not wait for arrives `lag` postings late, or with its next wait."""
-    post, under_way = Lookout.post, {}
-
-    def late(lookout, *numbers, wait=False):
-        if wait:
-            while under_way:
-                other, messages = under_way.popitem()
-                post(other, *messages[-1])
-            post(lookout, *numbers, wait=True)
-            return
-        messages = [*under_way.pop(lookout, []), [number.detach().clone() for number in numbers]]
-        if len(messages) > lag:
-            post(lookout, *messages.pop(0))
-        if messages:
-            under_way[lookout] = messages
-
-    with mock.patch("torchnls.problem.host._CPU_IS_THE_HOST", False), mock.patch.object(Lookout, "post", late):
-        yield
+def as_if_on_a_gpu():
+    return mock.patch("torchnls.runtime.host._CPU_IS_THE_HOST", False)
 
 
 class Watch(TorchDispatchMode):

@@ -1,6 +1,5 @@
 """The eager engine and the optimizers are fit for a GPU. The tests marked `cuda` run them on one."""
 
-import contextlib
 from unittest import mock
 
 import pytest
@@ -8,9 +7,11 @@ import torch
 
 import torchnls
 from torchnls import Huber, least_squares, minimize, optim, root
+from torchnls.methods.krylov import gmres
 
 from .device_cases import NAMES, OPTIMIZERS, solves, training, valley
 from .devices import Watch, as_if_on_a_gpu
+from .graphs import pose_graph, ring
 from .helpers import F32, F64, close, decay, decays, rosenbrock, tensor
 
 
@@ -32,6 +33,54 @@ def test_every_tensor_is_made_on_the_inputs_device(name):
     with mock.patch("torchnls.gradients.implicit.warn"):
         for actual, expected in zip(found, results(), strict=True):
             close(actual, expected, 1e-7)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_float32_inputs_need_no_float64(name):
+    with torch.no_grad(), as_if_on_a_gpu(), Watch() as watch:
+        solves(3)[0][name](max_iter=6)
+    assert F32 in watch.dtypes and F64 not in watch.dtypes
+
+
+@pytest.mark.parametrize("name", ["LBFGS", "BFGS", "NonlinearCG", "GradientDescent"])
+def test_an_optimizer_reads_the_scalars_of_an_evaluation_back_together(name):
+    found = []
+    for max_iter in (1, 25):
+        step = training(name, F32)
+        with as_if_on_a_gpu(), Watch() as watch:
+            optimizer = step(max_iter, max_eval=200)
+        found.append((watch.waits.total(), optimizer.evaluations))
+    readbacks, evaluations = (late - early for early, late in zip(*found, strict=True))
+    assert 0 < readbacks <= evaluations + 2 and F64 not in watch.dtypes
+
+
+def test_conjugate_gradients_ask_a_device_only_every_few_steps():
+    rates, products = torch.logspace(0, 3, 60, dtype=F64), []
+    with torch.no_grad(), as_if_on_a_gpu(), Watch() as watch:
+        x = torchnls.conjugate_gradient(lambda v: products.append(1) or rates * v, torch.ones_like(rates))
+    close(x, 1 / rates)
+    assert watch.waits.total() < len(products) / 3
+
+
+def test_gmres_charges_a_problem_only_for_its_own_products():
+    """The first matrix lets a cycle end early and restart; the second would use up the budget of both."""
+    rates = torch.stack([torch.linspace(1, 2, 40), torch.logspace(0, 4, 40)]).double()
+    b = torch.ones_like(rates)
+
+    def solved(rows):
+        return gmres(lambda v: (rates[rows] * v).float().double(), b[rows], 1e-12, 30).x[0]
+
+    alone = solved(slice(1))
+    with as_if_on_a_gpu():
+        close(solved(slice(2)), alone, 1e-12)
+
+
+@pytest.mark.parametrize(("solver", "method"), [("cg", "lm"), ("cg", "gn"), ("schur-cg", "dogleg")])
+def test_a_graph_takes_the_same_steps_on_a_device(solver, method):
+    graph, options = pose_graph(*ring(count=20), fixed=()), {"linear_solver": solver, "method": method}
+    with as_if_on_a_gpu():
+        solution = graph.solve(max_iter=3, **options)
+    close(solution.cost, graph.solve(max_iter=3, **options).cost, 1e-8)
 
 
 def test_the_other_functions_keep_to_their_inputs_device():
@@ -71,19 +120,6 @@ def test_an_optimizer_on_a_device_notices_noise_when_it_would_on_the_host(seed):
     close(found, trained(), 1e-6)
 
 
-@pytest.mark.parametrize("tolerance", [3.0, 1.0, 0.3, 0.1])
-def test_an_optimizer_that_has_looked_ahead_stops_where_it_would_have(tolerance):
-    found = []
-    for place in (as_if_on_a_gpu(), contextlib.nullcontext()):
-        step = training("NonlinearCG", F64)
-        with place:
-            optimizer = step(60, tolerance_grad=tolerance, max_eval=500)
-        parameters = torch.nn.utils.parameters_to_vector(optimizer.param_groups[0]["params"])
-        found.append((optimizer.stop_reason, optimizer.iterations, parameters))
-    assert found[0][:2] == found[1][:2] and found[0][0] == "tolerance_grad"
-    close(found[0][2], found[1][2], 1e-6)
-
-
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_an_optimizer_takes_the_same_path_on_a_device(name):
     expected, history = training(name, F64)(8), torchnls.History()
@@ -93,7 +129,7 @@ def test_an_optimizer_takes_the_same_path_on_a_device(name):
             optimizer = step(8, callback=callback)
             optimizer.load_state_dict(optimizer.state_dict())
         assert optimizer.loss == pytest.approx(expected.loss, rel=1e-5)
-        assert optimizer.iterations == expected.iterations
+        assert (optimizer.iterations, optimizer.evaluations) == (expected.iterations, expected.evaluations)
     assert history.cost[-1] == optimizer.loss
 
 

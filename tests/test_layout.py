@@ -10,7 +10,7 @@ LAYERS = [
     "derivatives",
     "problem",
     "methods",
-    "backlog callbacks solution stored_options",
+    "callbacks solution stored_options",
     "eager fused optim monitors distributed",
     "sparse driver",
     "gradients",

@@ -370,7 +370,7 @@ def test_a_closure_may_give_a_parameter_new_memory():
 
 @pytest.mark.parametrize("on_the_host", [True, False])
 def test_levenberg_marquardt_whose_loss_underflows_before_its_gradient(on_the_host, monkeypatch):
-    monkeypatch.setattr("torchnls.problem.host._CPU_IS_THE_HOST", on_the_host)
+    monkeypatch.setattr("torchnls.runtime.host._CPU_IS_THE_HOST", on_the_host)
     x = torch.ones(1, requires_grad=True)
     optim.LevenbergMarquardt([x], max_iter=50).step(lambda: x - 0)
     assert abs(x) < 1e-20

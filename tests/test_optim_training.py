@@ -83,8 +83,8 @@ def test_two_ranks_equal_one_process_on_all_the_data(tmp_path):
         for process in ranks:
             process.kill()
     ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in range(2)]
-    for first, second, names in zip(*ranks, (two_ranks.CASES, two_ranks.ALIKE_ON_A_DEVICE), strict=True):
-        for name in names:
+    for first, second in zip(*ranks, strict=True):
+        for name in two_ranks.CASES:
             assert torch.equal(first[name], second[name])
             close(first[name], two_ranks.trained(name, None), 1e-6)
         for name, expected in two_ranks.fits(1).items():

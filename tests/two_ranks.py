@@ -15,7 +15,7 @@ from examples import sharded
 from torchnls import optim
 from torchnls.distributed import gather, shard
 
-from .devices import Watch, as_if_on_a_gpu
+from .devices import as_if_on_a_gpu
 from .helpers import decay, decays, gradient
 
 CASES = {
@@ -29,8 +29,6 @@ CASES = {
     "wide": (optim.LevenbergMarquardt, 8),
     "changing": (optim.LevenbergMarquardt, 8),
 }
-# A device hears of a stop late, so the next step has learned more; and it plans its products, which may cut them short.
-ALIKE_ON_A_DEVICE = [name for name in CASES if name not in ("one callback", "newton")]
 
 
 def network():
@@ -101,37 +99,14 @@ def fits(ranks):
 
 
 def on_a_device(rank):
-    """One rank hears from its device later than the other."""
     powers = torch.linspace(1, 2, 41, dtype=torch.float64)[:, None] ** torch.arange(9)
-
-    def fit(max_iter, callback):
-        start, options = torch.zeros_like(powers[0]) + 1e-3, {"distributed": True, "callback": callback}
-        return torchnls.least_squares(
-            lambda p, a: (a @ p).sqrt() - 9, start, shard(powers), max_iter=max_iter, **options
+    start, stop = torch.zeros_like(powers[0]) + 1e-3, None if rank else lambda it: it.iteration == 7
+    with as_if_on_a_gpu():
+        stopped = torchnls.least_squares(
+            lambda p, a: (a @ p).sqrt() - 9, start, shard(powers), distributed=True, callback=stop
         )
-
-    def side_by_side(max_iter):
-        """Both crawl toward a multiple root, and the second is singular, so that it goes the way of QR."""
-        a = shard(torch.stack([powers[:, :2], powers[:, :1].expand(-1, 2)]), 1)
-        options = {"in_dims": 0, "method": "gn", "distributed": True, "max_iter": max_iter}
-        assert (
-            torchnls.least_squares(lambda p, a: (a @ p) ** 3, a[:, 0] * 0 + 1, a, **options).iterations == max_iter
-        ).all()
-
-    def waits(run, *args):
-        with Watch() as watch:
-            run(*args)
-        return watch.waits.total()
-
-    with as_if_on_a_gpu(lag=3 * rank):
-        stop = None if rank else lambda it: it.iteration == 7
-        assert (stopped := fit(20, stop)).status == torchnls.Status.STOPPED and stopped.iterations == 7
-        for callback in (None, None if rank else torchnls.History()):
-            assert 0 < waits(fit, 12, callback) - waits(fit, 2, callback) <= 10
-        assert 0 < waits(side_by_side, 12) - waits(side_by_side, 2) <= 10
-        for name in ("ddp", "unwrapped", "newton", "few products", "tall", "wide"):  # two steps each
-            assert 0 < waits(trained, name, rank, 12) - waits(trained, name, rank, 2) <= 2 * 10 + 4, name
-        return {name: trained(name, rank) for name in ALIKE_ON_A_DEVICE} | {"fits": fits(2)}
+        assert stopped.status == torchnls.Status.STOPPED and stopped.iterations == 7
+        return {name: trained(name, rank) for name in CASES} | {"fits": fits(2)}
 
 
 if __name__ == "__main__":

@@ -9,15 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .backlog import Backlog
 from .callbacks import Audience, Callback, Iterate, Outcome
 from .eager.constraints import Multipliers
 from .eager.engine import EagerEngine
 from .methods.progress import Cohort, Engine, Progress
 from .methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, NEEDS_CARE, RUNNING, Status
-from .problem.host import Straggler, positions, put
 from .problem.ranks import Ranks
 from .runtime.environment import without_derivatives
+from .runtime.host import positions
 
 
 def at_start(x0: Tensor) -> Progress:
@@ -33,8 +32,6 @@ class Driver:
 
     def __init__(self, engine: Engine, goal: Any, progress: Progress, rows: Tensor | None = None) -> None:
         """`goal` is a `Goal`. Without constraints it needs only what judges, and a `problem` that presents results."""
-        if isinstance(engine, EagerEngine):
-            progress = progress._replace(pace=engine.pace(progress, rounds=goal.constrained))
         self._engine, self._goal, self.progress, self._rows = engine, goal, progress, rows
         self._multipliers = None
         if goal.constrained:
@@ -56,8 +53,6 @@ class Driver:
         for cohort in self.cohorts:
             cohort.advance(until)
         self.follow_up(until)
-        if self.progress.pace and isinstance(until, int):
-            self.progress.pace.reached = until
 
     def stepwise(self) -> Iterator[tuple[int, Tensor]]:
         """Advance one iteration at a time. After each, its number and the x from before it."""
@@ -65,59 +60,45 @@ class Driver:
         for iteration in itertools.count(1):
             before = progress.x.clone()
             self.advance(iteration)
-            heard = progress.pace is not None and progress.pace.iterations >= iteration
-            if not heard and progress.iterations.max() < iteration:
+            if progress.iterations.max() < iteration:
                 return
             yield iteration, before
 
     def follow_up(self, until: Any) -> None:
         """On the problems that a cohort has left without a final status."""
-        status, pace, multipliers = self.progress.status, self.progress.pace, self._multipliers
-        if not (pace or multipliers) and int(status.min()) >= RUNNING:
+        status, multipliers = self.progress.status, self._multipliers
+        if not multipliers and int(status.min()) >= RUNNING:
             return
-        needs = [self._needs_care, self._is_in_doubt, *([multipliers.ended] if multipliers else [])]
-        backlog = Backlog(needs, pace, len(status), has_wait=until is not None)
         if multipliers:
-            self._finish_rounds(multipliers, backlog, until)
+            self._finish_rounds(multipliers, until)
         for _ in range(1 + self._goal.may_ask_for_care):
-            self._take_care(backlog, until)
-            if (rows := backlog.rows(self._is_in_doubt)) is not None:
+            self._take_care(until)
+            if len(rows := positions((status == DOUBTFUL) | (status == LAST_DOUBT))):
                 with without_derivatives():
-                    judged = self._goal.judge(self.progress.x[rows].detach(), rows, status[rows] == LAST_DOUBT)
-                put(status, rows, judged, self._is_in_doubt()[rows])
-
-    def _needs_care(self) -> Tensor:
-        return self.progress.status == NEEDS_CARE
-
-    def _is_in_doubt(self) -> Tensor:
-        return (self.progress.status == DOUBTFUL) | (self.progress.status == LAST_DOUBT)
+                    status[rows] = self._goal.judge(self.progress.x[rows].detach(), rows, status[rows] == LAST_DOUBT)
 
     def _hand_over(self, engine: Engine, rows: Tensor, until: Any, careful: bool) -> None:
         self.cohorts.append(engine.start(self.progress, rows, careful))
         self.cohorts[-1].advance(until)
 
-    def _take_care(self, backlog: Backlog, until: Any) -> bool:
-        if (rows := backlog.rows(self._needs_care)) is not None:
+    def _take_care(self, until: Any) -> bool:
+        if len(rows := positions(self.progress.status == NEEDS_CARE)):
             self._hand_over(self._engine, rows, until, careful=True)
-        return rows is not None
+        return bool(len(rows))
 
-    def _finish_rounds(self, multipliers: Multipliers, backlog: Backlog, until: Any) -> None:
-        straggler = Straggler(self.progress.status)
-        while straggler.may_be_among(multipliers.ended() | self._needs_care()):
-            if (rows := backlog.rows(multipliers.ended)) is not None:
+    def _finish_rounds(self, multipliers: Multipliers, until: Any) -> None:
+        while True:
+            if len(rows := positions(multipliers.ended())):
                 multipliers.update(rows)
-                rows = rows if self.progress.pace else positions(self.progress.status == AGAIN)
-                self._hand_over(self._for_round(first=False), rows, until, careful=False)
-            if not self._take_care(backlog, until) and rows is None:
+                again = positions(self.progress.status == AGAIN)
+                self._hand_over(self._for_round(first=False), again, until, careful=False)
+            if not self._take_care(until) and not len(rows):
                 return
 
     def run(self, callback: Callback | None, ranks: Ranks | None = None) -> Progress:
         progress, status, audience = self.progress, self.progress.status, Audience(callback)
         if ranks.any(bool(audience.watching)) if ranks else audience.watching:
             self._watched(audience, ranks)
-        elif ranks and progress.pace:
-            for _ in self.stepwise():  # so that one wait serves all cohorts
-                pass
         else:
             self.advance(None)
         cost, present = self._cost(), self._goal.problem.present
@@ -128,12 +109,9 @@ class Driver:
         self.progress = progress = self.progress._replace(readings={})
         for iteration, before in self.stepwise():
             asked = audience.asks_to_stop(self._iterate(iteration, before))
-            if asked or ranks:
-                stop = ranks.any(asked) if ranks else asked
-                progress.status.masked_fill_(stop & (progress.status == RUNNING), Status.STOPPED)
-                # Asking a device for the other ranks' word would be a wait. Its next iteration finds nothing to do.
-                if not (ranks and progress.pace) and stop:
-                    return
+            if ranks.any(asked) if ranks else asked:
+                progress.status.masked_fill_(progress.status == RUNNING, Status.STOPPED)
+                return
 
     def _cost(self) -> Tensor:
         return self.progress.cost if self._multipliers is None else self._goal.costs(self.progress.x, self._all_rows())

@@ -22,8 +22,8 @@ from .fused.record import Recording
 from .methods.progress import Progress
 from .methods.rule import Method
 from .methods.stopping import Limits
-from .problem.host import on_host
 from .problem.memo import kept
+from .runtime.host import on_host
 from .runtime.wrappers import addresses_of
 
 

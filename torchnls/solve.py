@@ -19,7 +19,7 @@ from .eager.surface import Surface
 from .fused.errors import Unsupported
 from .fused.recall import observe
 from .fused.record import Recording
-from .gradients.backward import differentiable, is_unrolled, linked
+from .gradients.backward import differentiable, linked
 from .methods.newton_krylov import NewtonCG, NewtonKrylov
 from .methods.progress import Engine, Progress
 from .methods.rule import Method, Minimiser
@@ -89,9 +89,6 @@ def _solved(
         if goal:
             return goal, repeated, None
     progress = repeated or at_start(evaluator.problem.x0.detach())
-    # Until a device's word arrives, trials are rejected. Rounds do not wait for it, and a replay would not reject them.
-    unrolled = torch.is_grad_enabled() and is_unrolled(options.backward)
-    evaluator.wary = unrolled or options.equality is not None
     with without_derivatives():
         check_derivative(evaluator)
         goal, engine, reason = _plan(evaluator, recording, options, options.chosen_method(evaluator.problem.chart.n))
@@ -103,7 +100,6 @@ def _solved(
             progress = driver.run(options.callback, evaluator.ranks)
         except Unsupported as obstacle:  # a GPU's kernel compiles at its launch, and the careful one when it is needed
             raise CallError(f'The fused engine has failed: {obstacle}. Use engine="eager".') from obstacle
-    evaluator.wary = False
     if precedent and not reason:
         precedent.set(goal, driver.cohorts[0])
     return goal, progress, reason

@@ -17,10 +17,8 @@ from ..methods.descent import curvature_units
 from ..methods.ops import nonzero
 from ..methods.progress import Progress
 from ..methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, RUNNING, Status
-from ..problem.host import candidates, put
 from ..problem.objective import CONSTRAINTS
 from ..problem.problem import Problem
-from . import spectral
 from .curvature import constraint_curvature, curvature_rows
 from .evaluator import Evaluator
 from .minimum_norm import column_norms, constrained_solution, shared_units, shortest_solution
@@ -133,11 +131,9 @@ class Multipliers:
             self._level[own] = _FIRST_LEVEL * leverage.clamp(3 if self._problem.scalar else 1, _MOST_LEVERAGE)
             self._set_penalty(own, local, self._level[own, None] / local.sizes)
 
-    def _set_penalty(self, rows: Tensor, local: _Local, penalty: Tensor, only: Tensor | None = None) -> None:
+    def _set_penalty(self, rows: Tensor, local: _Local, penalty: Tensor) -> None:
         wall = 2 * _length(penalty * local.c) + self._level[rows] * local.extent.detach()
-        put(self._penalty, rows, penalty, only)
-        put(self._start, rows, self._progress.x[rows], only)
-        put(self._wall, rows, wall[:, None], only)
+        self._penalty[rows], self._start[rows], self._wall[rows] = penalty, self._progress.x[rows], wall[:, None]
 
     def ended(self) -> Tensor:
         """For each problem of the batch, whether its round has ended, so that `update` is due."""
@@ -146,26 +142,24 @@ class Multipliers:
         return self._in_round & (at_rest | (status == DOUBTFUL) | (status == LAST_DOUBT))
 
     def update(self, rows: Tensor) -> None:
-        """For those of `rows` whose round has ended, set the status: the final one, or `AGAIN`."""
-        ended = due = self.ended()
-        if self._problem.scalar:
-            due = self._without_runaways(rows, ended)
-            rows = rows[candidates(due[rows])]
-        for own, local in self._linearised(rows, curved=True):
-            self._update(own, local, due[own])
-        self._in_round = torch.where(ended, self._progress.status == AGAIN, self._in_round)
+        """For the problems `rows`, whose round has ended, set the status: the final one, or `AGAIN`."""
+        due = self._without_runaways(rows) if self._problem.scalar else rows
+        for own, local in self._linearised(due, curved=True):
+            self._update(own, local)
+        self._in_round[rows] = self._progress.status[rows] == AGAIN
 
-    def _without_runaways(self, rows: Tensor, due: Tensor) -> Tensor:
-        """A round that ended beyond the wall starts over, with a larger κ. Returns the others that are `due`."""
+    def _without_runaways(self, rows: Tensor) -> Tensor:
+        """A round that ended beyond the wall starts over, with a larger κ. Returns the other `rows`."""
         progress = self._progress
         c = torch.cat([model.c for model in self._models(progress.x[rows].detach(), rows, False)])
-        lost = due[rows] & (_length(self._penalty[rows] * c) > self._wall[rows, 0])
-        self._rounds[rows] += lost
-        put(progress.x, rows, self._start[rows], lost)
-        put(progress.status, rows, torch.where(self._rounds[rows] < _MOST_ROUNDS, AGAIN, Status.STALLED), lost)
+        beyond = _length(self._penalty[rows] * c) > self._wall[rows, 0]
+        lost = rows[beyond]
+        self._rounds[lost] += 1
+        progress.x[lost] = self._start[lost]
+        progress.status[lost] = torch.where(self._rounds[lost] < _MOST_ROUNDS, AGAIN, Status.STALLED)
         for value, factor in ((self._level, 4.0), (self._penalty, 4.0), (self._wall, 4.0), (self._shift, 1 / 16)):
-            put(value, rows, value[rows] * factor, lost)
-        return due.index_put((rows,), due[rows] & ~lost)
+            value[lost] = value[lost] * factor
+        return rows[~beyond]
 
     def _linearised(self, rows: Tensor, curved: bool) -> Iterator[tuple[Tensor, _Local]]:
         ops = self._ops
@@ -193,10 +187,10 @@ class Multipliers:
         r, estimate = (
             torch.where(exact[:, None], 0.0, v)[..., None] for v in (local.r, penalty * (penalty * (local.c + shift)))
         )
-        step = constrained_solution(jacobian, -r, local.slopes, -local.c[..., None], linalg=spectral)
+        step = constrained_solution(jacobian, -r, local.slopes, -local.c[..., None])
         force = -(jacobian.mT @ (r + jacobian @ step) + local.slopes.mT @ estimate)
         pulls = (penalty[..., None] * local.slopes).mT / units
-        correction = shortest_solution(pulls, force / units, linalg=spectral)[..., 0]
+        correction = shortest_solution(pulls, force / units)[..., 0]
         # Where C is nearly singular that correction means nothing.
         plausible = _length(correction) <= 10 * _length(penalty * local.c)
         return step[..., 0], penalty * (penalty * (local.c + shift) + correction * plausible[:, None])
@@ -211,7 +205,7 @@ class Multipliers:
         small = _length(local.units * step) <= _length(local.units * slack) + self._tolerance * norm[:, 0]
         return (local.c.abs() <= allowed).all(1), small
 
-    def _update(self, rows: Tensor, local: _Local, only: Tensor) -> None:
+    def _update(self, rows: Tensor, local: _Local) -> None:
         progress, penalty, level = self._progress, self._penalty[rows], self._level[rows]
         reach, rounds = torch.maximum(self._reach[rows], local.at.detach().abs()), self._rounds[rows] + 1
         exact = self.exact[rows]
@@ -242,8 +236,8 @@ class Multipliers:
             (self._reach, reach),
             (self.exact, exact | stuck | (violation * level <= _ROUGH * local.extent)),
         ):
-            put(target, rows, values, only)
-        self._set_penalty(rows, local, penalty, only)
+            target[rows] = values
+        self._set_penalty(rows, local, penalty)
 
 
 def _length(vectors: Tensor) -> Tensor:

@@ -12,10 +12,8 @@ from torch import Tensor
 
 from ..methods.linear_model import rank_cutoff
 from ..problem.chart import Chart
-from ..problem.host import may_hold
 from ..problem.mapping import for_each
 from .minimum_norm import column_norms
-from .spectral import eigh, svd
 
 _FLATTEST = 1e-3  # the least share of a direction's curvature that may remain
 
@@ -34,7 +32,7 @@ def constraint_curvature(
             matrix = for_each(hessian, x.new_zeros(len(x), chart.n), multipliers, x, *data)
     except RuntimeError:
         return None
-    return matrix.detach().nan_to_num(0.0, 0.0, 0.0) if may_hold(matrix != 0) else None
+    return matrix.detach().nan_to_num(0.0, 0.0, 0.0) if (matrix != 0).any() else None
 
 
 def curvature_rows(curvature: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -44,7 +42,7 @@ def curvature_rows(curvature: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor,
         curvature.diagonal(dim1=1, dim2=2).abs().sqrt(),
     )
     units = torch.where(units > 0, units, 1.0)[:, None]
-    values, vectors = eigh((curvature / units / units.mT).nan_to_num(0.0, 0.0, 0.0))
+    values, vectors = torch.linalg.eigh((curvature / units / units.mT).nan_to_num(0.0, 0.0, 0.0))
     values = torch.where(
         values.abs() > 16 * torch.finfo(values.dtype).eps * values.abs().amax(1, keepdim=True), values, 0.0
     )
@@ -63,15 +61,15 @@ def with_curvature(r: Tensor, jacobian: Tensor, curvature: Tensor, free: Tensor)
         torch.nn.functional.pad(r, (0, positive.shape[1]))[..., None],
     )
     bent = negative.flatten(1).any(1)
-    if not may_hold(bent):
+    if not bent.any():
         return r[..., 0], jacobian
 
     # In a basis Q of the columns, with JᵀJ the identity, taking NᵀN away leaves `share` in each direction.
     columns = jacobian.detach() * (free & bent[:, None])[:, None] / units
-    left, values, right = svd(columns.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
+    left, values, right = torch.linalg.svd(columns.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
     kept = values > rank_cutoff(torch.finfo(r.dtype), r.shape[1]) * values[:, :1]
     whitened = (negative / units) @ right.mT * torch.where(kept, 1 / values, 0.0)[:, None]
-    loss, turn = eigh(whitened.mT @ whitened)
+    loss, turn = torch.linalg.eigh(whitened.mT @ whitened)
     basis, share = left * kept[:, None] @ turn, (1 - loss).abs().clamp(_FLATTEST, 1)[..., None]
     along, seen = basis.mT @ r, basis.mT @ jacobian
     across = r - basis @ along

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from ..derivatives.strong_zeros import with_strong_zeros
-from ..problem.host import Signal, on_host, positions
 from ..problem.mapping import PerProblem, one_by_one, vectorised
 from ..problem.objective import CONSTRAINTS
 from ..problem.probe import Traits
 from ..problem.problem import Problem
 from ..problem.ranks import Ranks
 from ..runtime.errors import ResidualError, first_line, warn
+from ..runtime.host import on_host, positions
 from ..runtime.wrappers import as_array
 from . import jacobians
 from .curvature import constraint_curvature, with_curvature
@@ -46,9 +46,6 @@ class Evaluator:
     def __init__(self, problem: Problem, traits: Traits, jacobian: JacobianOption) -> None:
         self.problem, self.traits, self.jacobian = problem, traits, jacobian
         self.size = traits.size
-        self._inspects = True  # J for NaN. On a device, where that makes the host wait, only at first
-        self._spoiled: Signal | None = None
-        self.wary = False  # whether it mends J on a device before it has heard of any cause
 
     @property
     def looped(self) -> bool:
@@ -129,7 +126,6 @@ class Evaluator:
         """For a part of the problems `rows`, their output at `x` and its derivative by a step."""
         chart, start = self.problem.chart, 0
         elements = _ELEMENTS_AT_ONCE if on_host(x) else _ELEMENTS_ON_A_DEVICE
-        self._inspects = self._spoiled is None
         while start < len(rows):
             size = max(1, elements // (max(self.traits.size, 1) * self._ways[0].directions))
             stop = start + size
@@ -171,17 +167,10 @@ class Evaluator:
 
     def _repaired(self, x: Tensor, data: Sequence[Tensor], r: Tensor, jacobian: Tensor) -> Tensor:
         """Mend the NaN that 0 · inf leaves where r is fine, as in the derivative of √(a·t) by a at t = 0."""
-        if callable(self.jacobian):
-            return jacobian
-        if not on_host(x):
-            self._spoiled = self._spoiled or Signal(x)
-            self._spoiled.raise_if(jacobian.isnan().any(2) & r.isfinite())
-        has_cause = self.wary or (self._spoiled and self._spoiled.seen)
-        if not (as_array(jacobian.detach().sum().isnan()) if self._inspects else has_cause):
+        if callable(self.jacobian) or not as_array(jacobian.detach().sum().isnan()):
             return jacobian
         spoiled = jacobian.isnan() & r.isfinite()[..., None]
-        # Once a device has shown cause, all its problems are done again, unseen.
-        rows = positions(spoiled.any((1, 2))) if self._inspects else torch.arange(len(x), device=x.device)
+        rows = positions(spoiled.any((1, 2)))
         if not len(rows):
             return jacobian
         residual = with_strong_zeros(residual_of(self.problem, self.traits))

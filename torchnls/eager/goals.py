@@ -11,7 +11,6 @@ from torch import Tensor
 from ..methods.rule import Method, Minimiser
 from ..methods.status import Status
 from ..methods.stopping import Limits
-from ..problem.host import constant
 from .constraints import Model, minimum_models, squares_models
 from .engine import EagerEngine
 from .evaluator import Evaluator
@@ -57,7 +56,7 @@ class Goal:
     def judge(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
         """The status of problems whose end is in doubt. `last` marks those that get no further attempt."""
         space, box = space_of(self.problem), box_of(self.problem, rows)
-        entries = constant(self.problem.chart.flat_entries(), x).bool()
+        entries = torch.tensor(self.problem.chart.flat_entries(), device=x.device)
         flat = on_plateau(lambda at: summary(self.evaluator.chunks(at, rows)), space, box, x, entries)
         return torch.where(flat, Status.STALLED, Status.CONVERGED)
 

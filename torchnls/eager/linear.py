@@ -20,8 +20,6 @@ from ..methods.linear_model import (
     smallest_eigenvalue,
 )
 from ..methods.ops import nonzero
-from ..problem.host import constant
-from . import spectral
 from .minimum_norm import column_norms, shortest_in_units, shortest_solution
 from .ops import TensorOps
 
@@ -71,7 +69,7 @@ class NormalModel:
     def undamped(self) -> Step:
         step, factor = self._solve(self._matrix, self._target)
         factor = factor.detach()
-        probe = constant(conditioning_probe(factor.shape[-1]), factor)
+        probe = factor.new_tensor(conditioning_probe(factor.shape[-1]))
         image = torch.cholesky_solve(probe[:, None].expand(len(factor), -1, 1), factor)[..., 0]
         pivot = factor.diagonal(dim1=1, dim2=2).square().amin(1)
         eigenvalue = torch.minimum(pivot, (image * probe).sum(1) / image.square().sum(1))
@@ -94,7 +92,7 @@ class HessianModel(NormalModel):
             matrix = matrix + torch.diag(apart.to(matrix.dtype) * self._ops.finfo.eps**0.5)
         elif self._ops.wanted is not None:
             matrix = matrix * self._ops.wanted[:, None, None]
-        values, vectors = spectral.eigh(matrix)
+        values, vectors = torch.linalg.eigh(matrix)
         return _Spectrum(values.T, vectors)
 
 
@@ -137,7 +135,7 @@ class TallModel:
         return Step(z.T, half.square().sum(1), z.isfinite().all(1))
 
     def undamped(self) -> Step:
-        z = shortest_solution(self._rows[..., :-1], -self._rows[..., -1:], self._units, spectral)[..., 0].T
+        z = shortest_solution(self._rows[..., :-1], -self._rows[..., -1:], self._units)[..., 0].T
         return Step(z, self.curvature(z), torch.ones_like(z[0], dtype=torch.bool))
 
 
@@ -146,7 +144,7 @@ class OrthogonalModel(TallModel):
 
     def __init__(self, ops: TensorOps, matrix: Tensor, point: Point, rows: int) -> None:
         super().__init__(ops, matrix, point, rows)
-        left, values, self._right = spectral.svd(self._rows[..., :-1], full_matrices=False)
+        left, values, self._right = torch.linalg.svd(self._rows[..., :-1], full_matrices=False)
         self._kept = values > rank_cutoff(ops.finfo, rows) * values[:, :1]
         self._values = torch.where(self._kept, values, 1.0)
         self._projection = (left * self._rows[..., -1:]).sum(1) * self._kept

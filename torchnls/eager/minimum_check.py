@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..methods.krylov import conjugate_gradients, peak_of
 from ..methods.status import NEEDS_CARE, Status
-from ..problem.host import candidates, may_hold
+from ..runtime.host import positions
 from .linear import HessianModel
 from .ops import TensorOps, box_of, moved_within_bounds, wiggle
 from .surface import DENSE, Surface
@@ -39,9 +39,8 @@ def judge_minimum(surface: Surface, x: Tensor, rows: Tensor, last: Tensor, xtol:
     status = torch.where(saddle & (exact | last), Status.STALLED, torch.where(exact, Status.CONVERGED, status))
     # A cost that falls without end stops at the edge of the floating-point range.
     status = torch.where(reach.amax(1) > torch.finfo(x.dtype).max ** 0.5, Status.STALLED, status)
-    if len(which := candidates(suspect := absent.any(1) & (status == Status.CONVERGED))):
-        flat = _on_plateau(surface, x[which], rows[which], (absent & suspect[:, None])[which])
-        status[which] = torch.where(flat & suspect[which], Status.STALLED, status[which])
+    if len(which := positions(absent.any(1) & (status == Status.CONVERGED))):
+        status[which[_on_plateau(surface, x[which], rows[which], absent[which])]] = Status.STALLED
     return status
 
 
@@ -81,8 +80,8 @@ def _by_products(surface: Surface, x: Tensor, rows: Tensor) -> tuple[Tensor, ...
     def product(vector: Tensor) -> Tensor:
         return hessian(vector) * free / size + eps**0.5 * vector
 
-    step = conjugate_gradients(product, gradient.T * free / size, eps**0.5, _PRODUCTS, ahead=True)
-    saddle = step.curved_down | conjugate_gradients(product, probe, eps**0.5, _PRODUCTS, ahead=True).curved_down
+    step = conjugate_gradients(product, gradient.T * free / size, eps**0.5, _PRODUCTS)
+    saddle = step.curved_down | conjugate_gradients(product, probe, eps**0.5, _PRODUCTS).curved_down
     return step.x, torch.ones_like(probe), saddle, free & (gradient.T == 0) & (image == 0)
 
 
@@ -113,7 +112,7 @@ def _on_plateau(surface: Surface, x: Tensor, rows: Tensor, absent: Tensor) -> Te
         for move in (*_MOVES, *(-move for move in _MOVES)):
             other = surface.costs(moved_within_bounds(problem, rows, x, move * size)[0], rows)
             lower, higher = lower | (other < cost - noise), higher | (other > cost + noise)
-        if not may_hold(~(lower | higher)) or problem.bounds is not None or not problem.chart.flat:
+        if (lower | higher).all() or problem.bounds is not None or not problem.chart.flat:
             return lower
         return lower | (~higher & surface.costs(torch.where(absent, torch.nan, x), rows).isnan())
     except (ValueError, ArithmeticError, AssertionError, IndexError):

@@ -1,12 +1,10 @@
 """The shortest solution of a linear least-squares problem, with or without constraints. Differentiable.
 
 Ranks are judged after scaling, so that units do not matter, yet "shortest" is meant in the user's units.
-Every tensor has the problems on axis 0, and is finite. Inside a loop, `linalg` is `spectral`.
+Every tensor has the problems on axis 0, and is finite.
 """
 
 from __future__ import annotations
-
-from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -47,10 +45,10 @@ def null_projector(matrix: Tensor) -> Tensor:
     return eye - torch.linalg.pinv(matrix, rtol=_cutoff(matrix)) @ matrix
 
 
-def shortest_solution(a: Tensor, b: Tensor, units: Tensor | None = None, linalg: ModuleType = torch.linalg) -> Tensor:
+def shortest_solution(a: Tensor, b: Tensor, units: Tensor | None = None) -> Tensor:
     """Of the x that minimise ‖ax − b‖, the one with the shortest x / `units`. `b` is a matrix."""
     scale = _nonzero(column_norms(a.detach()))
-    return _shortest(a / scale[:, None], b, scale if units is None else scale * units, linalg) / scale[..., None]
+    return _shortest(a / scale[:, None], b, scale if units is None else scale * units) / scale[..., None]
 
 
 def shared_units(a: Tensor, c: Tensor) -> Tensor:
@@ -62,27 +60,27 @@ def shared_units(a: Tensor, c: Tensor) -> Tensor:
     return torch.where(units > 0, units, _nonzero(units.amax(1, keepdim=True)))
 
 
-def constrained_solution(a: Tensor, b: Tensor, c: Tensor, h: Tensor, *, linalg: ModuleType = torch.linalg) -> Tensor:
+def constrained_solution(a: Tensor, b: Tensor, c: Tensor, h: Tensor) -> Tensor:
     """The same subject to cx = h; if that cannot hold, subject to the least violation."""
     scale = shared_units(a.detach(), c.detach())
     a, c = a / scale[:, None], c / scale[:, None]
     sizes = row_sizes(c)
     c, h = c / sizes, h / sizes
-    inverse = linalg.pinv(c, rtol=_cutoff(c))
+    inverse = torch.linalg.pinv(c, rtol=_cutoff(c))
     particular = inverse @ h
     fixed = inverse @ c
     # The second block holds x to the constraints, and leaves the first the null space that it needs.
     stacked = torch.cat([a - a @ fixed, fixed], 1)
     blur = _cutoff(c) * inverse.detach().abs().amax((1, 2))  # the error of the projector
-    return _shortest(stacked, torch.cat([b - a @ particular, particular], 1), scale, linalg, blur) / scale[..., None]
+    return _shortest(stacked, torch.cat([b - a @ particular, particular], 1), scale, blur) / scale[..., None]
 
 
-def _shortest(a: Tensor, b: Tensor, units: Tensor, linalg: ModuleType, blur: Tensor | None = None) -> Tensor:
+def _shortest(a: Tensor, b: Tensor, units: Tensor, blur: Tensor | None = None) -> Tensor:
     n = a.shape[2]
-    _, values, right = linalg.svd(a.detach(), full_matrices=a.shape[1] < n)
+    _, values, right = torch.linalg.svd(a.detach(), full_matrices=a.shape[1] < n)
     floor = _cutoff(a) * values[:, 0] + (0 if blur is None else blur)
     null = torch.nn.functional.pad(values, (0, n - values.shape[1])) <= floor[:, None]
-    inverse = linalg.pinv(a, atol=floor, rtol=torch.zeros_like(floor))
+    inverse = torch.linalg.pinv(a, atol=floor, rtol=torch.zeros_like(floor))
     # Projected, the null vectors follow a change of `a`.
     basis = right.mT
     turn = inverse @ (a @ basis) * null[:, None]

@@ -11,8 +11,8 @@ from torch import Tensor
 from ..methods.box import Box
 from ..methods.space import FLAT, Space
 from ..problem.chart import Chart
-from ..problem.host import may_hold
 from ..problem.problem import Problem
+from ..runtime.host import may_hold
 
 T = TypeVar("T")
 
@@ -71,7 +71,7 @@ class TensorOps:
         return torch.where(condition, a.detach(), a) if torch.is_grad_enabled() else a
 
     def when(self, condition: Tensor, compute: Callable[[], T]) -> T:
-        # Asking whether any problem needs it would make the host wait for the device.
+        # Asking whether any problem needs it would be a host synchronisation.
         outer, self.wanted = self.wanted, condition if self.wanted is None else condition & self.wanted
         try:
             return compute()

@@ -17,7 +17,6 @@ from ..methods.box import Box
 from ..methods.linear_model import Point
 from ..methods.space import Space
 from ..methods.stopping import has_no_influence
-from ..problem.host import may_hold
 from .ops import TensorOps, wiggle
 
 
@@ -45,22 +44,22 @@ def on_plateau(
     suspect = has_no_influence(ops.finfo, at, columns, norm) & ~held
     faint, absent = suspect & (columns > 0), suspect & (columns == 0)
     flat = torch.zeros_like(suspect)
-    if may_hold(faint):
+    if faint.any():
         # The linear model says that this step changes r very little. If so, it changes J very little.
         moved, _ = measure(faint, inward(eps**0.5 * norm / columns))
         flat |= faint & ~((moved - columns).abs() <= 0.5 * columns)
     try:
-        if box is not None and may_hold(asked := held & absent.any(0)):
+        if box is not None and (asked := held & absent.any(0)).any():
             nudge = 1e-3 * torch.where(at == 0, 1.0, at.abs())
             absent = absent & ~(measure(asked, torch.where(box.fixed(), nudge, inward(nudge)))[0] > 0)
         # Finite moves catch steps and dead zones, whose derivative is zero by definition.
-        for sign in (1, -1) if may_hold(absent) else ():
+        for sign in (1, -1) if absent.any() else ():
             moved_norm = measure(absent, within(sign * (1 + 2 * at.abs())))[1]
             flat |= absent & ~((moved_norm - norm).abs() <= 100 * eps * norm)
         # A column that is zero for every value of its unknown stays zero for NaN. On a manifold that NaN
         # would spread to the unknowns that do matter.
         absent = absent & ~flat.any(0) & flat_entries[:, None]
-        if may_hold(absent):
+        if absent.any():
             flat |= absent & (measure(absent, at * torch.nan)[0] != 0)
     except (ValueError, ArithmeticError, AssertionError, IndexError):
         flat |= absent  # the residual checks the unknown's value, so it does use it

@@ -30,8 +30,6 @@ _ROUGH_FTOL = 1e-2
 class SquaresScheme:
     """With `equations`, only a root is success."""
 
-    searches = False  # each trial counts as an iteration
-
     def __init__(
         self,
         evaluator: Evaluator,
@@ -42,8 +40,6 @@ class SquaresScheme:
     ) -> None:
         problem = evaluator.problem
         self._evaluator, self.limits, self.state_size = evaluator, limits, problem.chart.n**2
-        self.has_ranks = evaluator.ranks is not None
-        self.waits = bool(evaluator.traits.python_read) and not self.has_ranks  # ranks must all go the same way
         self._ops, self._resumed = TensorOps(problem.dtype), False
         rule, settings = method._rule()
         self._solver = Solver(self._ops, rule(*settings), limits, False, space_of(problem), None, equations)
@@ -115,15 +111,12 @@ class _Operators(NamedTuple):
 class DescentScheme:
     """A method without the Hessian gets a second, careful attempt in units that the Hessian's diagonal gives."""
 
-    has_ranks = False
-
     def __init__(self, surface: Surface, method: Minimiser, limits: Limits) -> None:
         problem = surface.problem
         self._surface, self.limits, self.state_size = surface, limits, method._state_size(problem.chart.n)
         self._ops, self._space = TensorOps(problem.dtype), space_of(problem)
         make, settings = method._rule()
         self._stepper = make(*settings)
-        self.searches, self.waits = hasattr(method, "line_search"), bool(surface.evaluator.traits.python_read)
         own_units = isinstance(getattr(method, "line_search", None), Fixed) or (
             isinstance(method, GradientDescent) and method.norm is not None
         )

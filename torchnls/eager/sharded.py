@@ -34,7 +34,7 @@ class ShardedEvaluator(Evaluator):
         self.size = int(sum(sizes))
 
     def on_any_rank(self, condition: bool) -> bool:
-        return bool(self.ranks.any(condition))
+        return self.ranks.any(condition)
 
     def total(self, value: Tensor) -> Tensor:
         return self.ranks.differentiable_total(value)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -28,9 +27,6 @@ class Scheme(Protocol):
 
     limits: Limits
     state_size: int  # roughly, for each problem
-    searches: bool  # whether an iteration may take several steps
-    has_ranks: bool  # which must all take the same number of them
-    waits: bool  # whether a step looks at values on the host anyway
 
     def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work: ...
 
@@ -68,15 +64,3 @@ def joined(trees: list[Any]) -> Any:
     if len(trees) < 2:
         return trees[0] if trees else None
     return _by_problem(lambda axis, *parts: torch.cat(_of_one_length(axis, *parts), axis), *trees)
-
-
-def stepped_where(moving: Tensor, step: Callable[[Work], Work], work: Work) -> Work:
-    """`step(work)`, but the problems that are not `moving` stay as they are."""
-
-    def blend(axis: int, new: Tensor, old: Tensor) -> Tensor:
-        condition = moving if axis else moving.view(-1, *[1] * (new.ndim - 1))
-        new, old = _of_one_length(axis, new, old)
-        return new if new is old else torch.where(condition, new, old)
-
-    before = _by_problem(lambda axis, value: value if axis else value.clone(), work)  # histories change in place
-    return _by_problem(blend, step(work), before)

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..methods.rule import Method
 from ..methods.stopping import Limits
-from ..problem.host import on_host
 from ..problem.problem import Problem
 from ..runtime.environment import deferred
+from ..runtime.host import on_host
 from .cache import compiled
 from .errors import Unsupported
 from .inputs import Inputs

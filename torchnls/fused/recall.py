@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..problem.host import on_host
 from ..problem.probe import BlindProbe, Probe, Traits
 from ..problem.problem import Problem
 from ..problem.trial import try_out
 from ..runtime.errors import ResidualError
+from ..runtime.host import on_host
 from ..runtime.wrappers import in_transform
 from .errors import Unsupported, unexpected
 from .record import Recorder, Recording

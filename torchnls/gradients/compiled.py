@@ -26,12 +26,12 @@ from ..fused.solver.implicit import Flag
 from ..methods.progress import Progress
 from ..methods.status import Status
 from ..problem.bounds import Bounds
-from ..problem.host import on_host
 from ..problem.memo import kept
 from ..problem.probe import Traits
 from ..problem.problem import Problem
 from ..runtime.environment import outside_compile
 from ..runtime.errors import warn
+from ..runtime.host import on_host
 from ..runtime.precision import FullPrecision
 from . import implicit
 from .playback import play

@@ -1,7 +1,4 @@
-"""Linear solves that need only products. Vectors are `(problems, n)`, and each problem stops by itself.
-
-With `ahead`, the host does not wait for a device to say that all have, and may ask for a few products too many.
-"""
+"""Linear solves that need only products. Vectors are `(problems, n)`, and each problem stops by itself."""
 
 from __future__ import annotations
 
@@ -11,11 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem.host import Straggler
+from ..runtime.host import on_host
 
 Product = Callable[[Tensor], Tensor]
 
 _BASIS_ELEMENTS = 2**24
+_STEPS_BETWEEN_READBACKS = 4
 _SHORTEST_RESTART, _LONGEST_RESTART = 20, 1000
 
 
@@ -28,6 +26,11 @@ class Result(NamedTuple):
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(1, keepdim=True)
+
+
+def _all_done(going: Tensor, step: int) -> bool:
+    """A device is asked only every few steps. Those in between change nothing for a problem that has stopped."""
+    return (on_host(going) or step % _STEPS_BETWEEN_READBACKS == 0) and not going.any()
 
 
 def peak_of(vector: Tensor) -> Tensor:
@@ -43,7 +46,6 @@ def conjugate_gradients(
     steps: int,
     precondition: Product | None = None,
     radius: Tensor | None = None,
-    ahead: bool = False,
 ) -> Result:
     """Ax = b, until the residual is `tolerance` times b. With a `radius` x stops there, as Steihaug does."""
     scale = peak_of(b)
@@ -53,9 +55,8 @@ def conjugate_gradients(
     x, direction, previous = torch.zeros_like(b), torch.zeros_like(b), torch.ones_like(target)
     going = _dot(residual, residual) > target
     solved, curved_down = _dot(residual, residual) <= target, torch.zeros_like(going)
-    straggler = Straggler(b, exact=not ahead)
-    for _ in range(steps):
-        if not straggler.may_be_among(going):
+    for count in range(steps):
+        if _all_done(going, count):
             break
         eased = residual if precondition is None else precondition(residual)
         agreement = _dot(residual, eased)
@@ -81,30 +82,26 @@ def _to_the_edge(x: Tensor, direction: Tensor) -> Tensor:
     return spare / (along + (along * along + _dot(direction, direction) * spare).sqrt())
 
 
-def normal_equations(
-    product: Product, transposed: Product, b: Tensor, tolerance: Tensor | float, steps: int, ahead: bool = False
-) -> Result:
+def normal_equations(product: Product, transposed: Product, b: Tensor, tolerance: Tensor | float, steps: int) -> Result:
     """The shortest x that minimises ‖Ax − b‖, for any A. Slow, since it squares the condition number."""
     scale = peak_of(b)
     pulled = transposed(b / scale)
     gain = peak_of(pulled)
-    result = conjugate_gradients(
-        lambda v: transposed(product(v) / gain) / gain, pulled / gain, tolerance, steps, ahead=ahead
-    )
+    result = conjugate_gradients(lambda v: transposed(product(v) / gain) / gain, pulled / gain, tolerance, steps)
     return result._replace(x=result.x * (scale / gain))
 
 
-def gmres(product: Product, b: Tensor, tolerance: Tensor | float, steps: int, ahead: bool = False) -> Result:
+def gmres(product: Product, b: Tensor, tolerance: Tensor | float, steps: int) -> Result:
     """Ax = b for a square A. It restarts when its basis has filled a fixed amount of memory."""
     scale = peak_of(b)
     b = b / scale
     target = tolerance * _dot(b, b).sqrt()
     restart = min(b.shape[1], max(_SHORTEST_RESTART, min(_BASIS_ELEMENTS // b.numel(), _LONGEST_RESTART)))
     x, residual, size = torch.zeros_like(b), b, _dot(b, b).sqrt()
-    going, straggler = (size > target) & (steps > 0), Straggler(b, exact=not ahead)
+    going = (size > target) & (steps > 0)
     left = torch.full_like(going, steps, dtype=torch.int64)  # a round that a problem sits out costs it nothing
-    while straggler.may_be_among(going):
-        change, used = _cycle(product, torch.where(going, residual, 0.0), target, left, restart, ahead)
+    while going.any():
+        change, used = _cycle(product, torch.where(going, residual, 0.0), target, left, restart)
         after = b - product(x + change)
         better = going & (_dot(after, after).sqrt() < size)
         x, residual = torch.where(better, x + change, x), torch.where(better, after, residual)
@@ -113,9 +110,7 @@ def gmres(product: Product, b: Tensor, tolerance: Tensor | float, steps: int, ah
     return Result(x * scale, (size <= target)[:, 0], torch.zeros_like(going[:, 0]))
 
 
-def _cycle(
-    product: Product, b: Tensor, target: Tensor, steps: Tensor, restart: int, ahead: bool
-) -> tuple[Tensor, Tensor]:
+def _cycle(product: Product, b: Tensor, target: Tensor, steps: Tensor, restart: int) -> tuple[Tensor, Tensor]:
     """The change of x; and how many products each problem has needed, with the one that checks it."""
     size = _dot(b, b).sqrt()
     going = size > target
@@ -123,8 +118,8 @@ def _cycle(
     columns = []
     # The residual is size/‖null‖, where `null` spans what the Hessenberg matrix cannot reach.
     null = torch.ones_like(size)
-    used, straggler = 0, Straggler(b, exact=not ahead)
-    while not used or (used < restart and straggler.may_be_among(going)):
+    used = 0
+    while not used or (used < restart and not _all_done(going, used)):
         known = basis[:, : used + 1]
         image = torch.where(going, product(known[:, -1]), 0.0)
         column = torch.zeros_like(null)

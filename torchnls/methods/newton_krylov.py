@@ -62,9 +62,7 @@ class Steihaug(NamedTuple):
         stride = ops.where(memory.length > 0, memory.length / length(ops, site.at), 1.0)
         tolerance = ops.maximum(ops.minimum(tolerance, ops.sqrt(stride)), ops.finfo.eps**0.5)
         steps = self.most_products or 2 * len(gradient) + 10
-        result = conjugate_gradients(
-            product, -gradient.T, column(tolerance), steps, radius=column(memory.radius), ahead=True
-        )
+        result = conjugate_gradients(product, -gradient.T, column(tolerance), steps, radius=column(memory.radius))
         step = result.x.T
         assert result.residual is not None
         predicted = 0.5 * ops.sum(step * (result.residual.T - gradient))
@@ -121,7 +119,7 @@ class _Inexact:
         n = len(site.gradient)
         steps = self._most_products or 2 * n + 10
         if output.shape[1] == n:
-            result = gmres(product, -output, 1e-3, steps, ahead=True)
+            result = gmres(product, -output, 1e-3, steps)
         else:
-            result = normal_equations(product, transposed, -output, 1e-4, steps, ahead=True)
+            result = normal_equations(product, transposed, -output, 1e-4, steps)
         return Heading(result.x.T, torch.ones_like(result.solved), result.solved)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem.host import on_host
+from ..runtime.host import on_host
 from ..runtime.wrappers import in_transform
 from .along_line import Lesson
 from .ops import Ops, Value

@@ -20,8 +20,7 @@ from ..runtime.precision import FullPrecision
 from . import checkpoint
 from .ops import ops_for
 from .parameters import Flat, Sides, checked_bounds, is_free, real_size
-from .pending import Pending, known_if_free
-from .run import Closure, ClosureError, Poll, Run, Stop, Visit
+from .run import Closure, ClosureError, Run, Stop, Visit
 
 _PATIENCE = 30  # iterations whose change of the loss is rounding, and that find no smaller gradient
 
@@ -144,7 +143,7 @@ class Optimizer(torch.optim.Optimizer):
                 try:
                     self._loop(run)
                 except Stop as stop:
-                    self._progress["stop_reason"] = "callback" if self._was_stopped(run, wait=True) else stop.args[0]
+                    self._progress["stop_reason"] = stop.args[0]
             finished = True
         finally:
             if run.displaced:
@@ -255,27 +254,9 @@ class Optimizer(torch.optim.Optimizer):
 
     def _report(self, run: Run, moved: Tensor | None) -> None:
         self._progress["loss"] = float(run.loss)
-        if self._was_stopped(run, wait=False):
+        asked = bool(run.audience.watching) and self._callbacks_ask_to_stop(run, moved)
+        if run.ranks.any(asked) if run.ranks and run.polls_ranks else asked:
             raise Stop("callback")
-        if run.audience.watching and not run.wants_stop:
-            run.wants_stop = self._callbacks_ask_to_stop(run, moved)
-        if run.polls_ranks:
-            assert run.ranks is not None
-            run.polls.append(Poll(run.ops.scalar(run.ranks.any(run.wants_stop)), run.here, self.iterations))
-        if self._was_stopped(run, wait=False) if run.polls_ranks else run.wants_stop:
-            raise Stop("callback")
-
-    def _was_stopped(self, run: Run, wait: bool) -> bool:
-        """By any rank's callback. A device's word of that comes late, so the run goes back to where it was asked."""
-        while run.polls and (wait or not isinstance(known_if_free(run.polls[0].stop), Pending)):
-            if (poll := run.polls.popleft()).stop:
-                if poll.place.x is not run.x:
-                    run.accept(poll.place)
-                    run.displaced, self._progress["open"] = True, False
-                self._progress["iterations"] = poll.iterations
-                run.polls.clear()
-                return True
-        return False
 
     def _callbacks_ask_to_stop(self, run: Run, moved: Tensor | None) -> bool:
         if run.displaced:

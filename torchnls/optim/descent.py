@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from ..methods.descent import Finding, Sample, Site, Verdict, resolved_change
 from ..methods.krylov import Product
 from ..methods.line_search import LINE_SEARCHES, Armijo, Fixed
-from ..methods.ops import choose, is_finite, nonzero
+from ..methods.ops import is_finite, nonzero
 from ..methods.settings import check_choice
 from . import checkpoint
 from .base import Optimizer
@@ -145,20 +143,18 @@ class Descent(Optimizer):
         while True:
             if run.opening:
                 self._open(run)
-            if not run.ahead and (count := self._blind_trials(run)) > 1:
-                self._look_ahead(run, count)
-            verdict, visit, hidden = self._caught_up(run) if run.ahead else self._trial(run, _asked)
+            verdict, visit, hidden = self._trial(run)
             if verdict.hopeless:
                 progress["open"] = False
                 raise Stop("stalled")
             if verdict.finished:
                 return (visit if verdict.accepted else None), bool(hidden)
-            if "noise" not in progress and not run.ahead and self._memory.line.bracket.tries >= _SUSPICIOUS_TRIES:
+            if "noise" not in progress and self._memory.line.bracket.tries >= _SUSPICIOUS_TRIES:
                 self._measure_noise(run)
                 if progress.get("noise"):
                     run.stepper, run.opening = self._stepper(run), True
 
-    def _trial(self, run: Run, decided: Callable[[Any], Any]) -> _Trial:
+    def _trial(self, run: Run) -> _Trial:
         """Try the next point of the line, and go on from there if that ends the search."""
         ops, line, noise = run.ops, self._memory.line, self._progress.get("noise")
         trial = ops.along(run.x, line.bracket.step, line.direction)
@@ -168,10 +164,10 @@ class Descent(Optimizer):
         finished, hopeless = finished | stuck, hopeless | (stuck & (line.steepest > 0))
         # So small a change of the gradient is mostly noise, and would pass for a huge curvature.
         drowned = finished & (ops.scalar((found.after - found.before).norm()) < 3 * noise[1]) if noise else NO
-        accepted, finished, hopeless, drowned = map(decided, (accepted, finished, hopeless & ~drowned, drowned))
-        if ops.may_hold(accepted):
-            run.accept(choose(ops, accepted, visit, run.here))
-        if ops.may_hold(finished & ~hopeless):
+        accepted, finished, hopeless, drowned = map(_read, (accepted, finished, hopeless & ~drowned, drowned))
+        if accepted:
+            run.accept(visit)
+        if finished and not hopeless:
             self._turn(
                 run, memory, found._replace(first=drowned), Verdict(accepted & ~drowned, finished & ~drowned, NO)
             )
@@ -179,43 +175,13 @@ class Descent(Optimizer):
             self._memory = memory
         return _Trial(Verdict(accepted, finished, hopeless), visit, hidden)
 
-    def _blind_trials(self, run: Run) -> int:
-        """A search of several trials makes the host wait more than once. So many unseen ones make up for that."""
-        excess = run.ops.waits - 1 - run.iterations
-        if excess <= 0:
-            return 1
-        count = min(2 * excess + 1, run.options["max_iter"] - run.iterations, run.budget)
-        if "noise" not in self._progress:  # it must be noticed before the history has learned from it
-            count = min(count, _SUSPICIOUS_TRIES - float(self._memory.line.bracket.tries))
-        return int(count)
-
-    def _look_ahead(self, run: Run, count: int) -> None:
-        """Leave it to the device to judge so many trials. The memory is then ahead of the run."""
-        start, self._progress["open"] = run.here, False
-        try:
-            for _ in range(count):
-                run.ahead.append(self._trial(run, run.ops.settled))
-                self._memory = pytree.tree_map(run.ops.settled, self._memory)
-        finally:
-            run.accept(start)
-            run.displaced = True
-
-    def _caught_up(self, run: Run) -> _Trial:
-        trial: _Trial = run.ahead.popleft()
-        if trial.verdict.accepted:
-            run.accept(trial.visit)
-        run.displaced, self._progress["open"] = True, not run.ahead
-        return trial
-
     def _tried(self, run: Run, trial: Tensor) -> tuple[Finding, Visit, Any]:
         """Also whether rounding hides the change of the loss."""
         ops, noise, peak = run.ops, self._progress.get("noise"), self._progress["peak"]
         size = ops.peak(trial)
+        # The parameters never see NaN or inf. Evaluating x in place of such a trial spares a device a readback.
         finite = is_finite(size)
-        if not ops.may_hold(finite):
-            visit = Visit(trial, _NAN, run.gradient, trial, size, _NAN, _NAN)
-            return Finding(NO, _NAN, trial, run.gradient, run.gradient), visit, NO
-        placed = run.place(ops.where(finite, trial, run.x))  # the parameters never see NaN or inf
+        placed = run.place(ops.where(finite, trial, run.x))
         loss, gradient = self._measured(run, run.call())
         trial = ops.where(finite, placed, trial)
         moved = trial - run.x
@@ -230,7 +196,7 @@ class Descent(Optimizer):
         return Finding(NO, change, moved, run.gradient, gradient), visit, hidden & finite
 
 
-def _asked(flag: Any) -> np.bool_:
+def _read(flag: Any) -> np.bool_:
     return np.bool_(bool(flag))
 
 
@@ -252,14 +218,11 @@ class _Differences(NamedTuple):
 
         def product(vector: Tensor) -> Tensor:
             step = reach / ops.peak(vector)
-            finite = is_finite(step)
             # Differences of noisy gradients hold no curvature. Without any, the step follows the gradient.
-            if not ops.may_hold(finite) or run.progress.get("noise"):
+            if not is_finite(step) or run.progress.get("noise"):
                 return 0 * vector
-            run.products.append(finite)
-            run.place(ops.where(finite, run.x + step * vector.T, run.x))
-            change = (self.optimizer._measured(run, run.call())[1] - run.gradient) / step
-            return ops.where(finite, change.T, 0 * vector)
+            run.place(run.x + step * vector.T)
+            return ((self.optimizer._measured(run, run.call())[1] - run.gradient) / step).T
 
         return product
 

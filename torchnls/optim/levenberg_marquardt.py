@@ -17,7 +17,6 @@ from ..methods.linear_model import Point, Step, step_in_x
 from ..methods.ops import is_finite
 from ..methods.rule import Evidence, Proposal, Trial
 from ..methods.stopping import cost_noise, resolution
-from ..problem.host import on_host
 from ..problem.problem import real_vector
 from ..runtime.errors import warn
 from . import checkpoint
@@ -106,8 +105,8 @@ class LevenbergMarquardt(Optimizer):
         return run.x.new_ones(()) * loss
 
     def _linearised(self, run: Run, r: Tensor, loss: Any) -> _Model:
-        n, run.as_before = run.flat.n, np.True_
-        if not run.ops.may_hold(is_finite(loss)) or not (r.requires_grad or self.jacobian):
+        n = run.flat.n
+        if not is_finite(loss) or not (r.requires_grad or self.jacobian):
             jacobian = r.new_zeros(len(r), n)
         elif self.jacobian is None:
             jacobian = _jacobian(run, r)
@@ -164,33 +163,23 @@ class LevenbergMarquardt(Optimizer):
         return (visit if accepted else None), bool(hidden)
 
     def _tried(self, run: Run, trial: Tensor, proposal: Proposal) -> tuple[Any, Any, Visit | None, _Model]:
-        """The share by which the loss falls; whether rounding hides that; the point; and the model there.
-
-        A device is not asked whether the step is any good before J is taken, since that would make the host wait.
-        """
-        ops, model, size, nan = run.ops, run.model, run.ops.peak(trial), np.float64("nan")
-        usable = (proposal.slope > 0) & is_finite(size)
-        if not ops.may_hold(usable):
-            return nan, False, None, model
-        trial = run.place(ops.where(usable, trial, run.x))
+        """The share by which the loss falls; whether rounding hides that; the point; and the model there."""
+        ops, model, size = run.ops, run.model, run.ops.peak(trial)
+        if not (proposal.slope > 0) & is_finite(size):
+            return np.float64("nan"), False, None, model
+        trial = run.place(trial)
         moved = trial - run.x
-        stride = ops.where(usable, ops.peak(moved), nan)
-        if not ops.may_hold(stride > 0):
+        if not (stride := ops.peak(moved)) > 0:
             raise Stop("tolerance_change")
         r, loss = self._residual(run, run.call())
         decrease, noise = 1 - loss / run.loss, cost_noise(ops, resolution(ops, run.x, model.point))
-        hidden = usable & (abs(decrease) <= noise) & (proposal.predicted <= noise)
-        promising = (decrease > 0) | hidden
-        while True:
-            judged = decrease
-            if ops.may_hold(promising):
-                model = self._linearised(run, r, loss)
-                inferred = -ops.dot(run.gradient + model.gradient, moved) / (2 * run.loss)
-                judged = ops.where(hidden | (promising & ~is_finite(inferred)), inferred, decrease)
-            visit = Visit(trial, loss, model.gradient, moved, size, run.slope_at(trial, model.gradient), stride)
-            if not promising & ~run.as_before:
-                return ops.where(usable, judged, nan), hidden, visit, model
-            run.by_columns = run.lengths = None
+        hidden = (abs(decrease) <= noise) & (proposal.predicted <= noise)
+        if (decrease > 0) | hidden:
+            model = self._linearised(run, r, loss)
+            inferred = -ops.dot(run.gradient + model.gradient, moved) / (2 * run.loss)
+            decrease = ops.where(hidden | ~is_finite(inferred), inferred, decrease)
+        visit = Visit(trial, loss, model.gradient, moved, size, run.slope_at(trial, model.gradient), stride)
+        return decrease, hidden, visit, model
 
 
 def _jacobian(run: Run, r: Tensor) -> Tensor:
@@ -213,11 +202,7 @@ def _jacobian(run: Run, r: Tensor) -> Tensor:
             probe = torch.arange(len(r), device=r.device).to(r).sin()
             allowed = run.ops.finfo.eps**0.5 * (columns.abs() @ probe.abs()).norm()
             agree = run.ops.all((columns @ probe - pulled(probe)).norm() <= allowed)
-            # A device's answer comes with the trial's other numbers.
-            if run.by_columns is None or on_host(r):
-                run.by_columns = bool(agree)
-            else:
-                run.as_before = agree
+            run.by_columns = bool(agree)
             if run.by_columns:
                 return columns.T
         except RuntimeError:
@@ -279,13 +264,8 @@ class _Model(NamedTuple):
 
 def _model(run: Run, r: Tensor, jacobian: Tensor, norm: Any) -> _Model:
     ranks, n = run.ranks, jacobian.shape[1]
-    if ranks and (run.lengths is None or on_host(r)):
-        run.lengths = [int(length) for length in ranks.exchange(len(r))[0]]
-    lengths = run.lengths or [len(r)]
+    lengths = [int(length) for length in ranks.exchange(len(r))[0]] if ranks else [len(r)]
     wide = sum(lengths) < n
-    if ranks and not on_host(r):  # all take J again, or none
-        fits = np.bool_(not wide or len(r) == lengths[ranks.own])
-        run.as_before = run.total(run.ops.where(run.as_before & fits, 0.0, 1.0)) <= 0
     if ranks and wide:
         both = torch.nn.functional.pad(torch.cat([jacobian, r[:, None]], 1), (0, 0, 0, max(lengths) - len(r)))
         both = torch.cat([part[:length] for part, length in zip(ranks.gathered(both), lengths, strict=True)])

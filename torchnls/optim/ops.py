@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..methods.secant import SHORT
-from ..problem.host import may_hold, on_host
+from ..runtime.host import may_hold, on_host
 from .pending import Ledger, Pending, known_if_free, noted
 
 T = TypeVar("T")
@@ -28,8 +28,6 @@ def ops_for(like: Tensor) -> SingleOps:
 
 
 class SingleOps:
-    waits = 0  # for a device, so far
-
     def __init__(self, like: Tensor) -> None:
         self.finfo = torch.finfo(like.dtype)
         self._short = on_host(like) and len(like) <= SHORT
@@ -37,9 +35,6 @@ class SingleOps:
     def scalar(self, values: Tensor) -> Any:
         value = values.numpy(force=True).flat[0]
         return value if values.dtype == torch.bool else np.float64(value)
-
-    def settled(self, value: Any) -> Any:
-        return value
 
     def where(self, condition: Any, a: Any, b: Any) -> Any:
         if isinstance(condition, Tensor):
@@ -105,7 +100,7 @@ class SingleOps:
 
 
 class DeviceOps(SingleOps):
-    """A reduction gives a `Pending` scalar, so that the host waits only when it has to choose what to do."""
+    """A reduction gives a `Pending` scalar, so that the scalars of an evaluation come in one readback."""
 
     def __init__(self, like: Tensor) -> None:
         super().__init__(like)
@@ -113,15 +108,6 @@ class DeviceOps(SingleOps):
 
     def scalar(self, values: Tensor) -> Any:
         return self._ledger.pending(values)
-
-    @property
-    def waits(self) -> int:  # type: ignore[override]
-        return self._ledger.transfers
-
-    def settled(self, value: Any) -> Any:
-        """The host will get the device's own result. Working it out in float64, it could come to another."""
-        value = known_if_free(value)
-        return self.scalar(value.on_device()) if isinstance(value, Pending) else value
 
     def where(self, condition: Any, a: Any, b: Any) -> Any:
         condition = known_if_free(condition)

@@ -13,7 +13,6 @@ from torch import Tensor
 from ..methods.box import Box
 from ..methods.secant import SHORT
 from ..problem.bounds import check_pair
-from ..problem.host import sent
 
 Sides = dict[Tensor, tuple[Tensor, Tensor]]  # by parameter
 
@@ -115,8 +114,7 @@ def _side(name: str, value: Any, free: float, parameter: Tensor) -> Tensor:
             if isinstance(value, Tensor)
             else torch.as_tensor(free if value is None else value, dtype=like.dtype, device="cpu")
         )
-        given = given.detach().to(like.dtype)
-        return (sent(given, like) if given.is_cpu else given.to(like.device)).expand(like.shape)
+        return given.detach().to(like).expand(like.shape)
     except (RuntimeError, TypeError, ValueError):
         raise ValueError(
             f"The {name} side of bounds must be None, a number, a tensor that broadcasts to each parameter, or a "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -13,7 +12,6 @@ from torch import Tensor
 
 from ..callbacks import Audience
 from ..methods.box import Box
-from ..problem.host import on_host
 from ..problem.ranks import Ranks, fingerprint
 from ..runtime.errors import CallError
 from ..runtime.precision import FullPrecision
@@ -44,14 +42,6 @@ class Visit(NamedTuple):
     stride: Any
 
 
-class Poll(NamedTuple):
-    """Whether a callback on any rank has asked to stop, and where the run stood then."""
-
-    stop: Any
-    place: Visit
-    iterations: int
-
-
 class Run:
     """One call of `step`. `x`, `loss`, `gradient`, `size` and `slope` are those of the last accepted point."""
 
@@ -78,13 +68,8 @@ class Run:
         self.lr = float(options["lr"])
         self.numpy_errors: Any = np.geterr()
         self.iterations = 0
-        self.ahead: deque[Any] = deque()  # trials that a device has made, and that the host has yet to go through
-        self.displaced = self.wants_stop = self.polls_ranks = False
-        self.polls: deque[Poll] = deque()  # whose answer the host has yet to hear
-        self.products: list[Any] = []  # for each with the Hessian, whether it was needed
+        self.displaced = self.polls_ranks = False
         self.by_columns: bool | None = None  # whether J can be taken that way, once that is known
-        self.lengths: list[int] | None = None  # of each rank's residuals
-        self.as_before: Any = np.True_  # on a device: whether those two still held for the last J
         self.readings: dict[str, Any] = {}
         self.after_failure = progress["stop_reason"] in ("stalled", "tolerance_change", "interrupted")
 
@@ -103,11 +88,6 @@ class Run:
 
     def slope_at(self, x: Tensor, gradient: Tensor) -> Any:
         return self.ops.peak(gradient if self.box is None else gradient.masked_fill(self.box.presses(x, gradient), 0))
-
-    @property
-    def here(self) -> Visit:
-        """With stand-ins for the step, which `accept` does not look at."""
-        return Visit(self.x, self.loss, self.gradient, self.x, self.size, self.slope, self.size)
 
     def accept(self, visit: Visit) -> None:
         self.x, self.loss, self.gradient, self.size, self.slope = (
@@ -132,11 +112,9 @@ class Run:
         return self.ops.scalar(self.ranks.total(self.x.new_ones(()) * value)) if self.ranks else value
 
     def averaged(self, loss: Any, gradient: Tensor) -> tuple[Any, Tensor]:
-        """Over the ranks. DistributedDataParallel may have done that for the gradient, which only the host can see."""
+        """Over the ranks. DistributedDataParallel may have done that for the gradient."""
         if not (ranks := self.ranks):
             return loss, gradient
-        if not on_host(gradient):
-            return self.total(loss) / ranks.count, ranks.total(gradient) / ranks.count
         losses, prints = ranks.exchange(float(loss), fingerprint(gradient))
         same = len(set(prints)) == 1
         return np.float64(sum(losses) / ranks.count), gradient if same else ranks.total(gradient) / ranks.count

@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from ..runtime.errors import CallError, first_line
-from .host import constant
 from .leaves import Leaf
 from .manifolds import BuiltIn, Manifold
 from .mapping import for_each
@@ -113,7 +112,7 @@ class Chart:
         basis = self.basis(x)
         rates = basis.square().sum(1)
         sizes = (basis * x[..., None]).abs().sum(1) / torch.where(rates > 0, rates, 1.0)
-        return values + constant(self.custom_entries(), x) * sizes
+        return values + x.new_tensor(self.custom_entries()) * sizes
 
 
 def _split(vector: Tensor, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:

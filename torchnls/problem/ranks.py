@@ -39,9 +39,8 @@ class Ranks:
         dist.all_reduce(value, group=self._group)
         return value
 
-    def any(self, condition: bool) -> Tensor:
-        """On the device, so that the host need not wait for it."""
-        return self.total(torch.full((), condition, dtype=torch.int32, device=self._device)) > 0
+    def any(self, condition: bool) -> bool:
+        return bool(self.total(torch.full((), condition, dtype=torch.int32, device=self._device)))
 
     def differentiable_total(self, value: Tensor) -> Tensor:
         """Its gradient is that of the sum of all ranks' losses."""

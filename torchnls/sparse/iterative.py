@@ -46,7 +46,6 @@ def iterated(product: Product, precondition: Product, diagonal: Tensor) -> Solve
                 max(tolerance, torch.finfo(b.dtype).eps ** 0.75),
                 4 * b.shape[2] + 100,
                 lambda v: precondition(v * units) * units,
-                ahead=True,
             )
             stuck = result.curved_down & ~result.x.any(1)
             columns.append(torch.where(stuck[:, None], torch.nan, result.x / units))

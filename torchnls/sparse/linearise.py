@@ -14,7 +14,6 @@ from torch import Tensor
 from ..eager.evaluator import Evaluator
 from ..fused.errors import Unsupported
 from ..fused.record import Recording
-from ..problem.host import sent
 from ..runtime.wrappers import as_array
 from .factors import Factors
 from .pattern import add_rows
@@ -110,5 +109,5 @@ class Term:
             chosen = np.flatnonzero(places[part] >= 0)
             blocks = matrices.narrow(1, top, left[0] * left[1]).narrow(2, side, right[0] * right[1])
             blocks = blocks.reshape(-1, *left, *right).transpose(2, 3).reshape(len(sums), -1, left[1], right[1])
-            index, starts = (sent(torch.from_numpy(v), sums) for v in (chosen, places[part].ravel()[chosen]))
+            index, starts = (torch.from_numpy(v).to(sums.device) for v in (chosen, places[part].ravel()[chosen]))
             add_blocks(sums, starts, blocks.index_select(1, index))

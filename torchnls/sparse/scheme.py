@@ -18,7 +18,6 @@ from ..methods.rule import Method
 from ..methods.secant import ProblemsFirst
 from ..methods.status import Status
 from ..methods.stopping import Limits
-from ..problem.host import Straggler, may_hold, on_host
 from .system import Sums, System
 
 T = TypeVar("T")
@@ -32,7 +31,7 @@ def least_damping(dtype: torch.dtype) -> float:
 
 
 class _SparingOps(TensorOps):
-    """For a solver on the host, where asking whether a factorisation is needed costs nothing."""
+    """A readback costs less than a sparse solve that no graph needs."""
 
     def __init__(self, dtype: torch.dtype, n: int) -> None:
         super().__init__(dtype)
@@ -53,7 +52,7 @@ class _Model:
 
     def __init__(self, system: System, ops: TensorOps, matrix: Tensor, point: Point) -> None:
         self._system, self._matrix, self._ops, self._dtype = system, matrix, ops, ops.dtype
-        self._undamped: tuple[Step, Tensor] | None = None  # with the graphs for which it counts
+        self._undamped: Step | None = None
         self._units, self._cosines = (v.T.to(matrix.dtype) for v in (nonzero(ops, point.columns), point.cosines))
         self._least = least_damping(matrix.dtype)
 
@@ -69,39 +68,30 @@ class _Model:
         return Step(z.T.to(self._dtype), slope.to(self._dtype), reliable)
 
     def damped(self, weights: Tensor, pull: Tensor | None = None) -> Step:
-        ops, slight = self._ops, weights.amax(0) <= self._least
-        if not ops.may_hold(~slight):
+        slight = weights.amax(0) <= self._least
+        if slight.all():
             return self.undamped()
         solve = self._solver(weights.T.to(self._units).clamp_min(self._least), _STEP_TOLERANCE)
         step = self._step(solve(-self._cosines))
-        if not ops.may_hold(slight):
-            return step
-        undamped, known = self._for_wanted()
-        return choose(ops, slight & known, undamped, step)
+        return choose(self._ops, slight, self.undamped(), step) if slight.any() else step
 
     def curvature(self, z: Tensor) -> Tensor:
         step = z.T / self._units
         return (step * self._system.pattern.product(self._matrix, step)).sum(1).to(self._dtype)
 
     def undamped(self) -> Step:
-        return self._for_wanted()[0]
-
-    def _for_wanted(self) -> tuple[Step, Tensor]:
-        """Conjugate gradients end at once for a right side of zero, which spares a device the question."""
         if self._undamped is None:
-            wanted = self._ops.wanted
-            wanted = torch.ones_like(self._units[:, 0], dtype=torch.bool) if wanted is None else wanted
-            self._undamped = self._least_damped(wanted), wanted
+            self._undamped = self._least_damped()
         return self._undamped
 
-    def _least_damped(self, going: Tensor) -> Step:
+    def _least_damped(self) -> Step:
         damping, z = torch.full_like(self._units[:, :1], self._least), torch.zeros_like(self._cosines)
-        straggler = Straggler(going, exact=isinstance(self._ops, _SparingOps))
+        going = torch.ones_like(z[:, 0], dtype=torch.bool)
         for _ in range(4):
             z = torch.where(going[:, None], self._without_drift(damping, going), z)
             step = self._step(z)
             going = ~step.reliable & self._cosines.isfinite().all(1)
-            if not straggler.may_be_among(going):
+            if not going.any():
                 break
             damping = 100 * damping
         # A slope of zero would pass for convergence.
@@ -112,7 +102,7 @@ class _Model:
         solve = self._solver(damping, _FINAL_TOLERANCE)
         z = solve(torch.where(wanted[:, None], -self._cosines, 0.0))
         along_gauge = -(self._cosines * z).sum(1, keepdim=True) < 2 * damping * z.square().sum(1, keepdim=True)
-        if not self._ops.may_hold(along_gauge):
+        if not along_gauge.any():
             return z
         drift = damping * solve(torch.where(along_gauge, z, 0.0))
         is_rounding = damping * drift.norm(dim=1, keepdim=True) < torch.finfo(self._dtype).eps ** 0.75
@@ -122,13 +112,11 @@ class _Model:
 class GraphScheme:
     """A `Scheme` for the eager loop, and the goal that the driver asks about it."""
 
-    constrained = may_ask_for_care = searches = has_ranks = False
+    constrained = may_ask_for_care = False
 
     def __init__(self, system: System, method: Method, limits: Limits) -> None:
         self.problem, self.limits, self.state_size = system, limits, system.pattern.size
-        stays_on_a_device = system.structure.solver_name.endswith("cg") and not on_host(system.x0)
-        self._ops = TensorOps(system.dtype) if stays_on_a_device else _SparingOps(system.dtype, system.n)
-        self.waits = not stays_on_a_device
+        self._ops = _SparingOps(system.dtype, system.n)
         rule, settings = method._rule()
         self._solver = Solver(self._ops, rule(*settings), limits, False, system)
 
@@ -149,9 +137,9 @@ class GraphScheme:
 
         def adopt(taken: Tensor, point: Point, held: None) -> _Model:
             nonlocal matrix
-            if work.matrix and may_hold(~taken):
+            if work.matrix and not taken.all():
                 old = work.matrix.value
-                matrix = torch.where(taken[:, None], matrix, old) if may_hold(taken) else old
+                matrix = torch.where(taken[:, None], matrix, old) if taken.any() else old
             return _Model(self.problem, self._ops, matrix, point)
 
         # There is no more careful way to hand over to.
