@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .eager.surface import pulled
+from .derivatives.passes import vjp
 from .gradients.implicit import refined
 from .gradients.products import IterativeInverse
 from .linear_problems import as_floats, shapes_of
@@ -135,7 +135,7 @@ def _with_derivatives(product: Product, precondition: Product | None, b: Tensor,
     def frozen(direction: Tensor) -> Tensor:
         return torch.where(
             finite,
-            pulled(image, vector, direction, False) if image.requires_grad else product(direction),
+            vjp(image, vector, direction, False) if image.requires_grad else product(direction),
             0.0,
         )
 

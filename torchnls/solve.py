@@ -12,14 +12,13 @@ from torch import Tensor
 from .covariance import covariance
 from .driver import Driver, at_start
 from .eager.evaluator import Evaluator
+from .eager.first_derivative import OTHER_BRANCH, check_derivative, check_other_branches, compiles_as_autograd_sees_it
 from .eager.goals import Goal, Minimum, Root
-from .eager.lost_derivative import check_derivative
 from .eager.sharded import ShardedEvaluator
-from .eager.surface import Surface
 from .fused.errors import Unsupported
 from .fused.recall import observe
 from .fused.record import Recording
-from .gradients.backward import differentiable, linked
+from .gradients.backward import barred, differentiable, linked
 from .methods.newton_krylov import NewtonCG, NewtonKrylov
 from .methods.progress import Engine, Progress
 from .methods.rule import Method, Minimiser
@@ -66,6 +65,7 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
             if torch.is_grad_enabled():
                 compiled = None if reason or isinstance(recording, Unsupported) else recording
                 x, cost = differentiable(goal, compiled, progress, options.backward)
+                x, cost = barred(x, evaluator.cuts), barred(cost, evaluator.cuts)
         return Solution(
             problem.unflatten(problem.present(x)),
             problem.present(cost),
@@ -90,7 +90,6 @@ def _solved(
             return goal, repeated, None
     progress = repeated or at_start(evaluator.problem.x0.detach())
     with without_derivatives():
-        check_derivative(evaluator)
         goal, engine, reason = _plan(evaluator, recording, options, options.chosen_method(evaluator.problem.chart.n))
         driver = Driver(engine, goal, progress)
         try:
@@ -100,7 +99,8 @@ def _solved(
             progress = driver.run(options.callback, evaluator.ranks)
         except Unsupported as obstacle:  # a GPU's kernel compiles at its launch, and the careful one when it is needed
             raise CallError(f'The fused engine has failed: {obstacle}. Use engine="eager".') from obstacle
-    if precedent and not reason:
+        check_other_branches(evaluator, progress.x)
+    if precedent and not (reason or evaluator.cuts):
         precedent.set(goal, driver.cohorts[0])
     return goal, progress, reason
 
@@ -130,6 +130,7 @@ def _plan(
     try:
         return goal, _fused_engine(goal, recording, options), None
     except Unsupported as obstacle:
+        check_derivative(evaluator)
         if options.engine == "fused":
             raise CallError(
                 f'engine="fused" cannot serve this call: {obstacle}. With engine="auto" it runs eagerly.'
@@ -138,11 +139,16 @@ def _plan(
     needs_curvature = isinstance(method, NewtonCG | NewtonKrylov) or (
         isinstance(method, Minimiser) and method._compiles
     )
-    if needs_curvature and (fault := Surface(evaluator).second_derivative_fault()):
+    fault = goal.surface.second_derivative_fault if needs_curvature else None
+    if isinstance(method, NewtonKrylov):  # its products are second derivatives only by the cotangent
+        fault = None if fault and fault.function else fault
+    elif fault and fault.silent and not options.automatic:  # a rough Hessian only makes for worse steps
+        fault = None
+    if fault:
         if not options.automatic:
             other = "newton" if options.kind == "root" else "lbfgs"
             raise CallError(
-                f"method={options.name_of(method)!r} needs second derivatives, but {fault.rstrip('.')}. "
+                f"method={options.name_of(method)!r} needs second derivatives, but {fault.reason}. "
                 f'Use method="{other}".'
             )
         goal = _goal(evaluator, options, options.chosen_method(evaluator.problem.chart.n, hessian=False))
@@ -161,7 +167,10 @@ def _fused_engine(goal: Goal, recording: Recording | Unsupported, options: Optio
         raise Unsupported("the jacobian option asks for another way to differentiate")
     if isinstance(recording, Unsupported):
         raise Unsupported(str(recording))
-    return deferred("fused.engine").FusedEngine(problem, recording, goal.method, goal.limits, goal.equations)
+    engine = deferred("fused.engine").FusedEngine(problem, recording, goal.method, goal.limits, goal.equations)
+    if not compiles_as_autograd_sees_it(goal.evaluator, recording.memo):
+        raise Unsupported(OTHER_BRANCH)
+    return engine
 
 
 @outside_compile

@@ -19,11 +19,10 @@ from ..methods.progress import Progress
 from ..methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, RUNNING, Status
 from ..problem.objective import CONSTRAINTS
 from ..problem.problem import Problem
-from .curvature import constraint_curvature, curvature_rows
+from .curvature import curvature_rows
 from .evaluator import Evaluator
 from .minimum_norm import column_norms, constrained_solution, shared_units, shortest_solution
 from .ops import TensorOps, box_of, moved_within_bounds, wiggle
-from .shims import residual_of
 
 _FIRST_LEVEL = 3.0  # κ, in units that give a row of C the size of a column of J
 _MOST_LEVERAGE = 30.0
@@ -66,7 +65,6 @@ def squares_models(evaluator: Evaluator, x: Tensor, rows: Tensor, curved: bool) 
 def minimum_models(evaluator: Evaluator, x: Tensor, rows: Tensor, curved: bool) -> Iterator[Model]:
     """Here r and J only give sizes, and P holds all the curvature."""
     problem, ops = evaluator.problem, TensorOps(x.dtype)
-    function = residual_of(problem, evaluator.traits)
     for part, output, derivative in evaluator.raw_chunks(x, rows):
         own, c, gradient = rows[part], output[:, 1:], derivative[:, 0]
         penalty, shift = (problem.objective.tensors[CONSTRAINTS, name][own] for name in ("penalty", "shift"))
@@ -74,7 +72,7 @@ def minimum_models(evaluator: Evaluator, x: Tensor, rows: Tensor, curved: bool) 
         at, data = problem.chart.places(x[part]), [value[own] for value in problem.data]
 
         plain, whole = (
-            constraint_curvature(function, problem.chart, w, x[part], data)
+            evaluator.output_curvature(w, x[part], data)
             for w in (torch.nn.functional.pad(0 * c.detach(), (1, 0), value=1.0), weights)
         )
         plain = gradient.new_zeros(*gradient.shape, gradient.shape[1]) if plain is None else plain

@@ -5,34 +5,42 @@ Unlike the residual's curvature it is not small at a good fit, and Gauss–Newto
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ..derivatives.checked import Derivative, Hints
+from ..derivatives.compositions import Function
 from ..methods.linear_model import rank_cutoff
 from ..problem.chart import Chart
-from ..problem.mapping import for_each
 from .minimum_norm import column_norms
 
 _FLATTEST = 1e-3  # the least share of a direction's curvature that may remain
 
 
-def constraint_curvature(
-    constraints: Callable[..., Tensor], chart: Chart, multipliers: Tensor, x: Tensor, data: Sequence[Tensor]
-) -> Tensor | None:
-    """S for a batch; None if it is known to be zero, or if torch cannot compute it."""
+class Curvature:
+    """S = Σ λ∇²c for a function c of one problem, by a step."""
 
-    def weighted(step: Tensor, multipliers: Tensor, x: Tensor, *data: Tensor) -> Tensor:
-        return (multipliers * constraints(chart.retract(x, step), *data)).sum()
+    def __init__(self, constraints: Function, chart: Chart, hints: Hints) -> None:
+        def weighted(step: Tensor, multipliers: Tensor, x: Tensor, *data: Tensor) -> Tensor:
+            return (multipliers * constraints(chart.retract(x, step), *data)).sum()
 
-    try:
-        with torch.no_grad():
-            hessian = torch.func.jacrev(torch.func.grad(weighted))
-            matrix = for_each(hessian, x.new_zeros(len(x), chart.n), multipliers, x, *data)
-    except RuntimeError:
-        return None
-    return matrix.detach().nan_to_num(0.0, 0.0, 0.0) if (matrix != 0).any() else None
+        self._hessian: Derivative | None = Derivative(weighted, 2, (), chart.n, hints)
+        self._n = chart.n
+
+    def __call__(self, multipliers: Tensor, x: Tensor, data: Sequence[Tensor]) -> Tensor | None:
+        """For a batch. None if it is zero; or if torch cannot compute it, which only makes the steps worse."""
+        if self._hessian is None:
+            return None
+        try:
+            with torch.no_grad():
+                step = x.new_zeros(len(x), self._n)
+                matrix = self._hessian(step, multipliers, x, *data, on_failure=lambda error, position: None)[2]
+        except RuntimeError:
+            self._hessian = None
+            return None
+        return matrix.detach().nan_to_num(0.0, 0.0, 0.0) if (matrix != 0).any() else None
 
 
 def curvature_rows(curvature: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,79 +1,133 @@
-"""Evaluate r and J for many problems, by the fastest way that the function allows."""
+"""Evaluate the user's functions and their derivatives for many problems."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..derivatives.checked import Derivative, Hints, OnFailure
+from ..derivatives.compositions import Function, Mode
+from ..derivatives.fallback import DOMAIN_ERRORS
+from ..derivatives.first_order import Cut, Findings, examined
 from ..derivatives.strong_zeros import with_strong_zeros
-from ..problem.mapping import PerProblem, one_by_one, vectorised
 from ..problem.objective import CONSTRAINTS
 from ..problem.probe import Traits
 from ..problem.problem import Problem
 from ..problem.ranks import Ranks
+from ..runtime.environment import without_derivatives
 from ..runtime.errors import ResidualError, first_line, warn
 from ..runtime.host import on_host, positions
 from ..runtime.wrappers import as_array
-from . import jacobians
-from .curvature import constraint_curvature, with_curvature
+from .curvature import Curvature, with_curvature
+from .given_jacobian import with_jacobian
 from .linear import summary
 from .ops import box_of
-from .shims import residual_of, transformable
+from .shims import transformable
 
-JacobianOption = str | Callable[..., Any]
+JacobianOption = Mode | Callable[..., Any]
 
 _ELEMENTS_AT_ONCE = 2**20  # of J: larger chunks fall out of the cache and gain nothing
 _ELEMENTS_ON_A_DEVICE = 2**25  # where each launch should fill it
-_TANGENTS_AT_ONCE = 2**24
-
-
-class _Way(NamedTuple):
-    fn: PerProblem
-    looped: bool
-    directions: int  # how many tangents or cotangents travel through the function together
-    unverified: bool = False  # torch batches the backward of some operations wrongly, without a word
 
 
 class Evaluator:
-    """Tries the ways in order of speed, and keeps to the first that works."""
-
     ranks: Ranks | None = None
+    cuts: Sequence[Cut] = ()  # operators without a derivative, once they have been looked for
 
     def __init__(self, problem: Problem, traits: Traits, jacobian: JacobianOption) -> None:
         self.problem, self.traits, self.jacobian = problem, traits, jacobian
         self.size = traits.size
+        self.looped = jacobian == "loop"
 
-    @property
-    def looped(self) -> bool:
-        return self._ways[0].looped
+    def examine(self, x: Tensor, row: int) -> Findings:
+        with without_derivatives(), torch.enable_grad():
+            data = [value[row] for value in self.problem.data]
+            return examined(transformable(self.problem, self.traits, self.problem.residual, False), x, data)
 
     @functools.cached_property
-    def _ways(self) -> list[_Way]:
-        problem, traits, option = self.problem, self.traits, self.jacobian
-        m, n = max(traits.size, 1), problem.n
-        residual = residual_of(problem, traits)
-        if callable(option):
-            own = transformable(problem, traits, lambda x, *data: problem.apply(option, x, data))
-            fn = jacobians.given(problem, residual, own, transformable(problem, traits, problem.constraints))
-            return [_Way(fn, False, n), _Way(fn, True, n)][not problem.batched :]
+    def findings(self) -> Findings:
+        """At the first problem's start."""
+        return self.examine(self.problem.x0.detach()[0], 0)
 
-        rows_at_once = max(1, _TANGENTS_AT_ONCE // m)
-        forward = _Way(jacobians.forward(residual), False, n)
-        reverse = _Way(jacobians.reverse(residual, rows_at_once if rows_at_once < m else None), False, m, True)
-        loop = _Way(jacobians.plain_autograd(residual), True, n)
-        if option != "auto":
-            return {"forward": [forward], "reverse": [reverse, loop], "loop": [loop]}[option]
-        # Forward mode sees through no_grad, so it would differentiate another function.
-        usable = m >= n and not traits.hidden_derivative
-        ways = [forward] if usable else []
-        if m > 8 * n and usable:
-            ways.append(_Way(jacobians.reverse_twice(residual), False, n, True))
-        # Reverse mode takes m passes, and the loop n: for a very tall J the loop is faster.
-        return [*ways, loop, reverse] if m > max(1500, 20 * n) else [*ways, reverse, loop]
+    @property
+    def sets_own_derivative(self) -> bool:
+        return bool(self.traits.hidden_derivative) or self.findings.branches_differ
+
+    def shimmed(self, fn: Callable[..., Any]) -> Callable[..., Any]:
+        """One of the user's functions `fn(x, *data)`, ready for torch's transforms."""
+        return transformable(self.problem, self.traits, fn, self.findings.plain_branch)
+
+    def residual(self, for_jacobian: bool = True) -> Function:
+        """The output of one problem, in the solve's dtype."""
+        problem, residual = self.problem, self.shimmed(self.problem.residual)
+        if problem.has_dead_values:
+            residual = with_strong_zeros(residual, None if for_jacobian else problem.arrivals)
+        return lambda x, *data: residual(x, *data).to(problem.dtype)
+
+    def hints(self, warns: bool = False) -> Hints:
+        """For any `Derivative` of these functions. With `warns`, the user hears if it has to loop."""
+        mode: Mode = "loop" if self.looped else "auto" if callable(self.jacobian) else self.jacobian
+        if mode == "auto" and self.sets_own_derivative:  # forward mode sees through no_grad
+            mode = "reverse"
+        precision = torch.float32 if self.traits.narrows else None
+        return Hints(mode, self.traits.lengths, precision, self.sets_own_derivative, self._note_loop if warns else None)
+
+    def _note_loop(self, error: Exception) -> None:
+        if not self.looped and self.problem.count > 1:
+            warn(
+                f"torch.vmap cannot batch the function ({self.traits.python_read or first_line(error)}), so the "
+                "problems are evaluated one by one in a Python loop, which is slow. Write it with tensor operations "
+                'only, such as torch.where for a branch; or pass jacobian="loop" to accept the speed.'
+            )
+        self.looped = True
+
+    def rejecting(self, x: Tensor, rows: Tensor) -> OnFailure:
+        """For the problems `rows` at `x`: an error that the value of x has caused only rejects that trial."""
+
+        def on_failure(error: Exception, position: int) -> None:
+            row = int(rows[position])
+            start = self.problem.x0.detach()[row]
+            # Without Python's branches the operations are those of the start, so a RuntimeError is about a value.
+            if torch.equal(x[position], start) or (self.traits.python_read and not isinstance(error, DOMAIN_ERRORS)):
+                raise error
+            with torch.no_grad():  # a function that now fails at the start too has some other trouble
+                self.residual()(start, *(value[row] for value in self.problem.data))
+
+        return on_failure
+
+    @functools.cached_property
+    def _jacobian(self) -> Derivative:
+        return Derivative(self.residual(), 1, (self.traits.size,), self.problem.n, self.hints(warns=True))
+
+    @functools.cached_property
+    def _given_jacobian(self) -> Derivative:
+        problem, given = self.problem, self.jacobian
+        assert callable(given)
+        fn = with_jacobian(problem, self.residual(), self.shimmed(lambda x, *data: problem.apply(given, x, data)))
+        return Derivative(fn, 0, (self.traits.size, problem.n + 1), problem.n, self.hints(warns=True))
+
+    @functools.cached_property
+    def _constraint_jacobian(self) -> Derivative:
+        problem = self.problem
+        shape = (problem.objective.formula.constraints,)
+        return Derivative(self.shimmed(problem.constraints), 1, shape, problem.n, self.hints())
+
+    @functools.cached_property
+    def _jacobian_with_strong_zeros(self) -> Derivative:
+        hints = self.hints()._replace(mode="loop" if self.looped else "reverse")
+        return Derivative(with_strong_zeros(self.residual()), 1, (self.traits.size,), self.problem.n, hints)
+
+    @functools.cached_property
+    def _constraint_curvature(self) -> Curvature:
+        return Curvature(self.shimmed(self.problem.constraints), self.problem.chart, self.hints())
+
+    @functools.cached_property
+    def output_curvature(self) -> Curvature:
+        return Curvature(self.residual(), self.problem.chart, self.hints())
 
     def chunks(self, x: Tensor, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The objective's rows `(k, m)` and their Jacobian `(k, m, n)`, a bounded number at a time."""
@@ -112,8 +166,7 @@ class Evaluator:
         if not (count := problem.objective.formula.constraints):
             return None
         multipliers = problem.objective.tensors[CONSTRAINTS, "penalty"][rows] * r[:, -count:]
-        constraints = transformable(problem, self.traits, problem.constraints)
-        return constraint_curvature(constraints, problem.chart, multipliers, x, [value[rows] for value in problem.data])
+        return self._constraint_curvature(multipliers, x, [value[rows] for value in problem.data])
 
     def weighed(self, r: Tensor, jacobian: Tensor, rows: Tensor, radial: bool = True) -> tuple[Tensor, Tensor]:
         if self.problem.bounds is not None:
@@ -124,82 +177,44 @@ class Evaluator:
 
     def raw_chunks(self, x: Tensor, rows: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """For a part of the problems `rows`, their output at `x` and its derivative by a step."""
-        chart, start = self.problem.chart, 0
+        chart, evaluate = self.problem.chart, self._output_and_jacobian
+        if self.problem.has_dead_values and torch.is_grad_enabled():
+            evaluate = with_strong_zeros(evaluate)
         elements = _ELEMENTS_AT_ONCE if on_host(x) else _ELEMENTS_ON_A_DEVICE
-        while start < len(rows):
-            size = max(1, elements // (max(self.traits.size, 1) * self._ways[0].directions))
-            stop = start + size
-            data = [value[rows[start:stop]] for value in self.problem.data]
-            try:
-                r, jacobian = self._isolating_failures(x[start:stop], data)
-            except ResidualError:
-                raise
-            except RuntimeError as error:
-                self._give_up_way(error)
-                continue
-            yield slice(start, stop), r, jacobian if chart.flat else jacobian @ chart.basis(x[start:stop])
-            start = stop
+        size = max(1, elements // (max(self.traits.size, 1) * self.problem.n))
+        for part in (slice(start, start + size) for start in range(0, len(rows), size)):
+            r, jacobian = evaluate(x[part], rows[part])
+            yield part, r, jacobian if chart.flat else jacobian @ chart.basis(x[part])
 
-    def _isolating_failures(self, x: Tensor, data: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """A singular matrix inside the residual makes that problem NaN, and spares its neighbours."""
-        way = self._ways[0]
-        try:
-            fn = with_strong_zeros(way.fn) if self.problem.has_dead_values and torch.is_grad_enabled() else way.fn
-            r, jacobian = (one_by_one if way.looped else vectorised)(fn, x, data)
-        except torch.linalg.LinAlgError:
-            if len(x) == 1:
-                r = x.new_full((1, self.traits.size), torch.nan)
-                return r, r[..., None].expand(-1, -1, x.shape[1])
-            parts = [
-                self._isolating_failures(x[half], [value[half] for value in data])
-                for half in (slice(len(x) // 2), slice(len(x) // 2, None))
-            ]
-            r, jacobian = (torch.cat(halves) for halves in zip(*parts, strict=True))
+    def _output_and_jacobian(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        data, on_failure = [value[rows] for value in self.problem.data], self.rejecting(x, rows)
+        if callable(self.jacobian):
+            (both,) = self._given_jacobian(x, *data, on_failure=on_failure)
+            r, jacobian = both[..., -1], both[..., :-1]
+            if count := self.problem.objective.formula.constraints:
+                slopes = self._constraint_jacobian(x, *data, on_failure=on_failure)[1]
+                jacobian = torch.cat([jacobian[:, :-count], slopes.to(r)], 1)
             return r, jacobian
-        if way.unverified:
-            residual = residual_of(self.problem, self.traits)
-            if not jacobians.agrees_with_backward(
-                residual, jacobian[-1].detach(), x[-1], *(value[-1] for value in data)
-            ):
-                raise RuntimeError("its batched Jacobian is not that of plain autograd")
-            self._ways[0] = way._replace(unverified=False)
+        try:
+            r, jacobian = self._jacobian(x, *data, on_failure=on_failure)
+        except NotImplementedError as error:
+            raise without_derivative(first_line(error).rstrip(".")) from error
         return r, self._repaired(x, data, r, jacobian.to(r.dtype))
 
     def _repaired(self, x: Tensor, data: Sequence[Tensor], r: Tensor, jacobian: Tensor) -> Tensor:
         """Mend the NaN that 0 · inf leaves where r is fine, as in the derivative of √(a·t) by a at t = 0."""
-        if callable(self.jacobian) or not as_array(jacobian.detach().sum().isnan()):
+        if not as_array(jacobian.detach().sum().isnan()):
             return jacobian
         spoiled = jacobian.isnan() & r.isfinite()[..., None]
-        rows = positions(spoiled.any((1, 2)))
-        if not len(rows):
+        if not len(rows := positions(spoiled.any((1, 2)))):
             return jacobian
-        residual = with_strong_zeros(residual_of(self.problem, self.traits))
-        tall = r.shape[1] > 8 * x.shape[1]
-        vectorisable = jacobians.reverse_twice(residual) if tall else jacobians.reverse(residual, None)
-        inputs = x[rows], [value[rows] for value in data]
-        try:
-            mended = vectorised(vectorisable, *inputs)[1]
-        except RuntimeError:
-            mended = one_by_one(jacobians.plain_autograd(residual), *inputs)[1]
-        if mended.shape[1:] != jacobian.shape[1:]:
-            return jacobian
-        return torch.where(spoiled, jacobian.index_copy(0, rows, mended.to(jacobian)), jacobian)
-
-    def _give_up_way(self, error: RuntimeError) -> None:
-        if len(self._ways) == 1:
-            if self.jacobian == "forward":
-                raise ResidualError(
-                    f'jacobian="forward" cannot differentiate this residual: {first_line(error)} Use jacobian="auto".'
-                ) from error
-            raise error
-        del self._ways[0]
-        if self._ways[0].looped and self.problem.count > 1:
-            warn_of_loop(self.traits, error)
+        mended = self._jacobian_with_strong_zeros(x[rows], *(value[rows] for value in data))[1]
+        mended = torch.nn.functional.pad(mended.to(jacobian), (0, 0, 0, jacobian.shape[1] - mended.shape[1]))
+        return torch.where(spoiled, jacobian.index_copy(0, rows, mended), jacobian)
 
 
-def warn_of_loop(traits: Traits, error: RuntimeError) -> None:
-    warn(
-        f"torch.vmap cannot batch the function ({traits.python_read or first_line(error)}), so the problems "
-        "are evaluated one by one in a Python loop, which is slow. Write it with tensor operations only, "
-        'such as torch.where for a branch; or pass jacobian="loop" to accept the speed.'
+def without_derivative(reason: str) -> ResidualError:
+    return ResidualError(
+        f"Autograd cannot differentiate the function: {reason}. Wrap that operator in a torch.autograd.Function "
+        "with a backward of your own, or pass the whole derivative as jacobian=."
     )

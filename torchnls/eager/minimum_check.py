@@ -26,7 +26,7 @@ def judge_minimum(surface: Surface, x: Tensor, rows: Tensor, last: Tensor, xtol:
     at = problem.chart.places(x).abs()
     reach = torch.maximum(at, problem.chart.places(problem.x0[rows].detach()).abs())
     examine = _by_eigenvalues if problem.chart.n <= DENSE else _by_products
-    if surface.second_derivative_fault():
+    if surface.second_derivative_fault:
         examine = _by_gradient
     remaining, units, saddle, absent = examine(surface, x, rows)
 
@@ -108,12 +108,9 @@ def _on_plateau(surface: Surface, x: Tensor, rows: Tensor, absent: Tensor) -> Te
     at, noise = problem.chart.places(x), 16 * torch.finfo(x.dtype).eps * cost.abs()
     lower, higher = torch.zeros_like(absent[:, 0]), torch.zeros_like(absent[:, 0])
     size = torch.where(at == 0, 1.0, at.abs()) * absent
-    try:
-        for move in (*_MOVES, *(-move for move in _MOVES)):
-            other = surface.costs(moved_within_bounds(problem, rows, x, move * size)[0], rows)
-            lower, higher = lower | (other < cost - noise), higher | (other > cost + noise)
-        if (lower | higher).all() or problem.bounds is not None or not problem.chart.flat:
-            return lower
-        return lower | (~higher & surface.costs(torch.where(absent, torch.nan, x), rows).isnan())
-    except (ValueError, ArithmeticError, AssertionError, IndexError):
-        return ~higher | lower  # the function checks the unknown's value, so it does use it
+    for move in (*_MOVES, *(-move for move in _MOVES)):
+        other = surface.costs(moved_within_bounds(problem, rows, x, move * size)[0], rows)
+        lower, higher = lower | (other < cost - noise), higher | (other > cost + noise)
+    if (lower | higher).all() or problem.bounds is not None or not problem.chart.flat:
+        return lower
+    return lower | (~higher & surface.costs(torch.where(absent, torch.nan, x), rows).isnan())

@@ -86,7 +86,7 @@ class _Curved(NamedTuple):
         return self.chart.places(x.T).T
 
     def move(self, x: Tensor, step: Tensor, landing: Tensor) -> Tensor:
-        return self.chart.over_batch(self.chart.retract, x.T, step.T, landing.T).T
+        return self.chart.moved(x.T, step.T, landing.T).T
 
 
 def space_of(problem: Problem) -> Space:

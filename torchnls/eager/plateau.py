@@ -48,21 +48,18 @@ def on_plateau(
         # The linear model says that this step changes r very little. If so, it changes J very little.
         moved, _ = measure(faint, inward(eps**0.5 * norm / columns))
         flat |= faint & ~((moved - columns).abs() <= 0.5 * columns)
-    try:
-        if box is not None and (asked := held & absent.any(0)).any():
-            nudge = 1e-3 * torch.where(at == 0, 1.0, at.abs())
-            absent = absent & ~(measure(asked, torch.where(box.fixed(), nudge, inward(nudge)))[0] > 0)
-        # Finite moves catch steps and dead zones, whose derivative is zero by definition.
-        for sign in (1, -1) if absent.any() else ():
-            moved_norm = measure(absent, within(sign * (1 + 2 * at.abs())))[1]
-            flat |= absent & ~((moved_norm - norm).abs() <= 100 * eps * norm)
-        # A column that is zero for every value of its unknown stays zero for NaN. On a manifold that NaN
-        # would spread to the unknowns that do matter.
-        absent = absent & ~flat.any(0) & flat_entries[:, None]
-        if absent.any():
-            flat |= absent & (measure(absent, at * torch.nan)[0] != 0)
-    except (ValueError, ArithmeticError, AssertionError, IndexError):
-        flat |= absent  # the residual checks the unknown's value, so it does use it
+    if box is not None and (asked := held & absent.any(0)).any():
+        nudge = 1e-3 * torch.where(at == 0, 1.0, at.abs())
+        absent = absent & ~(measure(asked, torch.where(box.fixed(), nudge, inward(nudge)))[0] > 0)
+    # Finite moves catch steps and dead zones, whose derivative is zero by definition.
+    for sign in (1, -1) if absent.any() else ():
+        moved_norm = measure(absent, within(sign * (1 + 2 * at.abs())))[1]
+        flat |= absent & ~((moved_norm - norm).abs() <= 100 * eps * norm)
+    # A column that is zero for every value of its unknown stays zero for NaN. On a manifold that NaN
+    # would spread to the unknowns that do matter.
+    absent = absent & ~flat.any(0) & flat_entries[:, None]
+    if absent.any():
+        flat |= absent & (measure(absent, at * torch.nan)[0] != 0)
     # A symmetric start can be stationary without being a minimum.
     step, lowest = eps**0.25 * wiggle(at.T).T, norm
     for sign in (1, -1):

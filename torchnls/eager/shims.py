@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..derivatives.strong_zeros import with_strong_zeros
+from ..derivatives.first_order import PlainBranch
 from ..problem.probe import Traits, without_half_tensors, without_inference_tensors
 from ..problem.problem import Problem
 from ..runtime.operators import tensors_in
@@ -58,7 +58,7 @@ class _Shims(TorchFunctionMode):
         return result
 
 
-def transformable(problem: Problem, traits: Traits, fn: Callable[..., Any]) -> Callable[..., Any]:
+def transformable(problem: Problem, traits: Traits, fn: Callable[..., Any], plain_branch: bool) -> Callable[..., Any]:
     """`fn(x, *data)`, with whichever shims it needs."""
     always = traits.fills_in_place or traits.inference_tensors or traits.uses_cdist or traits.half_tensors
 
@@ -66,16 +66,10 @@ def transformable(problem: Problem, traits: Traits, fn: Callable[..., Any]) -> C
         anchor = torch.zeros_like(x[0]) if traits.fills_in_place else None
         narrow_tangents = problem.dtype == torch.float32 and in_forward_mode()
         needed = always or narrow_tangents
-        with _Shims(anchor, narrow_tangents, traits, problem.dtype) if needed else contextlib.nullcontext():
+        with (
+            _Shims(anchor, narrow_tangents, traits, problem.dtype) if needed else contextlib.nullcontext(),
+            PlainBranch() if plain_branch else contextlib.nullcontext(),
+        ):
             return fn(x, *data)
 
     return shimmed
-
-
-def residual_of(problem: Problem, traits: Traits, for_jacobian: bool = True) -> Callable[..., Tensor]:
-    """The residual of one problem in the solve's dtype, ready for `torch.func`."""
-    residual = transformable(problem, traits, problem.residual)
-    residual = (
-        with_strong_zeros(residual, None if for_jacobian else problem.arrivals) if problem.has_dead_values else residual
-    )
-    return lambda x, *data: residual(x, *data).to(problem.dtype)

@@ -1,31 +1,29 @@
-"""A scalar cost over many problems: its gradient, its Hessian, and products with that.
-
-Problems do not interact, so one backward pass through the sum of their costs serves them all.
-"""
+"""A scalar cost over many problems: its gradient, its Hessian, and products with that."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from ..derivatives.checked import Derivative
+from ..derivatives.compositions import Function, Results
+from ..derivatives.passes import transposed, vjp
+from ..derivatives.second_order import Fault
 from ..methods.descent import Sample, curvature_units
 from ..methods.krylov import Product
 from ..methods.newton_krylov import Linearisation
-from ..problem.mapping import vectorised
 from ..problem.objective import CONSTRAINTS
-from ..runtime.errors import ResidualError, first_line
-from ..runtime.wrappers import as_variable, in_forward_mode
-from .evaluator import Evaluator, warn_of_loop
+from ..runtime.errors import ResidualError
+from ..runtime.wrappers import as_variable
+from .evaluator import Evaluator
 from .ops import TensorOps
-from .shims import residual_of, transformable
+from .second_derivative import second_derivative_fault
 
 DENSE = 256  # with more unknowns, no matrix is formed unless the method asks for one
-_BATCHED_COLUMNS = 4  # fewer are quicker one by one
-_COLUMNS_AT_ONCE = 2**18  # unknowns times problems times columns
 
 
 class Surface:
@@ -33,82 +31,70 @@ class Surface:
 
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator, self.problem = evaluator, evaluator.problem
-        self._function = residual_of(self.problem, evaluator.traits)
-        self._looped = evaluator.jacobian == "loop"
-        self._batches_columns = True
+        self._output, self._constraints = evaluator.residual(), self.problem.objective.formula.constraints
+        self._keys = [(CONSTRAINTS, name) for name in ("penalty", "shift", "wall")] if self._constraints else []
+        self._outputs = self._derivative(self._output, 0, (evaluator.size,))
 
-    def _each(self, fn: Callable[..., Tensor], x: Tensor, rows: Tensor, size: int) -> Tensor:
-        data = [value[rows] for value in self.problem.data]
-        if len(x) > 1 and not self._looped:
-            try:
-                return vectorised(fn, x, data)
-            except ResidualError:
-                raise
-            except torch.linalg.LinAlgError:
-                pass
-            except RuntimeError as error:
-                self._looped = True
-                warn_of_loop(self.evaluator.traits, error)
-
-        def one(*inputs: Tensor) -> Tensor:
-            try:
-                return fn(*inputs)
-            except torch.linalg.LinAlgError:  # that problem's trial is of no use, and no more
-                return x.new_full((size,), torch.nan)
-
-        return torch.stack([one(*inputs) for inputs in zip(x, *data, strict=True)])
+    def _derivative(self, fn: Function, order: int, shape: tuple[int, ...] = ()) -> Derivative:
+        return Derivative(fn, order, shape, self.problem.chart.n, self.evaluator.hints(warns=True))
 
     def outputs(self, x: Tensor, rows: Tensor) -> Tensor:
-        return self._each(self._function, x, rows, self.evaluator.size)
+        data = [value[rows] for value in self.problem.data]
+        return self._outputs(x, *data, on_failure=self.evaluator.rejecting(x, rows))[0]
 
     def costs(self, x: Tensor, rows: Tensor) -> Tensor:
         """With the terms that constraints add."""
-        objective, output = self.problem.objective, self.outputs(x, rows)
-        cost = objective.cost(output, rows)
-        if not (count := objective.formula.constraints):
+        return self._cost_of(self.outputs(x, rows), *(self.problem.objective.tensors[key][rows] for key in self._keys))
+
+    def _cost_of(self, output: Tensor, *multipliers: Tensor) -> Tensor:
+        """For one problem or many. Neither a minimum nor a root has weights."""
+        cost = self.problem.objective.cost_with(output, {})
+        if not multipliers:
             return cost
-        penalty, shift, wall = (objective.tensors[CONSTRAINTS, name][rows] for name in ("penalty", "shift", "wall"))
-        scaled = penalty * output[:, -count:]
-        cost = cost + (scaled * (0.5 * scaled + penalty * shift)).sum(1)
+        penalty, shift, wall = multipliers
+        scaled = penalty * output[..., -self._constraints :]
+        cost = cost + (scaled * (0.5 * scaled + penalty * shift)).sum(-1)
         # Far from the constraints a cost may fall without end. With no slope there, the round ends.
-        return torch.where(scaled.square().sum(1).sqrt() > wall[:, 0], cost.detach(), cost)
+        return torch.where(scaled.square().sum(-1).sqrt() > wall[..., 0], cost.detach(), cost)
 
-    def _moved(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """A zero step that autograd watches, and x after it."""
-        chart = self.problem.chart
-        step = as_variable(x.new_zeros(len(x), chart.n))
-        return step, chart.over_batch(chart.retract, x, step)
+    def _cost(self, step: Tensor, x: Tensor, *rest: Tensor) -> Tensor:
+        multipliers, data = rest[: len(self._keys)], rest[len(self._keys) :]
+        return self._cost_of(self._output(self.problem.chart.retract(x, step), *data), *multipliers)
 
-    def _gradient(self, x: Tensor, rows: Tensor, graph: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The step, the cost and the gradient."""
-        with torch.enable_grad():
-            step, moved = self._moved(x)
-            if not callable(self.evaluator.jacobian):
-                cost = self.costs(moved, rows)
-                return step, cost, pulled(cost, step, torch.ones_like(cost), graph)
-        with torch.set_grad_enabled(graph):
-            cost, ambient = (
-                self.costs(x, rows),
-                self._each(self._given_gradient, moved if graph else x, rows, x.shape[1]),
-            )
-        return step, cost, pulled(moved, step, ambient, graph)
+    def _rise(self, curved: bool, step: Tensor, x: Tensor, *data: Tensor) -> Tensor:
+        """Of the cost along a step, from the user's gradient: to first order, or by the trapezoidal rule to second."""
+        moved, gradient = self.problem.chart.retract(x, step), self._given_gradient(x, *data)
+        return ((0.5 * (gradient + self._given_gradient(moved, *data)) if curved else gradient) * (moved - x)).sum()
 
     def _given_gradient(self, x: Tensor, *data: Tensor) -> Tensor:
         problem, given = self.problem, self.evaluator.jacobian
         assert callable(given)
-        leaves = pytree.tree_leaves(
-            transformable(problem, self.evaluator.traits, lambda at, *d: problem.apply(given, at, d))(x, *data)
-        )
+        leaves = pytree.tree_leaves(self.evaluator.shimmed(lambda at, *own: problem.apply(given, at, own))(x, *data))
         if not all(isinstance(leaf, Tensor) for leaf in leaves) or sum(leaf.numel() for leaf in leaves) != problem.n:
             raise ResidualError(f"jacobian must return the gradient, as tensors shaped like x0 ({problem.describe()}).")
         return torch.cat([leaf.reshape(-1) for leaf in leaves]).to(x)
 
+    @functools.cached_property
+    def _derivatives(self) -> dict[tuple[int, bool], Derivative]:
+        """By their order, and by whether second derivatives are wanted of them."""
+        given = callable(self.evaluator.jacobian)
+        return {
+            (order, curved): self._derivative(functools.partial(self._rise, curved) if given else self._cost, order)
+            for order, curved in ((1, False), (1, True), (2, True))
+        }
+
+    def _differentiated(self, order: int, x: Tensor, rows: Tensor, step: Tensor | None = None) -> Results:
+        """The cost and its derivatives by a step. A `step` that is given is zero, and watched by autograd."""
+        problem, derivative = self.problem, self._derivatives[order, order == 2 or step is not None]
+        step = x.new_zeros(len(x), problem.chart.n) if step is None else step
+        rest = [value[rows] for value in (*map(problem.objective.tensors.__getitem__, self._keys), *problem.data)]
+        return derivative(step, x, *rest, on_failure=self.evaluator.rejecting(x, rows))
+
     def sample(self, x: Tensor, rows: Tensor, hessian: bool) -> tuple[Sample, Any]:
         """Problems last. With `hessian`, also H in the sample's units."""
-        connected = torch.is_grad_enabled()
-        step, cost, gradient = self._gradient(x, rows, connected or hessian)
-        matrix = self._hessian(gradient, step, connected) if hessian else None
-        cost, gradient = (cost, gradient.T) if connected else (cost.detach(), gradient.detach().T)
+        cost, gradient, *more = self._differentiated(1 + hessian, x, rows)
+        cost = self.costs(x, rows) if callable(self.evaluator.jacobian) else cost
+        gradient, matrix = gradient.T, more[0] if hessian else None
         if matrix is None:
             zeros = torch.zeros_like(gradient)
             return Sample(cost, gradient, zeros, zeros), ()
@@ -126,57 +112,27 @@ class Surface:
         inverse = torch.where(units > 0, 1 / units, 0.0)
         return Sample(cost, gradient, units, terms), matrix.permute(1, 2, 0) * inverse * inverse[:, None]
 
-    def _hessian(self, gradient: Tensor, step: Tensor, graph: bool) -> Tensor:
-        count, n = step.shape
-        directions = torch.eye(n, dtype=step.dtype, device=step.device)[:, None].expand(n, count, n)
-        if (
-            self._batches_columns
-            and n >= _BATCHED_COLUMNS
-            and not graph
-            and not self.evaluator.traits.hidden_derivative
-        ):
-            try:
-                size = max(1, _COLUMNS_AT_ONCE // step.numel())
-                return torch.vmap(lambda v: pulled(gradient, step, v, False), out_dims=1, chunk_size=size)(directions)
-            except RuntimeError:
-                self._batches_columns = False
-        return torch.stack([pulled(gradient, step, direction, graph) for direction in directions], 1)
-
     def hessian(self, x: Tensor, rows: Tensor) -> Product:
-        step, _, gradient = self._gradient(x, rows, graph=True)
-        return lambda vector: pulled(gradient, step, vector, torch.is_grad_enabled())
+        step = as_variable(x.new_zeros(len(x), self.problem.chart.n))
+        with torch.enable_grad():
+            gradient = self._differentiated(1, x, rows, step)[1]
+        return lambda vector: vjp(gradient, step, vector, torch.is_grad_enabled())
 
-    def second_derivative_fault(self) -> str | None:
-        """Why products with the Hessian cannot be had, or None."""
-        traits = self.evaluator.traits
-        if callable(self.evaluator.jacobian) and (traits.lost_derivative or not traits.uses_unknowns):
-            return "the function leaves torch, so autograd cannot differentiate it"
-        x, row = self.problem.x0[:1].detach(), torch.zeros(1, dtype=torch.int64, device=self.problem.device)
-        try:
-            self.hessian(x, row)(x.new_ones(1, self.problem.chart.n))
-        except RuntimeError as error:
-            return first_line(error)
-        return None
+    @functools.cached_property
+    def second_derivative_fault(self) -> Fault | None:
+        """Going by the starts."""
+        x0 = self.problem.x0.detach()
+        return second_derivative_fault(self.evaluator, x0, torch.arange(len(x0), device=x0.device))
 
     def jacobian(self, x: Tensor, rows: Tensor) -> Linearisation:
         """Of the outputs."""
+        step = as_variable(x.new_zeros(len(x), self.problem.chart.n))
         with torch.enable_grad():
-            step, moved = self._moved(x)
-            output = self.outputs(moved, rows)
-            weights = as_variable(torch.zeros_like(output))
-            back = pulled(output, step, weights, graph=True)
+            output = self.outputs(self.problem.chart.moved(x, step), rows)
+        pullback = functools.partial(vjp, output, step)
+        jvp, _ = transposed(pullback, torch.zeros_like(output))
         return Linearisation(
             output if torch.is_grad_enabled() else output.detach(),
-            lambda vector: pulled(back, weights, vector, torch.is_grad_enabled()),
-            lambda vector: pulled(output, step, vector, torch.is_grad_enabled()),
+            lambda vector: jvp(vector, torch.is_grad_enabled()),
+            lambda vector: pullback(vector, torch.is_grad_enabled()),
         )
-
-
-def pulled(output: Tensor, variable: Tensor, cotangent: Tensor, graph: bool) -> Tensor:
-    found = None
-    if output.requires_grad:
-        (found,) = torch.autograd.grad(
-            output, variable, cotangent, retain_graph=True, create_graph=graph, allow_unused=True
-        )
-    # In forward mode the backward of `0.5 * x[0]` has a float64 tangent; a copy casts it back.
-    return torch.zeros_like(variable) if found is None else found.to(found.dtype, copy=in_forward_mode())

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-import torch
+from collections.abc import Sequence
+
 from torch import Tensor
 
+from ..derivatives.first_order import Cut
 from ..derivatives.node_modes import with_precise_backward
 from ..eager.evaluator import Evaluator
 from ..eager.goals import Goal
@@ -14,6 +16,7 @@ from ..methods.status import Status
 from ..runtime.environment import deferred
 from ..runtime.wrappers import is_transformed
 from . import implicit, unroll
+from .gates import failing
 from .lagrangian import Lagrangian
 from .unroll import Truncated
 
@@ -57,13 +60,15 @@ def differentiable(
 
 def _hides_inputs(evaluator: Evaluator, progress: Progress, finite: Tensor) -> bool:
     """Whether a derivative may be wanted for a tensor that the probe could not see."""
-    if is_transformed():
-        return True
-    # Another branch of the function may use a tensor that the probe did not meet.
-    if not (evaluator.traits.python_read or evaluator.problem.chart.custom):
-        return False
-    lagrangian, rows = Lagrangian(evaluator, progress.x), finite.nonzero()[:, 0]
-    rows = rows if evaluator.traits.python_read else rows[:1]
-    with torch.enable_grad():
-        each = zip(lagrangian.start(rows), *lagrangian.inputs(rows), strict=True)
-        return any(lagrangian.exact(*one).requires_grad for one in each)
+    return is_transformed() or Lagrangian(evaluator, progress.x).has_derivative(finite.nonzero()[:, 0])
+
+
+def barred(value: Tensor, cuts: Sequence[Cut]) -> Tensor:
+    """`value`, whose backward raises if it is asked for a gradient that would have to cross one of the `cuts`."""
+    for cut in cuts:
+        message = (
+            f"The function applies {cut.operator}, to which torch gives no derivative, to a tensor that requires grad. "
+            "Wrap it in a torch.autograd.Function with a backward of your own, or detach its input."
+        )
+        value = value + failing(cut.inputs, message).to(value)
+    return value

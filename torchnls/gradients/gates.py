@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..runtime.wrappers import change_of
+
 OnBackward = Callable[[Tensor], Tensor | None]
 
 
@@ -15,33 +17,38 @@ class _Gate(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(value: Tensor, on_backward: OnBackward) -> Tensor:
+    def forward(value: Tensor, on_backward: OnBackward, on_tangent: OnBackward | None) -> Tensor:
         return value.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.on_backward = inputs[1]
+        _, ctx.on_backward, ctx.on_tangent = inputs
         ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, None]:
-        return None if gradient is None else ctx.on_backward(gradient), None
+    def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, None, None]:
+        return None if gradient is None else ctx.on_backward(gradient), None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
-        return tangent
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return ctx.on_tangent(tangent) if ctx.on_tangent else tangent
 
 
 def gate(value: Tensor, on_backward: OnBackward) -> Tensor:
     """`value`, whose gradient is replaced by `on_backward(gradient)`."""
-    return _Gate.apply(value, on_backward)
+    return _Gate.apply(value, on_backward, None)
 
 
 def failing(value: Tensor, message: str) -> Tensor:
     def fail(gradient: Tensor) -> Tensor:
         raise RuntimeError(message)
 
-    return gate(value, fail)
+    return _Gate.apply(value, fail, fail)
+
+
+def first_order_only(value: Tensor, message: str) -> Tensor:
+    """`value`, whose gradient raises if it is differentiated."""
+    return gate(value, lambda gradient: failing(gradient + change_of(value), message))
 
 
 def for_second_order(value: Tensor) -> Tensor:

@@ -16,18 +16,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..derivatives.passes import vjp
+from ..derivatives.second_order import Fault
 from ..derivatives.strong_zeros import watch
+from ..eager.evaluator import Evaluator
 from ..eager.goals import Goal
+from ..eager.second_derivative import second_derivative_fault
 from ..eager.sharded import ShardedEvaluator
-from ..eager.surface import DENSE, pulled
+from ..eager.surface import DENSE
 from ..methods.progress import Progress
 from ..methods.status import Status
 from ..runtime.environment import without_derivatives
 from ..runtime.errors import warn
 from ..runtime.wrappers import as_variable, change_of
-from .derivatives import CostDerivatives
-from .exactness import second_derivative_fault
-from .gates import failing, for_second_order, gate
+from .gates import failing, first_order_only, for_second_order, gate
 from .inverse import Inverse, pseudoinverse
 from .lagrangian import Lagrangian
 from .products import IterativeInverse
@@ -81,11 +83,33 @@ def _warning(value: Tensor, affected: Tensor, message: str) -> Tensor:
     return gate(value, check) if affected.any() else value
 
 
-def without_second_derivatives(cost: Tensor, n: int, fault: str, scalar: bool) -> Tensor:
+def without_second_derivatives(cost: Tensor, n: int, fault: Fault, scalar: bool) -> Tensor:
     """A change of x that raises in the backward pass. `cost` connects it to the inputs."""
-    message = f"The exact backward needs second derivatives of the function, but {fault.rstrip('.')}."
-    message += "" if scalar else ' Pass backward="gauss_newton", which needs only first derivatives.'
+    remedy = "Write that part with operations that have them."
+    if not scalar:
+        remedy = f'Pass backward="gauss_newton", which needs only first derivatives; or {remedy[0].lower()}{remedy[1:]}'
+    message = f"The exact backward needs second derivatives of the function, but {fault.reason}. {remedy}"
     return failing(change_of(cost)[:, None].expand(-1, n), message)
+
+
+def only_once(change: Tensor, fault: Fault | None) -> Tensor:
+    """For a change of x whose first derivative is exact in spite of the `fault`."""
+    if fault is None:
+        return change
+    return first_order_only(
+        change, f"A second derivative of a solution needs those of the function, but {fault.reason}."
+    )
+
+
+def with_exact_gradient(covariance: Tensor, evaluator: Evaluator, x: Tensor, rows: Tensor) -> Tensor:
+    """`covariance`, whose backward raises if autograd would drop a part of J's derivative."""
+    traits, findings = evaluator.traits, evaluator.findings
+    custom = (
+        traits.hidden_derivative or findings.asks_about_grad or traits.python_read or evaluator.problem.chart.custom
+    )
+    if covariance.requires_grad and custom and (fault := second_derivative_fault(evaluator, x, rows)) and fault.silent:
+        return failing(covariance, f"The gradient of a covariance needs second derivatives, but {fault.reason}.")
+    return covariance
 
 
 def refined(inverse: Any, first: Tensor, condition: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
@@ -103,18 +127,24 @@ class _Implicit:
     def __init__(self, goal: Goal, x: Tensor, rows: Tensor) -> None:
         self._goal, self._evaluator, self._x, self.rows = goal, goal.evaluator, x, rows
         self._lagrangian = lagrangian = Lagrangian(goal.evaluator, x)
-        self._exact = CostDerivatives(lagrangian.exact, goal.evaluator.looped)
-        self._linear = CostDerivatives(lagrangian.linear, looped=False)
+        self._exact, self._linear = lagrangian.derivatives(exact=True), lagrangian.derivatives(exact=False)
 
     def changes(self, exact: bool) -> tuple[Tensor, Tensor]:
         """Zeros that carry the derivatives of x and of the cost."""
+        goal, fault = self._goal, self._lagrangian.fault(self.rows)
+        if not (fault and exact):
+            return self._changes(exact, fault)
+        # At a root, JᵀJ is the whole Hessian.
+        spared = fault.function is not None and (goal.equations or self._lagrangian.is_spared(fault, self.rows))
+        if not (spared or goal.equations):
+            cost = goal.costs(self._x[self.rows], self.rows)
+            return without_second_derivatives(cost, self._x.shape[1], fault, goal.problem.scalar), change_of(cost)
+        change, cost_change = self._changes(exact, None if spared else fault)
+        return only_once(change, fault), only_once(cost_change, fault)
+
+    def _changes(self, exact: bool, fault: Fault | None) -> tuple[Tensor, Tensor]:
         lagrangian, problem = self._lagrangian, self._goal.problem
         large = problem.chart.n > DENSE and problem.equality is None
-        with without_derivatives():
-            fault = second_derivative_fault(self._evaluator, lagrangian, self._exact, self.rows[:1])
-        if fault and exact and self._goal.equations is None:  # at a root, JᵀJ is the whole Hessian
-            cost = self._goal.costs(self._x[self.rows], self.rows)
-            return without_second_derivatives(cost, self._x.shape[1], fault, problem.scalar), change_of(cost)
         if large and self._goal.equations and not fault and problem.bounds is None:
             return self._of_a_large_root()
         with without_derivatives():
@@ -129,24 +159,24 @@ class _Implicit:
         w = lagrangian.start(rows)
         if fault:  # hold J constant in g
             inputs = lagrangian.linear_inputs(rows, self._goal.surface.outputs(self._x[rows], rows), jacobian)
-            gradient, cost = self._linear.gradient_and_cost(w, inputs)
+            cost, gradient = self._linear.cost_and_gradient(w, inputs)
         else:
             inputs = lagrangian.inputs(rows)
-            gradient, cost = self._exact.gradient_and_cost(w, inputs)
-        gradient, cost = self._totals(gradient, cost)
+            cost, gradient = self._exact.cost_and_gradient(w, inputs)
+        gradient, cost = self._totals(cost, gradient)
         if fault or not exact:
             return lagrangian.x_change(rows, -inverse.apply(change_of(gradient))), change_of(cost)
 
         def condition(change: Tensor) -> Tensor:
             nonlocal cost
-            again, cost = self._totals(*self._exact.gradient_and_cost(w + change, inputs))
+            again, cost = self._totals(*self._exact.cost_and_gradient(w + change, inputs))
             return again
 
         first, change = refined(inverse, gradient, condition)
         return lagrangian.x_change(rows, change), change_of(cost) - (gradient.detach() * first).sum(1)
 
-    def _totals(self, gradient: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
-        """Over the ranks. One without inputs of its own to differentiate must still join in the backward."""
+    def _totals(self, cost: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient and the cost over all ranks. One with nothing to differentiate must still join the backward."""
         if not isinstance(self._evaluator, ShardedEvaluator):
             return gradient, cost
         both = torch.cat([gradient, cost[:, None]], 1) + cost.new_zeros((), requires_grad=True)
@@ -160,9 +190,7 @@ class _Implicit:
             _, product, transposed = surface.jacobian(x, rows)
         output = surface.outputs(x, rows)
         inverse = IterativeInverse(product, transposed, output.shape[1], chart.n)
-        _, change = refined(
-            inverse, output, lambda step: surface.outputs(chart.over_batch(chart.retract, x, step), rows)
-        )
+        _, change = refined(inverse, output, lambda step: surface.outputs(chart.moved(x, step), rows))
         return self._lagrangian.x_change(rows, change), 0 * change[:, 0]  # a root's cost stays zero
 
     def _iterative_inverse(self) -> IterativeInverse:
@@ -170,8 +198,8 @@ class _Implicit:
         lagrangian.hold(self.rows)
         with torch.enable_grad():
             w = as_variable(lagrangian.start(self.rows))
-            gradient, _ = self._exact.gradient_and_cost(w, lagrangian.inputs(self.rows))
-        return IterativeInverse(lambda vector: pulled(gradient, w, vector, False), None, w.shape[1], w.shape[1])
+            _, gradient = self._exact.cost_and_gradient(w, lagrangian.inputs(self.rows))
+        return IterativeInverse(lambda vector: vjp(gradient, w, vector, False), None, w.shape[1], w.shape[1])
 
     def _inverse(self, exact: bool, keep_jacobian: bool) -> tuple[Inverse, Tensor]:
         """H⁺, and J if asked for. Drops the problems whose derivatives are not finite from `rows`."""

@@ -6,19 +6,24 @@ follows the bound and not δ; its entry of δ gets a quadratic of its own, which
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..derivatives.checked import Derivative
+from ..derivatives.compositions import Function, Results
+from ..derivatives.second_order import Fault, is_idle
 from ..eager.evaluator import Evaluator
 from ..eager.linear import summary
 from ..eager.ops import box_of
-from ..eager.shims import residual_of
+from ..eager.second_derivative import second_derivative_fault, small_step
 from ..eager.surface import Surface
 from ..methods.linear_model import Point
 from ..problem.objective import CONSTRAINTS
+from ..runtime.environment import without_derivatives
 from ..runtime.wrappers import change_of
 from .inverse import Whitening, scale, whiten, with_multipliers
 
@@ -33,6 +38,24 @@ class Local(NamedTuple):
     finite: Tensor
 
 
+class CostDerivatives:
+    """Of a function of w and one problem's inputs, for many problems."""
+
+    def __init__(self, cost: Function, n: int, evaluator: Evaluator) -> None:
+        def along(u: Tensor, steps: Tensor, w: Tensor, *inputs: Tensor) -> Tensor:
+            return cost(w + (steps * u).sum(1), *inputs)
+
+        self._gradient = Derivative(cost, 1, (), n, evaluator.hints())
+        self._hessian = Derivative(along, 2, (), n, evaluator.hints())
+
+    def cost_and_gradient(self, w: Tensor, inputs: Sequence[Tensor]) -> Results:
+        return self._gradient(w, *inputs)
+
+    def hessian_along(self, steps: Tensor, w: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+        """The Hessian of u ↦ cost(w + steps u) at zero."""
+        return self._hessian(torch.zeros_like(w), steps, w, *inputs)[2]
+
+
 class Lagrangian:
     """Its functions take w and then the tensors of one problem that `inputs` lists."""
 
@@ -41,16 +64,48 @@ class Lagrangian:
         self._objective, self._n = self._problem.objective, self._problem.chart.n
         self._keys = [key for key in self._objective.tensors if key[0] != CONSTRAINTS]
         self._constraints = self._objective.formula.constraints
-        self.residual = residual_of(self._problem, evaluator.traits, for_jacobian=False)
+        self.residual = evaluator.residual(for_jacobian=False)
         # −1 on the lower bound, 1 on the upper, 0 if free. `linearise` fills it.
         self._side = None if self._problem.bounds is None else x.new_zeros(len(x), self._n)
+
+    def derivatives(self, exact: bool) -> CostDerivatives:
+        """Of the function `exact`, or of `linear`."""
+        return CostDerivatives(self.exact if exact else self.linear, self._n + self._constraints, self._evaluator)
+
+    @functools.cached_property
+    def _surface(self) -> Surface:
+        return Surface(self._evaluator)
+
+    def fault(self, rows: Tensor) -> Fault | None:
+        """Why autograd's second derivatives cannot be believed at the solutions `rows`."""
+        return second_derivative_fault(self._evaluator, self._x, rows)
+
+    def is_spared(self, fault: Fault, rows: Tensor) -> bool:
+        """Whether the curvature that autograd drops has no part in H, so that first derivatives of x are exact."""
+        if fault.function is None or self._evaluator.ranks:
+            return False
+        with without_derivatives():
+            for row, w, *inputs in zip(rows.tolist(), self.start(rows), *self.inputs(rows), strict=True):
+                step = torch.nn.functional.pad(small_step(self._evaluator, self._x, row), (0, self._constraints))
+                if not is_idle(lambda change, w=w, own=inputs: self.exact(w + change, *own), step, fault.function):  # type: ignore[misc]
+                    return False
+        return True
+
+    def has_derivative(self, rows: Tensor) -> bool:
+        """Whether the functions use a tensor that requires grad and that the probe could not see."""
+        traits = self._evaluator.traits
+        if not (traits.python_read or self._problem.chart.custom):
+            return False
+        rows = rows if traits.python_read else rows[:1]  # each problem may take a branch of its own
+        with torch.enable_grad():
+            return any(self.exact(*one).requires_grad for one in zip(self.start(rows), *self.inputs(rows), strict=True))
 
     def linearise(self, rows: Tensor) -> Iterator[Local]:
         for part, output, derivative in self._evaluator.raw_chunks(self._x[rows], rows):
             own = rows[part]
             at = self._problem.chart.places(self._x[own])
             if self._problem.scalar:
-                sample = Surface(self._evaluator).sample(self._x[own], own, hessian=True)[0]
+                sample = self._surface.sample(self._x[own], own, hessian=True)[0]
                 whitening, finite = scale(at, sample, self.hold(own)), sample.units.isfinite().all(0)
             else:
                 r, jacobian = self._evaluator.pooled(*self._objective.linearised(output, derivative, own))
@@ -71,7 +126,7 @@ class Lagrangian:
         if self._side is None or not (box := box_of(self._problem, rows)):
             return None
         if point is None:
-            gradient = Surface(self._evaluator).sample(self._x[rows], rows, hessian=False)[0].gradient
+            gradient = self._surface.sample(self._x[rows], rows, hessian=False)[0].gradient
             point = Point(None, gradient.abs(), gradient)
         at = self._problem.chart.places(self._x[rows]).T
         held, upward = box.holds(at, point), torch.where(box.fixed(), point.cosines < 0, at >= box.upper)
@@ -85,11 +140,6 @@ class Lagrangian:
             return step
         penalty, shift = (self._objective.tensors[CONSTRAINTS, name][rows] for name in ("penalty", "shift"))
         return torch.cat([step, penalty * (penalty * shift)], 1)
-
-    def sizes(self, rows: Tensor) -> Tensor:
-        """Of the entries of w."""
-        at = torch.cat([self._problem.chart.places(self._x[rows]), self.start(rows)[:, self._n :]], 1)
-        return torch.where(at == 0, 1.0, at.abs())
 
     def _common(self, rows: Tensor) -> list[Tensor]:
         inputs = list(self._objective.for_cost(rows).values())
@@ -134,4 +184,4 @@ class Lagrangian:
         if self._side is not None:
             held, drift = self._common(rows)[-2:]
             step = torch.where(held, drift, step)
-        return step if chart.flat else change_of(chart.over_batch(chart.retract, self._x[rows], step))
+        return step if chart.flat else change_of(chart.moved(self._x[rows], step))

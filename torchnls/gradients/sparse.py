@@ -7,6 +7,8 @@ import functools
 import torch
 from torch import Tensor
 
+from ..derivatives.checked import Derivative
+from ..derivatives.second_order import Fault
 from ..derivatives.strong_zeros import watch
 from ..methods.progress import Progress
 from ..methods.status import Status
@@ -17,10 +19,8 @@ from ..sparse.iterative import block_jacobi, shifted
 from ..sparse.linearise import Term
 from ..sparse.pseudoinverse import MOST_FREE, Pseudoinverse
 from ..sparse.system import System
-from .backward import linked
-from .derivatives import CostDerivatives
-from .exactness import second_derivative_fault
-from .implicit import refined, with_warnings, without_second_derivatives
+from .backward import barred, linked
+from .implicit import only_once, refined, with_warnings, without_second_derivatives
 from .lagrangian import Lagrangian
 from .products import IterativeInverse, linear_map
 
@@ -28,15 +28,19 @@ from .products import IterativeInverse, linear_map
 def differentiable(system: System, progress: Progress, exact: bool) -> tuple[Tensor, Tensor]:
     """`progress.x` and `progress.cost`, with their derivatives. Those reach the starts of fixed variables."""
     inputs = [*system.inputs, system.x0]
-    unseen = any(term.evaluator.traits.python_read or term.problem.chart.custom for term in system.terms)
-    if not (unseen or is_transformed() or any(v.requires_grad for v in inputs)):
+    finite = (progress.status != Status.NON_FINITE).nonzero()[:, 0]
+    wanted = is_transformed() or any(value.requires_grad for value in inputs)
+    if not (
+        wanted
+        or (len(finite) and any(_Share(system, term, progress.x).has_derivative(finite) for term in system.terms))
+    ):
         return progress.x, progress.cost
     stays = torch.ones_like(system.x0[:1], dtype=torch.bool)
     for array in system.arrays:
         array.points(stays)[:, array.free] = False
     point = progress.x + torch.where(stays, change_of(system.x0), 0.0)
     x, cost = linked(progress._replace(x=point), inputs)
-    graphs = finite = (progress.status != Status.NON_FINITE).nonzero()[:, 0]
+    graphs = finite
     for guarded in (False, True) if len(finite) else ():
         if guarded:  # as in `implicit.attach`
             for term in system.terms:
@@ -47,21 +51,30 @@ def differentiable(system: System, progress: Progress, exact: bool) -> tuple[Ten
                 change, cost_change = (watch(value, problem.arrivals) for value in (change, cost_change))
             x, cost = x.index_add(0, graphs, change), cost.index_add(0, graphs, cost_change)
             break
-    return with_warnings(x, cost, progress.status, graphs)
+    cuts = [cut for term in system.terms for cut in term.evaluator.cuts]
+    return with_warnings(barred(x, cuts), barred(cost, cuts), progress.status, graphs)
 
 
 class _Share:
     """One term's part of the cost, around the solution."""
 
-    def __init__(self, system: System, term: Term, x: Tensor, graphs: Tensor) -> None:
+    def __init__(self, system: System, term: Term, x: Tensor) -> None:
         self._term, self._x, self._n = term, x, system.n
         every = term.rows(torch.arange(len(x), device=x.device))
         points = term.problem.x0.index_copy(0, every, x[:, term.sources].flatten(0, 1))
         self._lagrangian = lagrangian = Lagrangian(term.evaluator, points)
-        self._exact = CostDerivatives(lagrangian.exact, term.evaluator.looped)
-        self._linear = CostDerivatives(lagrangian.linear, looped=False)
-        with without_derivatives():
-            self.fault = second_derivative_fault(term.evaluator, lagrangian, self._exact, term.rows(graphs[:1])[:1])
+        self._exact, self._linear = lagrangian.derivatives(exact=True), lagrangian.derivatives(exact=False)
+        self.holds_jacobian = False  # constant in the gradient, for want of second derivatives
+
+    def has_derivative(self, graphs: Tensor) -> bool:
+        return self._lagrangian.has_derivative(self._term.rows(graphs))
+
+    def fault(self, graphs: Tensor, exact: bool) -> Fault | None:
+        """Also sets `holds_jacobian`."""
+        rows = self._term.rows(graphs)
+        if fault := self._lagrangian.fault(rows):
+            self.holds_jacobian = not (exact and self._lagrangian.is_spared(fault, rows))
+        return fault
 
     def _linearised(self, graphs: Tensor, part: slice) -> list[Tensor]:
         # What is not finite here belongs to a masked row or a fixed variable.
@@ -83,22 +96,26 @@ class _Share:
         term, lagrangian = self._term, self._lagrangian
         rows, padded = term.rows(graphs), torch.nn.functional.pad(step, (0, 1))
         w = padded[:, term.columns].flatten(0, 1)
-        if self.fault:  # hold J constant
+        if self.holds_jacobian:
             with without_derivatives():
                 jacobian = self._linearised(graphs, slice(None))[1]
             inputs = lagrangian.inputs(rows)[-1 - len(term.problem.data) :]
-            output = self._exact.each(lambda *one: (lagrangian.residual(*one),), inputs[0], inputs[1:])[0]
-            gradient, cost = self._linear.gradient_and_cost(w, lagrangian.linear_inputs(rows, output, jacobian))
+            evaluator = term.evaluator
+            (output,) = Derivative(lagrangian.residual, 0, (evaluator.size,), term.problem.n, evaluator.hints())(
+                *inputs
+            )
+            cost, gradient = self._linear.cost_and_gradient(w, lagrangian.linear_inputs(rows, output, jacobian))
         else:
-            gradient, cost = self._exact.gradient_and_cost(w, lagrangian.inputs(rows))
+            cost, gradient = self._exact.cost_and_gradient(w, lagrangian.inputs(rows))
         total = torch.zeros_like(padded).index_add(1, term.columns.view(-1), gradient.reshape(len(graphs), -1))
         return total[:, :-1], cost.view(len(graphs), -1).sum(1)
 
 
 def _changes(system: System, x: Tensor, graphs: Tensor, exact: bool) -> tuple[Tensor, Tensor, Tensor]:
     """The graphs whose derivatives are finite, and zeros that carry those of their x and cost."""
-    shares = [_Share(system, term, x, graphs) for term in system.terms]
-    fault = next((share.fault for share in shares if share.fault), None)
+    shares = [_Share(system, term, x) for term in system.terms]
+    faults = [share.fault(graphs, exact) for share in shares]
+    fault = next((fault for fault, share in zip(faults, shares, strict=True) if share.holds_jacobian), None)
     with without_derivatives():
         hessian = system.new_sums(len(graphs))
         for share in shares:
@@ -114,7 +131,7 @@ def _changes(system: System, x: Tensor, graphs: Tensor, exact: bool) -> tuple[Te
         return sum(gradients[1:], gradients[0]), sum(costs[1:], costs[0])
 
     gradient, cost = evaluated(x.new_zeros(len(graphs), system.n))
-    if inverse is None or not (cost.requires_grad or is_transformed()):
+    if inverse is None:
         return graphs, torch.zeros_like(x[graphs]), change_of(cost)
     if fault and exact:
         return graphs, without_second_derivatives(cost, x.shape[1], fault, False), change_of(cost)
@@ -127,6 +144,7 @@ def _changes(system: System, x: Tensor, graphs: Tensor, exact: bool) -> tuple[Te
     if exact:
         first, step = refined(inverse, gradient, condition)
         cost = change_of(cost) - (gradient.detach() * first).sum(1)
+        step, cost = (only_once(value, next(filter(None, faults), None)) for value in (step, cost))
     else:
         step, cost = -inverse.apply(change_of(gradient)), change_of(cost)
     return graphs, change_of(system.move(x[graphs].detach().T, step.T).T), cost

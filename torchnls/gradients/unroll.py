@@ -15,15 +15,13 @@ from ..derivatives.strong_zeros import watch, with_strong_zeros
 from ..driver import Driver, at_start
 from ..eager.engine import EagerCohort
 from ..eager.goals import Goal
+from ..eager.second_derivative import second_derivative_fault
 from ..methods.progress import Progress
 from ..methods.settings import check_count
 from ..methods.status import Status
 from ..runtime.environment import without_derivatives
 from ..runtime.wrappers import change_of
-from .derivatives import CostDerivatives
-from .exactness import second_derivative_fault
 from .implicit import without_second_derivatives
-from .lagrangian import Lagrangian
 
 
 @dataclass(frozen=True)
@@ -45,13 +43,8 @@ class Truncated:
 def attach(goal: Goal, solved: Progress, x: Tensor, cost: Tensor, steps: int | None) -> tuple[Tensor, Tensor]:
     """Add the derivatives of the last `steps` steps that led to `solved`, or of all, to `x` and `cost`."""
     rows = (solved.status != Status.NON_FINITE).nonzero()[:, 0]
-    evaluator, arrivals = goal.evaluator, goal.problem.arrivals
-    lagrangian = Lagrangian(evaluator, solved.x)
-    with without_derivatives():
-        derivatives = CostDerivatives(lagrangian.exact, evaluator.looped)
-        fault = second_derivative_fault(evaluator, lagrangian, derivatives, rows[:1])
-
-    if fault:
+    arrivals = goal.problem.arrivals
+    if fault := second_derivative_fault(goal.evaluator, solved.x, rows):
         tied = goal.costs(solved.x[rows] + change_of(goal.problem.x0[rows]), rows)
         change = without_second_derivatives(tied, x.shape[1], fault, goal.problem.scalar)
     else:

@@ -25,6 +25,7 @@ from .ops import SingleOps
 from .run import ClosureError, Run, Stop, Visit
 
 _ELEMENTS_AT_ONCE = 2**16  # of J; the graph's own tensors are as many times larger
+_MOST_PASSES = 64  # at once
 
 
 class LevenbergMarquardt(Optimizer):
@@ -183,52 +184,20 @@ class LevenbergMarquardt(Optimizer):
 
 
 def _jacobian(run: Run, r: Tensor) -> Tensor:
-    """By rows; or, if there are many more of those, by columns, differentiating the linear map w ↦ Jᵀw."""
     flat = run.flat
 
-    def pulled(weights: Tensor, graph: bool = False) -> Tensor:
-        parts = torch.autograd.grad(
-            r, flat.parameters, weights, retain_graph=True, create_graph=graph, allow_unused=True
-        )
-        return flat.concatenated(parts)
+    def pullback(weights: Tensor, graph: bool) -> Tensor:
+        parts = torch.autograd.grad(r, flat.parameters, weights[0], True, graph, allow_unused=True)
+        return flat.concatenated(parts)[None]
 
-    if len(r) > 2 * flat.n and run.by_columns is not False:
-        try:
-            with torch.enable_grad():
-                weights = torch.zeros_like(r, requires_grad=True)
-                back = pulled(weights, graph=True)
-            columns = _for_each_unit(lambda v: torch.autograd.grad(back, weights, v, retain_graph=True)[0], flat.n, r)
-            # A custom backward can drop terms without a word when it is itself differentiated.
-            probe = torch.arange(len(r), device=r.device).to(r).sin()
-            allowed = run.ops.finfo.eps**0.5 * (columns.abs() @ probe.abs()).norm()
-            agree = run.ops.all((columns @ probe - pulled(probe)).norm() <= allowed)
-            run.by_columns = bool(agree)
-            if run.by_columns:
-                return columns.T
-        except RuntimeError:
-            run.by_columns = False
     try:
-        return _for_each_unit(pulled, len(r), r)
+        return run.jacobian(pullback, r, flat.n, at_once=max(1, min(_MOST_PASSES, _ELEMENTS_AT_ONCE // len(r))))
     except RuntimeError as error:
         if "second time" not in str(error):
             raise
         raise ClosureError(
             "The closure of LevenbergMarquardt must return the residuals without calling backward()."
         ) from None
-
-
-def _for_each_unit(fn: Callable[[Tensor], Tensor], count: int, like: Tensor) -> Tensor:
-    parts, size = [], max(1, min(64, _ELEMENTS_AT_ONCE // len(like)))
-    positions = torch.arange(count, device=like.device)
-    batched = True
-    for chosen in positions.split(size):
-        units = (chosen[:, None] == positions).to(like.dtype)
-        try:
-            parts.append(torch.vmap(fn)(units) if batched else torch.stack(list(map(fn, units))))
-        except RuntimeError:
-            batched = False
-            parts.append(torch.stack(list(map(fn, units))))
-    return torch.cat(parts)
 
 
 class _Model(NamedTuple):

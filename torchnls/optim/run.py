@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..callbacks import Audience
+from ..derivatives.checked import GraphJacobian
 from ..methods.box import Box
 from ..problem.ranks import Ranks, fingerprint
 from ..runtime.errors import CallError
@@ -69,7 +70,7 @@ class Run:
         self.numpy_errors: Any = np.geterr()
         self.iterations = 0
         self.displaced = self.polls_ranks = False
-        self.by_columns: bool | None = None  # whether J can be taken that way, once that is known
+        self.jacobian = GraphJacobian()
         self.readings: dict[str, Any] = {}
         self.after_failure = progress["stop_reason"] in ("stalled", "tolerance_change", "interrupted")
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from ..derivatives.checked import Derivative, Hints
 from ..runtime.errors import CallError, first_line
 from .leaves import Leaf
 from .manifolds import BuiltIn, Manifold
-from .mapping import for_each
 
 
 class Piece(NamedTuple):
@@ -79,7 +79,7 @@ class Chart:
         values = []
         for piece, point in zip(self.pieces, self._points(x), strict=True):
             if piece.custom:
-                values.append((0 * x[0]).expand(piece.tangent_shape))
+                values.append((0 * x[..., :1]).expand(*x.shape[:-1], math.prod(piece.tangent_shape)))
             else:
                 values.append(piece.manifold._sizes(point) if piece.manifold else point)
         return _join(values, x)
@@ -95,18 +95,31 @@ class Chart:
     def flat_entries(self) -> list[bool]:
         return self._for_entries([piece.manifold is None for piece in self.pieces])
 
-    def over_batch(self, fn: Callable[..., Tensor], *batches: Tensor) -> Tensor:
-        """One of the functions above on a batch."""
-        return for_each(fn, *batches) if self.custom else fn(*batches)
+    @functools.cached_property
+    def _retractions(self) -> tuple[Derivative, Derivative]:
+        """By the step: the value, and with it the Jacobian."""
+        shape = (sum(math.prod(piece.shape) for piece in self.pieces),)
+
+        def retract(step: Tensor, x: Tensor, *landing: Tensor) -> Tensor:
+            return self.retract(x, step, *landing)
+
+        return Derivative(retract, 0, shape, self.n), Derivative(retract, 1, shape, self.n, Hints("reverse"))
+
+    def moved(self, x: Tensor, step: Tensor, *landing: Tensor) -> Tensor:
+        """`retract`, for a batch."""
+        if not (self.custom and len(x)):
+            return x if self.custom else self.retract(x, step, *landing)
+        return self._retractions[0](step, x, *landing)[0]
 
     def basis(self, x: Tensor) -> Tensor:
         """∂(x ⊕ δ)/∂δ at δ = 0, for a batch."""
-        derivative = torch.func.jacrev(self.retract, argnums=1)
-        return for_each(derivative, x, x.new_zeros(len(x), self.n))
+        if not len(x):
+            return x.new_zeros(*x.shape, self.n)
+        return self._retractions[1](x.new_zeros(len(x), self.n), x)[1]
 
     def places(self, x: Tensor) -> Tensor:
         """The `coordinates` of a batch. On a user's manifold, the steps that would double x."""
-        values = self.over_batch(self.coordinates, x)
+        values = self.coordinates(x)
         if not self.custom:
             return values
         basis = self.basis(x)
@@ -178,14 +191,18 @@ def _custom_piece(name: str, manifold: Any, start: Tensor) -> tuple[Piece, Tenso
             found = f"shape {tuple(moved.shape)}" if isinstance(moved, Tensor) else type(moved).__name__
             faults.append(f"δ of shape {tangent_shape} it returned {found}")
             continue
-        derivative = torch.func.jacrev(candidate.retract, argnums=1)(x, zero)
+        piece = Piece(candidate, shape, tangent_shape)
+        chart = Chart((piece,))
+        with torch.no_grad():
+            derivative = chart.basis(x.reshape(1, -1))
         if len(sample) and not (moved.isfinite().all() and derivative.isfinite().all() and derivative.any()):
             raise CallError(
                 f"{name} gives NaN, inf or no derivative at δ = 0, for x = {x.tolist()}. If it divides by "
                 "the length of δ, use a series where that is small, and keep 0 out of the other branch."
             )
-        entered = for_each(candidate.retract, start, start.new_zeros(len(start), *tangent_shape))
-        return Piece(candidate, shape, tangent_shape), entered.to(start.dtype)
+        return piece, chart.moved(start.reshape(len(start), x.numel()), start.new_zeros(len(start), chart.n)).view_as(
+            start
+        )
     raise CallError(
         f"{name} must return a point like x, of shape {shape}; with {faults[0].rstrip('.')}. "
         "Say what δ is with torchnls.Manifold(retract, tangent_shape)."

@@ -35,6 +35,7 @@ class Traits:
     """What one run of the residual showed."""
 
     size: int = 0
+    lengths: frozenset[int] = frozenset()  # of the axes of its tensors
     captured: list[Tensor] = field(default_factory=list)  # tensors from outside that require grad
     uses_unknowns: bool = False
     python_read: str | None = None  # the first call that took a tensor's value into Python
@@ -79,6 +80,7 @@ class Probe(TorchDispatchMode):
         reject_vmap("A tensor that the function captured", output)
         self._note_detached(output)
         self.traits.size = output.numel()
+        self.traits.lengths = frozenset().union(*(tensor.shape for tensor in tensors_in(self._alive)))
         self.traits.captured = list(self._captured.values())
         self.traits.uses_unknowns = self.source(output) is Source.UNKNOWN
         return output
@@ -198,7 +200,7 @@ class BlindProbe(Probe):
     def observe(self, residual: Callable[..., Tensor], x: Tensor, data: Sequence[Tensor]) -> Tensor:
         output = residual(x, *data)
         unwatched = "what could not be watched"
-        self.traits = Traits(output.numel(), [], True, python_read=unwatched, hidden_derivative=unwatched)
+        self.traits = Traits(output.numel(), uses_unknowns=True, python_read=unwatched, hidden_derivative=unwatched)
         return output
 
 

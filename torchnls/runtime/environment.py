@@ -28,13 +28,23 @@ def _outside_inference_mode() -> Iterator[None]:
 
 
 class without_derivatives:
-    """`no_grad`, for forward mode too."""
+    """`no_grad`, for forward mode too.
+
+    A graph that is recorded inside all the same is short-lived, so the caller's hooks on saved tensors, such as those
+    of activation checkpointing, are kept from it.
+    """
 
     def __enter__(self) -> None:
         self._before = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
         self._set(False, False)
+        self._hooks = []
+        while hooks := torch._C._autograd._top_saved_tensors_default_hooks(True):
+            self._hooks.append(hooks)
+            torch._C._autograd._pop_saved_tensors_default_hooks()
 
     def __exit__(self, *_: object) -> None:
+        for hooks in reversed(self._hooks):
+            torch._C._autograd._push_saved_tensors_default_hooks(*hooks)
         self._set(*self._before)
 
     def _set(self, reverse: bool, forward: bool) -> None:

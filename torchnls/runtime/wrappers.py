@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Collection, Iterator
 
 import numpy as np
@@ -59,6 +60,30 @@ def reject_vmap(name: str, tensor: Tensor) -> None:
             f"{name} comes from torch.vmap, under which a solve cannot run. Pass the whole batch as an "
             "argument, and name its axis in in_dims."
         )
+
+
+class _QuietVmap:
+    """A context without torch's warning that an operator has no batching rule, which a user can do nothing about.
+
+    The switch holds for the whole process, so the first thread in turns it off and the last out turns it on.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def _count(self, change: int) -> None:
+        with self._lock:
+            self._users += change
+            _functorch._set_vmap_fallback_warning_enabled(not self._users)  # type: ignore[attr-defined]
+
+    def __enter__(self) -> None:
+        self._count(1)
+
+    def __exit__(self, *_: object) -> None:
+        self._count(-1)
+
+
+quiet_vmap = _QuietVmap()
 
 
 def as_variable(tensor: Tensor) -> Tensor:

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ..eager.evaluator import Evaluator
-from ..fused.errors import Unsupported
 from ..fused.record import Recording
 from ..runtime.wrappers import as_array
 from .factors import Factors
@@ -39,10 +38,8 @@ class Term:
         ]
         self._kernel: Any = None
 
-    def compile(self, recording: Recording | Unsupported) -> None:
+    def compile(self, recording: Recording) -> None:
         """Raises `Unsupported` if the eager way has to serve."""
-        if isinstance(recording, Unsupported):
-            raise Unsupported(str(recording))
         from ..fused.llvm.assembler import Assembler  # LLVM is slow to load
 
         slots = tuple((i.shape[1], *place[1:]) for i, place in zip(self._starts, self._places, strict=True))

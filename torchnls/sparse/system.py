@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..eager.evaluator import Evaluator
-from ..eager.lost_derivative import check_derivative
+from ..eager.first_derivative import OTHER_BRANCH, check_derivative, compiles_as_autograd_sees_it
 from ..fused.errors import Unsupported
 from ..fused.recall import Observed, observe
 from ..problem.chart import Chart
@@ -153,11 +153,16 @@ class System:
 
     def _prepare(self, term: Term, seen: Observed, engine: str) -> None:
         term.factors.weigh(term.problem)
-        with without_derivatives():
-            check_derivative(term.evaluator)
         try:
+            with without_derivatives():
+                if isinstance(seen.recording, Unsupported):
+                    raise Unsupported(str(seen.recording))
+                if not compiles_as_autograd_sees_it(term.evaluator, seen.recording.memo):
+                    raise Unsupported(OTHER_BRANCH)
             term.compile(seen.recording)
         except Unsupported as obstacle:
+            with without_derivatives():
+                check_derivative(term.evaluator)
             if not term.factors.compiles:
                 return
             self.reason = self.reason or (str(obstacle) if engine == "eager" else f"in {term.factors.name}, {obstacle}")
@@ -195,7 +200,7 @@ class System:
         moved = x.T.clone(memory_format=torch.contiguous_format)
         for array in self._moving:
             steps = [array.tangents(value.T) for value in (step, landing) if value is not None]
-            points = array.chart.over_batch(array.chart.retract, array.free_points(x.T), *steps)
+            points = array.chart.moved(array.free_points(x.T), *steps)
             array.points(moved)[:, array.free] = points.view(len(moved), len(array.free), -1)
         return moved.T
 

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-import torch
+from typing import Any
 
+import torch
+from torch import Tensor
+
+from ..derivatives.first_order import Findings
 from ..runtime.errors import CallError, warn
-from .evaluator import Evaluator
+from .evaluator import Evaluator, without_derivative
 from .ops import moved_within_bounds, wiggle
 
+OTHER_BRANCH = "the function computes something else when x requires grad"
 _REMEDY = (
     "Look for torch.tensor([...]) (use torch.stack), .detach(), .item(), and NumPy or math functions "
     "(use torch's); or pass your own derivative as jacobian=."
@@ -16,7 +21,9 @@ _REMEDY = (
 
 def check_derivative(evaluator: Evaluator) -> None:
     traits = evaluator.traits
-    if callable(evaluator.jacobian):
+    evaluator.cuts = ()
+    _note_cuts(evaluator, evaluator.findings)
+    if callable(evaluator.jacobian) or evaluator.findings.branches_differ:
         return
     if not traits.uses_unknowns and (traits.lost_derivative or not traits.python_read):
         raise CallError(f"The residual does not depend on x through torch operations. {_REMEDY}")
@@ -25,6 +32,31 @@ def check_derivative(evaluator: Evaluator) -> None:
             f"The residual computes with a value of x that it reads into Python ({traits.lost_derivative}). "
             "Autograd takes that for a constant, so the Jacobian and the answer are probably wrong. " + _REMEDY
         )
+
+
+def compiles_as_autograd_sees_it(evaluator: Evaluator, memo: dict[Any, Any]) -> bool:
+    """For a function that has been compiled. The `memo` of its recording spares later calls this look."""
+    if not memo.get("examined"):
+        check_derivative(evaluator)
+        if evaluator.findings.branches_differ:
+            return False
+        memo["examined"] = not evaluator.cuts
+    return True
+
+
+def check_other_branches(evaluator: Evaluator, x: Tensor) -> None:
+    """At the answers `x`, a function with Python's branches may use operators that it did not at the first start."""
+    if evaluator.traits.python_read and (evaluator.looped or len(x) == 1):
+        for row, point in enumerate(x.detach()):
+            _note_cuts(evaluator, evaluator.examine(point, row))
+
+
+def _note_cuts(evaluator: Evaluator, findings: Findings) -> None:
+    for cut in findings.cuts:
+        if cut.from_x and not callable(evaluator.jacobian):
+            raise without_derivative(f"torch gives {cut.operator} no derivative")
+        if all(known.operator != cut.operator for known in evaluator.cuts) or findings is evaluator.findings:
+            evaluator.cuts = [*evaluator.cuts, cut]
 
 
 def _disagrees_with_differences(evaluator: Evaluator) -> bool:

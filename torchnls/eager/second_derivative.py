@@ -1,0 +1,74 @@
+"""Find out whether autograd's second derivatives of a problem's functions can be believed."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..derivatives.passes import generic, verify, vjp
+from ..derivatives.second_order import AtStep, Fault, raised_fault, relative_step, silent_fault
+from ..runtime.environment import without_derivatives
+from ..runtime.wrappers import as_variable
+from .evaluator import Evaluator
+from .ops import box_of, wiggle
+
+
+def second_derivative_fault(evaluator: Evaluator, x: Tensor, rows: Tensor) -> Fault | None:
+    """Going by some of the problems `rows`. `x` has a point for every problem."""
+    with without_derivatives():
+        if callable(evaluator.jacobian) and (reason := _why_only_the_given_jacobian_serves(evaluator, x, rows[:1])):
+            return Fault(reason)
+        # A custom Function may lie on a branch that only some problems take, or be linear where one of them is.
+        chosen = rows.tolist() if evaluator.traits.python_read and evaluator.looped else rows[[0, -1]].tolist()
+        tests: dict[str, int] = {}
+        for row in dict.fromkeys(chosen):
+            fn, inputs = _around(evaluator, x[row].detach(), row)
+            step = small_step(evaluator, x, row)
+            fault, names = raised_fault(fn, step)
+            for name in names:
+                tests[name] = tests.get(name, 0) + 1
+                fault = fault or (silent_fault(fn, step, inputs, name) if tests[name] <= 2 else None)
+            if fault or not (names or evaluator.traits.python_read):
+                return fault
+    return None
+
+
+def small_step(evaluator: Evaluator, x: Tensor, row: int) -> Tensor:
+    """For finite differences at `x[row]`. Twice as far is still within the bounds."""
+    problem = evaluator.problem
+    at = problem.chart.places(x[row, None].detach())
+    step = relative_step(x.dtype) * wiggle(at)
+    if box := box_of(problem, torch.tensor([row], device=x.device)):
+        below, above = (box.lower.detach().T - at) / 2, (box.upper.detach().T - at) / 2
+        step = torch.where((step < below) | (step > above), -step, step).clamp(below, above)
+    return step[0]
+
+
+def _around(evaluator: Evaluator, x: Tensor, row: int) -> tuple[AtStep, list[Tensor]]:
+    """The output of the problem `row` at a step from `x`, and the other tensors that it is differentiated by."""
+    residual, retract = evaluator.residual(), evaluator.problem.chart.retract
+    data = [as_variable(value[row]) if value.requires_grad else value[row] for value in evaluator.problem.data]
+    inputs = [value for value in (*data, *evaluator.traits.captured) if value.requires_grad]
+    return lambda step: residual(retract(x, step), *data), inputs
+
+
+def _why_only_the_given_jacobian_serves(evaluator: Evaluator, x: Tensor, row: Tensor) -> str | None:
+    traits = evaluator.traits
+    if traits.lost_derivative or not traits.uses_unknowns:
+        return "the function leaves torch, so autograd cannot differentiate it"
+    if cut := next((cut for cut in evaluator.cuts if cut.from_x), None):
+        return f"torch gives {cut.operator} no derivative"
+    if traits.hidden_derivative and not _agrees(evaluator, _around(evaluator, x[row][0].detach(), int(row))[0], x, row):
+        return f"autograd's derivative is not that of jacobian=, because of {traits.hidden_derivative}"
+    return None
+
+
+def _agrees(evaluator: Evaluator, fn: AtStep, x: Tensor, row: Tensor) -> bool:
+    jacobian = next(evaluator.raw_chunks(x[row].detach(), row))[2][0]
+    weights, step = generic(jacobian[:, 0]), as_variable(jacobian.new_zeros(jacobian.shape[1]))
+    try:
+        with torch.enable_grad():
+            verify(jacobian, weights, vjp(fn(step), step, weights, graph=False))
+    except RuntimeError:
+        return False
+    return True
