@@ -52,7 +52,7 @@ def functions(op, count):
 
 
 def posed(function):
-    """A residual, starts and data; None if the function is not finite there. The residual is not zero at its minimum."""
+    """A residual that is not zero at its minimum, starts and data. None if the function is not finite there."""
     truth = 0.3 * torch.randn(BATCH, UNKNOWNS, dtype=F64)
     try:
         values = torch.stack(list(map(function, truth)))

@@ -69,6 +69,20 @@ def test_forks_workers_and_inputs_between_forbidden_pages():
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="forks, and caps its memory")
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "command", ["first_solve_after_a_fork before", "first_solve_after_a_fork after", "past_the_limits"]
+)
+def test_what_would_hang_or_exhaust_memory(command):
+    """The fork comes before or after the import of torchnls."""
+    root = Path(__file__).parents[1]
+    result = subprocess.run(
+        [sys.executable, "-m", *f"tests.{command}".split()], capture_output=True, text=True, cwd=root
+    )
+    assert result.returncode == 0, result.stderr
+
+
 def unrolled_ode(x, y):
     for _ in range(4000):
         x = x + 1e-3 * x.sin()

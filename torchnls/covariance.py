@@ -9,7 +9,7 @@ from .derivatives.strong_zeros import with_strong_zeros
 from .eager.evaluator import Evaluator
 from .eager.minimum_norm import null_projector
 from .eager.ops import box_of
-from .gradients.implicit import with_exact_gradient
+from .eager.second_derivative import barred_if_inexact
 from .gradients.inverse import whiten
 from .methods.status import Status
 from .runtime.environment import without_derivatives
@@ -21,13 +21,14 @@ def covariance(evaluator: Evaluator, x: Tensor, cost: Tensor, status: Tensor, sc
     n = evaluator.problem.chart.n
     if not len(rows := (status != Status.NON_FINITE).nonzero()[:, 0]):
         return x.new_full((len(x), n, n), torch.nan)
+    evaluator.check_dense()
     with torch.set_grad_enabled(torch.is_grad_enabled() and x.requires_grad):
         parts = [
             with_strong_zeros(_of_chunk)(evaluator, rows[part], x, cost, output, derivative, scaled)
             for part, output, derivative in evaluator.raw_chunks(x[rows], rows)
         ]
         result = x.new_full((len(x), n, n), torch.nan)
-        return with_exact_gradient(result.index_copy(0, rows, torch.cat(parts)), evaluator, x, rows)
+        return barred_if_inexact(result.index_copy(0, rows, torch.cat(parts)), evaluator, x, rows)
 
 
 def _of_chunk(

@@ -76,6 +76,9 @@ class Driver:
             if len(rows := positions((status == DOUBTFUL) | (status == LAST_DOUBT))):
                 with without_derivatives():
                     status[rows] = self._goal.judge(self.progress.x[rows].detach(), rows, status[rows] == LAST_DOUBT)
+        # Without any data the cost is zero everywhere, which no engine takes for an ordinary end.
+        if len(rows := positions((status == Status.CONVERGED) & ((self.progress.cost <= 0) | bool(multipliers)))):
+            status[rows[self._goal.unobserved(rows)]] = Status.NON_FINITE
 
     def _hand_over(self, engine: Engine, rows: Tensor, until: Any, careful: bool) -> None:
         self.cohorts.append(engine.start(self.progress, rows, careful))

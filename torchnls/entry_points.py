@@ -11,12 +11,12 @@ from .gradients.unroll import Truncated
 from .methods.line_search import LineSearch
 from .methods.rule import Method
 from .options import Options
-from .runtime.environment import outside_compile
+from .runtime.entry import entry_point
 from .solution import Solution
 from .solve import solve
 
 
-@outside_compile
+@entry_point
 def least_squares(
     residual: Callable[..., Any],
     x0: Any,
@@ -78,7 +78,7 @@ def least_squares(
     return solve(residual, x0, args, Options.among("least_squares", locals()))
 
 
-@outside_compile
+@entry_point
 def minimize(
     f: Callable[..., Any],
     x0: Any,
@@ -117,7 +117,7 @@ def minimize(
     return solve(f, x0, args, Options.among("minimize", locals()))
 
 
-@outside_compile
+@entry_point
 def root(
     f: Callable[..., Any],
     x0: Any,

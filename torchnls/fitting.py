@@ -13,12 +13,14 @@ from torch import Tensor
 
 from .entry_points import least_squares
 from .methods.settings import check_choice
+from .problem.bounds import warn_of_pairs
 from .problem.broadcast import first_index
 from .problem.leaves import Leaf, common_device, common_dtype, is_numeric_list, with_tensor
 from .problem.losses import Cauchy, Huber, SoftL1
 from .problem.probe import Probe
-from .runtime.environment import outside_compile
+from .runtime.entry import entry_point
 from .runtime.errors import CallError, warn
+from .runtime.tracing import traced_as_one_node
 from .solution import Solution
 
 _METHODS = {"lm": "lm", "trf": "lm", "dogbox": "dogleg", "gn": "gn", "dogleg": "dogleg"}
@@ -30,7 +32,8 @@ _NOT_TORCH = (
 )
 
 
-@outside_compile
+@entry_point
+@traced_as_one_node
 def curve_fit(
     model: Callable[..., Tensor],
     xdata: Any,
@@ -95,7 +98,8 @@ def curve_fit(
     own_x = _is_batched(model, x, y, start.reshape(-1, start.shape[-1])[0])
     present = _present(x, y, own_x, nan_policy, check_finite)
     weighting, whiten = _weighting(deviations, y, present, batch)
-    n = start.shape[-1]
+    if (n := start.shape[-1]) == 2:
+        warn_of_pairs(bounds)
 
     deviations = weighting.pop("deviations", None)
     shared = deviations is None or len(deviations) == 1

@@ -21,7 +21,9 @@ from .methods.settings import check_choice, check_count
 from .methods.status import Status
 from .options import Options
 from .problem.leaves import Leaf
-from .runtime.environment import outside_compile, solver_environment, without_derivatives
+from .runtime.entry import entry_point
+from .runtime.environment import solver_environment, without_derivatives
+from .runtime.tracing import reject_trace
 from .solution import Origin, Solution, check_whole
 from .sparse.covariance import covariance as marginal_covariance
 from .sparse.direct import has_cholmod
@@ -123,6 +125,7 @@ class Graph:
             raise ValueError(f"{variables.name}[{int(index[gone][0])}] has been marginalised.")
 
     def _starts(self, x: Any, name: str) -> dict[Variables, Leaf]:
+        reject_trace("a Graph")
         x = x.x if isinstance(x, Solution) else {} if x is None else x
         if not isinstance(x, Mapping) or not x.keys() <= self._arrays.keys():
             found = list(x) if isinstance(x, Mapping) else type(x).__name__
@@ -134,7 +137,7 @@ class Graph:
                 raise ValueError(f"{name}[{key!r}] has shape {tuple(leaf.value.shape)}, not {tuple(array.x0.shape)}.")
         return starts
 
-    @outside_compile
+    @entry_point
     def solve(
         self,
         *,
@@ -175,15 +178,20 @@ class Graph:
             chosen = _default_method(system) if method == "lm" else options.chosen_method(system.n)
             with without_derivatives():
                 progress = _iterated(system, chosen, options)
+                system.check_other_branches(progress.x)
             x, cost = progress.x, progress.cost
             if torch.is_grad_enabled():
                 x, cost = with_precise_backward(differentiable)(system, progress, backward == "implicit")
+            system.call_last(x)
 
-        @outside_compile
+        @entry_point
         def covariance(solution: Solution, scaled: bool, of: Any) -> Tensor:
+            reject_trace("a Graph")
             check_whole(solution, system.count, system.batched)
             with solver_environment():
-                return marginal_covariance(system, fixed, x, cost, progress.status, scaled, of)
+                matrix = marginal_covariance(system, fixed, x, cost, progress.status, scaled, of)
+                system.call_last(x)
+            return matrix
 
         return Solution(
             system.unflatten(system.present(x)),
@@ -196,7 +204,7 @@ class Graph:
             _origin=Origin(covariance),
         )
 
-    @outside_compile
+    @entry_point
     def marginalize(self, *variables: Any, at: Any = None) -> None:
         """Replace the factors of these variables by one prior on their neighbours, and fix the variables.
 

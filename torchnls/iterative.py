@@ -13,12 +13,15 @@ from .gradients.products import IterativeInverse
 from .linear_problems import as_floats, shapes_of
 from .methods.krylov import Product, conjugate_gradients
 from .methods.settings import check_count, check_number
-from .runtime.environment import outside_compile, solver_environment, without_derivatives
+from .runtime.entry import entry_point
+from .runtime.environment import solver_environment, without_derivatives
 from .runtime.errors import warn
+from .runtime.tracing import traced_as_one_node
 from .runtime.wrappers import as_variable, in_transform
 
 
-@outside_compile
+@entry_point
+@traced_as_one_node
 def conjugate_gradient(
     A: Any,
     b: Any,

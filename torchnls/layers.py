@@ -14,7 +14,7 @@ from .gradients.unroll import Truncated
 from .methods.line_search import LineSearch
 from .methods.rule import Method
 from .options import Options
-from .runtime.environment import outside_compile
+from .runtime.entry import entry_point
 from .solution import Solution
 from .solve import check_function, solve
 from .stored_options import store
@@ -97,7 +97,7 @@ class LeastSquaresLayer(_Layer):
     ) -> None:
         super().__init__("residual", residual, Options.among("least_squares", locals()))
 
-    @outside_compile
+    @entry_point
     def forward(
         self,
         x0: Any,
@@ -136,7 +136,7 @@ class MinimizeLayer(_Layer):
     ) -> None:
         super().__init__("f", f, Options.among("minimize", locals()))
 
-    @outside_compile
+    @entry_point
     def forward(self, x0: Any, *args: Any, bounds: tuple[Any, Any] | None = None) -> Solution:
         """`bounds` replaces the layer's own for this call."""
         return self._solve(x0, args, bounds=bounds)
@@ -165,7 +165,7 @@ class RootLayer(_Layer):
     ) -> None:
         super().__init__("f", f, Options.among("root", locals()))
 
-    @outside_compile
+    @entry_point
     def forward(self, x0: Any, *args: Any, bounds: tuple[Any, Any] | None = None) -> Solution:
         """`bounds` replaces the layer's own for this call."""
         return self._solve(x0, args, bounds=bounds)

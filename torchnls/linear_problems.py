@@ -12,6 +12,8 @@ from .eager.minimum_norm import constrained_solution, null_projector, row_sizes,
 from .problem.broadcast import first_index
 from .problem.leaves import Leaf, common_device, common_dtype, with_tensor
 from .runtime.environment import solver_environment
+from .runtime.fork import safe_threads
+from .runtime.memory import check_memory
 from .runtime.precision import FullPrecision
 
 
@@ -28,10 +30,11 @@ def linear_least_squares(A: Any, b: Any, C: Any = None, h: Any = None) -> Tensor
     """
     if C is None and h is not None:
         raise ValueError("h was given without C. The constraints are Cx = h.")
-    with solver_environment():
+    with safe_threads(), solver_environment():
         given = as_floats(**{name: v for name, v in {"A": A, "b": b, "C": C, "h": h}.items() if v is not None})
         several = _has_columns(given["A"], given["b"])
         operands = _matrices(given, several)
+        _check_size(given["A"])
         try:
             batch = torch.broadcast_shapes(*(value.shape[:-2] for value in operands))
         except RuntimeError:
@@ -46,7 +49,8 @@ def nullspace_projector(A: Any) -> Tensor:
     if A.ndim < 2:
         raise ValueError(f"A must have shape (..., m, n); got {tuple(A.shape)}. For one row pass A[None].")
     finite = A.isfinite().all((-2, -1), keepdim=True)
-    with FullPrecision():
+    _check_size(A)
+    with safe_threads(), FullPrecision():
         return torch.where(finite, null_projector(torch.where(finite, A, 0.0)), torch.nan)
 
 
@@ -63,6 +67,12 @@ def as_floats(**values: Any) -> dict[str, Tensor]:
 
 def shapes_of(given: dict[str, Tensor]) -> str:
     return ", ".join(f"{name} {tuple(value.shape)}" for name, value in given.items())
+
+
+def _check_size(a: Tensor) -> None:
+    """Even for a wide A there are matrices with a row and a column for each unknown."""
+    what = f"The dense matrices for A of shape {tuple(a.shape)}"
+    check_memory(what, 4 * a.shape[:-2].numel() * a.shape[-1] ** 2, a, "Use conjugate_gradient, or a smaller batch.")
 
 
 def _has_columns(a: Tensor, b: Tensor) -> bool:

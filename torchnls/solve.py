@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from .covariance import covariance
 from .driver import Driver, at_start
@@ -16,17 +19,20 @@ from .eager.first_derivative import OTHER_BRANCH, check_derivative, check_other_
 from .eager.goals import Goal, Minimum, Root
 from .eager.sharded import ShardedEvaluator
 from .fused.errors import Unsupported
-from .fused.recall import observe
+from .fused.recall import Observed, observe
 from .fused.record import Recording
 from .gradients.backward import barred, differentiable, linked
 from .methods.newton_krylov import NewtonCG, NewtonKrylov
 from .methods.progress import Engine, Progress
 from .methods.rule import Method, Minimiser
 from .options import Options
+from .problem.leaves import behind_a_mask, flatten, is_array_like
 from .problem.problem import Problem
 from .problem.ranks import Ranks
-from .runtime.environment import deferred, outside_compile, solver_environment, without_derivatives
-from .runtime.errors import CallError
+from .runtime.entry import entry_point
+from .runtime.environment import deferred, solver_environment, without_derivatives
+from .runtime.errors import CallError, first_line
+from .runtime.tracing import as_one_node, is_tracing, reject_trace
 from .solution import Origin, Solution, check_whole
 
 _GOALS = {"least_squares": Goal, "minimize": Minimum, "root": Root}
@@ -41,17 +47,14 @@ def check_function(fn: Any, options: Options) -> None:
 
 def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Options) -> Solution:
     check_function(fn, options)
+    if is_tracing():
+        return _traced(fn, x0, args, options)
     with solver_environment():
-
-        def make_problem(dtype: torch.dtype | None) -> Problem:
-            return Problem(fn, x0, args, options.in_dims, dtype, options.restrictions, options.kind == "minimize")
-
-        problem, traits, recording = observe(
-            make_problem, _obstacle(options), None if options.engine == "fused" else _UNPROVEN
-        )
+        args = args if options.mask is None else behind_a_mask(args)
+        problem, traits, recording, keeps_nothing = _observed(fn, x0, args, options)
         ranks = options.distributed and Ranks.of(options.distributed, problem.device)
         inputs = problem, traits, options.jacobian
-        evaluator = ShardedEvaluator(*inputs, ranks) if ranks else Evaluator(*inputs)
+        evaluator = ShardedEvaluator(*inputs, ranks) if ranks else Evaluator(*inputs, keeps_nothing)
         reason: str | None = "the batch is empty"
         if not problem.count:
             progress = at_start(problem.x0.detach())
@@ -66,6 +69,7 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
                 compiled = None if reason or isinstance(recording, Unsupported) else recording
                 x, cost = differentiable(goal, compiled, progress, options.backward)
                 x, cost = barred(x, evaluator.cuts), barred(cost, evaluator.cuts)
+            evaluator.call_last(progress.x)
         return Solution(
             problem.unflatten(problem.present(x)),
             problem.present(cost),
@@ -76,6 +80,41 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
             method=options.name_of(method),
             _origin=Origin(functools.partial(_covariance, evaluator)),
         )
+
+
+def _observed(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Options) -> Observed:
+    """An argument such as a pandas Series reaches the function as it is. If that fails, it becomes a tensor."""
+
+    def make_problem(dtype: torch.dtype | None) -> Problem:
+        return Problem(fn, x0, args, options.in_dims, dtype, options.restrictions, options.kind == "minimize")
+
+    settings = _obstacle(options), None if options.engine == "fused" else _UNPROVEN
+    try:
+        return observe(make_problem, *settings)
+    except Exception as error:
+        leaves = [leaf for k, arg in enumerate(args) for leaf in flatten(f"args[{k}]", arg, False)[0]]
+        if not (foreign := [leaf.describe() for leaf in leaves if is_array_like(leaf.value)]):
+            raise
+        failure = error
+    args = pytree.tree_map_only(is_array_like, np.asarray, args)
+    try:
+        return observe(make_problem, *settings)
+    except Exception as error:
+        raise CallError(
+            f"The function cannot compute with {', '.join(foreign)} as it is ({first_line(failure)}), nor as a tensor "
+            f"({first_line(error)}). Pass tensors or NumPy arrays; for a table, a dict of its columns."
+        ) from error
+
+
+def _traced(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Options) -> Solution:
+    """For torch.jit.trace."""
+    fields = {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
+
+    def node(result_of: Callable[[Solution], Any]) -> Any:
+        return as_one_node(lambda *given, **own: result_of(solve(*given, Options(**own))), (fn, x0, args), fields)  # type: ignore[call-arg]
+
+    origin = Origin(lambda _, scaled, of: node(lambda solution: solution.covariance(scaled, of=of)))
+    return dataclasses.replace(node(lambda solution: solution), _origin=origin)
 
 
 def _solved(
@@ -141,7 +180,7 @@ def _plan(
     )
     fault = goal.surface.second_derivative_fault if needs_curvature else None
     if isinstance(method, NewtonKrylov):  # its products are second derivatives only by the cotangent
-        fault = None if fault and fault.function else fault
+        fault = None if fault and fault.functions else fault
     elif fault and fault.silent and not options.automatic:  # a rough Hessian only makes for worse steps
         fault = None
     if fault:
@@ -173,15 +212,18 @@ def _fused_engine(goal: Goal, recording: Recording | Unsupported, options: Optio
     return engine
 
 
-@outside_compile
+@entry_point
 def _covariance(evaluator: Evaluator, solution: Solution, scaled: bool, of: Any) -> Tensor:
     problem = evaluator.problem
     if of is not None:
         raise TypeError("of selects variables of a Graph. Here, index the matrix that covariance() returns.")
     if problem.scalar:
         raise RuntimeError("covariance() needs residuals, and minimize has none. Use least_squares.")
+    reject_trace("the covariance of an earlier solve")
     check_whole(solution, problem.count, problem.batched)
     with solver_environment():
         x = problem.flattened(solution.x).to(problem.x0)
         cost, status = solution.cost.reshape(-1).to(x), solution.status.reshape(-1).to(x.device)
-        return problem.present(covariance(evaluator, x, cost, status, scaled))
+        matrix = covariance(evaluator, x, cost, status, scaled)
+        evaluator.call_last(x)
+    return problem.present(matrix)

@@ -6,7 +6,10 @@ on, they stay connected to the arguments and to whatever the function captured.
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import importlib
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
@@ -38,12 +41,21 @@ def _vmapped(fn: Callable[..., Results], inputs: Sequence[Tensor]) -> Results:
         return torch.vmap(fn)(*inputs)
 
 
+@functools.cache
+def _load_forward_mode() -> None:
+    """torch does this at the first use, and warns that its own code is deprecated."""
+    with warnings.catch_warnings(), contextlib.suppress(ImportError):
+        warnings.simplefilter("ignore")
+        importlib.import_module("torch._decomp.decompositions_for_jvp")
+
+
 def _forward(fn: Function) -> Composition:
     def twice(x: Tensor, *data: Tensor) -> Results:
         value = fn(x, *data)
         return value, value
 
     def evaluate(*inputs: Tensor) -> Results:
+        _load_forward_mode()
         with quiet_vmap:
             return _vmapped(torch.func.jacfwd(twice, has_aux=True), inputs)[::-1]
 
@@ -71,7 +83,8 @@ def _reverse(fn: Function, order: int, passes: Passes, count: int) -> Compositio
                 results.append(output[..., None] * x[:, None])
         return tuple(results if connected else map(Tensor.detach, results))
 
-    return Composition(evaluate if order else values, passes.uses_vmap(count))
+    # One problem's columns come verified.
+    return Composition(evaluate if order else values, passes.uses_vmap(count) and not passes.by_columns)
 
 
 def _seen_to_require_grad(fn: Function) -> Function:
@@ -107,5 +120,7 @@ def compositions(fn: Function, order: int, shape: tuple[int, ...], n: int, mode:
         return [loop]
     found = [_reverse(fn, order, passes, n if passes.by_columns else m) for passes in ways]
     visible = _reverse(_seen_to_require_grad(fn), order, ways[0], m)._replace(transforms_one=True)
-    forward = order == 1 and shape and (mode == "forward" or (mode == "auto" and m >= n))
-    return [*([_forward(fn)] if forward else []), *found, visible, loop]
+    if order == 1 and shape and (mode == "forward" or (mode == "auto" and m >= n)):
+        # torch's forward mode is slower than differentiating the backward, but keeps no graph.
+        found.insert(int(mode == "auto" and ways[0].by_columns), _forward(fn))
+    return [*found, visible, loop]

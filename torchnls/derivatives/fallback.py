@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Generic, TypeVar
 
-from ..runtime.errors import ResidualError
+from ..runtime.errors import ResidualError, UnderVmap
 
 W = TypeVar("W")
 T = TypeVar("T")
@@ -37,6 +37,7 @@ class Fallback(Generic[W]):
             try:
                 return attempt(self.current)
             except (RuntimeError, *DOMAIN_ERRORS) as error:
-                if isinstance(error, ResidualError) or len(self.errors) + 1 == len(self._ways):
+                is_final = isinstance(error, ResidualError) and not isinstance(error, UnderVmap)
+                if is_final or len(self.errors) + 1 == len(self._ways):
                     raise
                 self.errors.append(error.with_traceback(None))

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
+from ..runtime.entry import AroundAFunction
 from ..runtime.operators import tensors_in
 from ..runtime.wrappers import as_variable
 from .compositions import Function
@@ -33,8 +34,8 @@ class Cut(NamedTuple):
     """An operator without a derivative, whose result reaches the function's."""
 
     operator: str
-    inputs: Tensor  # a scalar that depends on those of its inputs that require grad
     from_x: bool
+    tie: Tensor | None  # a zero that depends on its inputs, if they depend on other tensors that require grad
 
 
 class Findings(NamedTuple):
@@ -48,14 +49,14 @@ def _is_about_grad(func: Any) -> bool:
     return getattr(func, "__name__", "") == "__get__" and func.__self__ in _WITHOUT_GRAD
 
 
-class PlainBranch(TorchFunctionMode):
+class PlainBranch(TorchFunctionMode, AroundAFunction):
     """Tells a function that no tensor requires grad."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return _WITHOUT_GRAD[func.__self__] if _is_about_grad(func) else func(*args, **(kwargs or {}))
 
 
-class _Watch(TorchFunctionMode):
+class _Watch(TorchFunctionMode, AroundAFunction):
     """Ties the result of each operator without a derivative to its inputs, so that the graph shows where it goes."""
 
     def __init__(self) -> None:
@@ -102,11 +103,11 @@ def examined(fn: Function, x: Tensor, data: Sequence[Tensor]) -> Findings:
     except (RuntimeError, *DOMAIN_ERRORS):
         return Findings()
     reached = {edge.node for edge in walked(output, since).edges} if watch.ties else set()
-    cuts = tuple(
-        Cut(name, tie, any(getattr(node, "variable", None) is variable for node in walked(tie, since).sources))
-        for name, tie in watch.ties
-        if tie.grad_fn in reached
-    )
+    cuts: tuple[Cut, ...] = ()
+    for name, tie in watch.ties:
+        if tie.grad_fn in reached:
+            is_x = [getattr(node, "variable", None) is variable for node in walked(tie, since).sources]
+            cuts += (Cut(name, any(is_x), None if all(is_x) else tie),)
     return Findings(cuts, True, *_compared_branches(fn, variable, data)) if watch.asks_about_grad else Findings(cuts)
 
 

@@ -19,6 +19,7 @@ Pullback = Callable[[Tensor, bool], Tensor]  # from a cotangent, and whether to 
 
 _ELEMENTS_AT_ONCE = 2**20  # of the cotangents that travel together
 _FEWEST_VMAPPED = 4  # fewer passes are quicker one by one
+_LONGEST_KEPT = 2**12
 
 
 def vjp(output: Tensor, variable: Tensor, cotangent: Tensor, graph: bool) -> Tensor:
@@ -38,7 +39,15 @@ def vjp(output: Tensor, variable: Tensor, cotangent: Tensor, graph: bool) -> Ten
 
 def generic(like: Tensor) -> Tensor:
     """Numbers between 1 and 3 that no symmetry of a function favours."""
-    return (torch.arange(like.numel(), device=like.device).to(like.dtype).sin() + 2).view(like.shape)
+    return (_kept_generic if like.numel() <= _LONGEST_KEPT else _generic)(like.shape, like.dtype, like.device)
+
+
+def _generic(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch._C._DisableFuncTorch():
+        return torch.arange(shape.numel(), device=device).to(dtype).sin_().add_(2).view(shape)
+
+
+_kept_generic = functools.lru_cache(maxsize=64)(_generic)
 
 
 def tolerance(dtype: torch.dtype) -> float:
@@ -54,7 +63,11 @@ def size_of_terms(weights: Tensor, matrix: Tensor) -> Tensor:
 
 def verify(jacobian: Tensor, weights: Tensor, product: Tensor) -> None:
     """Raise unless one problem's Jacobian gives the `product` that a plain backward pass has for these `weights`."""
-    if ((weights @ jacobian - product).abs() > tolerance(product.dtype) * size_of_terms(weights, jacobian)).any():
+    found, share = weights @ jacobian, tolerance(product.dtype)
+    if (
+        not torch.allclose(found, product, share, 0)
+        and ((found - product).abs() > share * size_of_terms(weights, jacobian)).any()
+    ):
         raise Disagreement
 
 
@@ -94,9 +107,10 @@ class Passes(NamedTuple):
     def _on_unit_vectors(self, linear: Pullback, like: Tensor, output: Tensor, graph: bool) -> Tensor:
         count, parts = like.shape[1], []
         size = self.at_once or max(1, _ELEMENTS_AT_ONCE // max(like.numel(), output.numel()))
-        positions = torch.arange(count, device=like.device)
-        for chosen in positions.split(size) if size < count else [positions]:
-            units = (chosen[:, None, None] == positions).to(like.dtype).expand(-1, *like.shape)
+        for start in range(0, count, size):
+            units = like.new_zeros(min(size, count - start), 1, count)
+            units[:, 0, start:].diagonal().fill_(1)
+            units = units.expand(-1, *like.shape)
             if self.uses_vmap(count):
                 with quiet_vmap:
                     parts.append(torch.vmap(lambda unit: linear(unit, graph))(units))

@@ -6,9 +6,7 @@ Each derivative is contracted with generic vectors, so that the reference takes 
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,19 +21,14 @@ _NOISE_MARGIN = 16
 _NUDGE = 4  # ulp
 
 
-class _Product(NamedTuple):
-    value: Tensor
-    size: Tensor  # what its rounding is relative to
-
-
 def _gradients(scalar: Tensor, variables: Sequence[Tensor]) -> Sequence[Tensor]:
     if not (variables and scalar.requires_grad):
         return list(map(torch.zeros_like, variables))
     return torch.autograd.grad(scalar, variables, retain_graph=True, materialize_grads=True)
 
 
-def _by_its_peak(value: Tensor) -> _Product:
-    return _Product(value, value.abs().nan_to_num(0.0, 0.0).max() if value.numel() else value)
+def _peak(value: Tensor) -> Tensor:
+    return value.abs().nan_to_num(0.0, 0.0).max() if value.numel() else value
 
 
 class Reference:
@@ -43,7 +36,7 @@ class Reference:
 
     def __init__(self, fn: Function, order: int, precision: torch.dtype | None) -> None:
         self._fn, self._order, self._precision = fn, order, precision
-        self._rounding: Tensor | float = 0.0  # of a gradient, going by the largest so far
+        self._largest_gradient: Tensor | float = 0.0  # so far, which shows the size of its terms
 
     def check(self, found: Results, inputs: Sequence[Tensor]) -> None:
         """Raise a `Disagreement` if `found` is wrong, going by the first problem that can tell.
@@ -68,50 +61,50 @@ class Reference:
         if expected is None:
             return False
 
-        products, scalar = self._products(own, weights, direction)
-        products += [_by_its_peak(value[row]) for value in _gradients(scalar, [inputs[k] for k in further])]
-        if not own[0].ndim and self._order:
-            products[1] = self._gradient(products[1], vouched_for=len(products) > 2)
-        share = tolerance(self._precision or one[0].dtype)
-        if not any(
-            ((value - other).abs() > share * size).any()
-            for (value, size), other in zip(products, expected, strict=True)
-        ):
+        # A Jacobian is contracted with the weights, and a Hessian with the direction.
+        factors = [
+            (direction * weights if k else weights.reshape(-1), derivative.reshape(-1, len(direction)))
+            for k, derivative in enumerate(own[1:])
+        ]
+        products = [own[0], *(vector @ matrix for vector, matrix in factors)]
+        if further:
+            scalar = (products[-1] * (direction if self._order else weights)).sum()
+            products += [value[row] for value in _gradients(scalar, [inputs[k] for k in further])]
+        # Near a minimum a gradient is mostly rounding, which says nothing. Its derivative can vouch for it.
+        is_gradient = self._order and not own[0].ndim
+        compared = [k for k in range(len(products)) if not (is_gradient and k == 1 and len(products) > 2)]
+        dtype = self._precision or one[0].dtype
+        if is_gradient and 1 in compared:
+            self._largest_gradient = expected[1].abs().nan_to_num(0.0, 0.0).clamp_min(self._largest_gradient)
+        if all(torch.allclose(products[k], expected[k], tolerance(dtype), 0) for k in compared):
+            return any(value.any() for value in expected[self._order :])
+
+        products = [product.detach() for product in products]
+        sizes = list(map(_peak, products))
+        sizes[1 : len(own)] = [size_of_terms(vector, matrix.detach()) for vector, matrix in factors]
+        if is_gradient:
+            sizes[1] = sizes[1] + torch.finfo(dtype).eps ** 0.25 * self._largest_gradient
+        if not any(((products[k] - expected[k]).abs() > tolerance(dtype) * sizes[k]).any() for k in compared):
             return any(value.nan_to_num(0.0, 0.0, 0.0).any() for value in expected[self._order :])
 
         # An ill-conditioned function, or one at its root, differs from itself as much a few ulp away.
-        nudge = _NUDGE * torch.finfo(self._precision or one[0].dtype).eps
-        nearby = [
+        nudge = _NUDGE * torch.finfo(dtype).eps
+        ahead, behind = (
             self._expected([_nudged(value, by) for value in one], weights, direction, further)
             for by in (nudge, -2 * nudge)
-        ]
-        if nearby[0] is None or nearby[1] is None:
+        )
+        if ahead is None or behind is None:
             return False
-        shares = list(map(functools.partial(_confirmed_share, share), products, expected, nearby[0], nearby[1]))
-        return max(shares[self._order :]) < 0.1
-
-    def _products(self, own: Sequence[Tensor], weights: Tensor, direction: Tensor) -> tuple[list[_Product], Tensor]:
-        """Of the value and of each derivative; and the last of them, contracted to a scalar."""
-        products, scalar = [_by_its_peak(own[0].detach())], (own[0] * weights).sum()
-        for k, derivative in enumerate(own[1:]):
-            vector, matrix = direction * weights if k else weights.reshape(-1), derivative.reshape(-1, len(direction))
-            product = vector @ matrix
-            products.append(_Product(product.detach(), size_of_terms(vector, matrix.detach())))
-            scalar = product @ direction
-        return products, scalar
-
-    def _gradient(self, product: _Product, vouched_for: bool) -> _Product:
-        """Near a minimum a gradient is mostly rounding, which says nothing. Its derivative can vouch for it."""
-        if vouched_for:
-            return product._replace(size=product.size + torch.inf)
-        eps = torch.finfo(product.value.dtype).eps
-        self._rounding = (eps**0.25 * product.size).clamp_min(self._rounding)
-        return product._replace(size=product.size + self._rounding)
+        shares = {
+            k: _confirmed_share(tolerance(dtype), products[k], sizes[k], expected[k], ahead[k], behind[k])
+            for k in compared
+        }
+        return all(share < 0.1 for k, share in shares.items() if k >= self._order)
 
     def _expected(
         self, one: Sequence[Tensor], weights: Tensor, direction: Tensor, further: Sequence[int]
     ) -> list[Tensor] | None:
-        """As `_products`, then the scalar's gradient by the inputs `further`. None if plain autograd cannot say."""
+        """The value, the products, and the last one's gradient by the inputs `further`. None if autograd raises."""
         # Forward mode also takes a function that overwrites what its backward needs.
         for context in (contextlib.nullcontext, torch.autograd.graph.allow_mutation_on_saved_tensors):
             with contextlib.suppress(RuntimeError, *DOMAIN_ERRORS), torch.enable_grad(), context():
@@ -150,13 +143,13 @@ def _nudged(value: Tensor, share: float) -> Tensor:
     )
 
 
-def _confirmed_share(share: float, product: _Product, expected: Tensor, *nearby: Tensor) -> float:
+def _confirmed_share(share: float, product: Tensor, size: Tensor, expected: Tensor, *nearby: Tensor) -> float:
     """The share of its size to which a product can be confirmed, given the noise that `nearby` shows; or raise."""
     if not expected.numel():
         return share
     noise = torch.stack([(value - expected).abs() for value in nearby]).amax(0).nan_to_num(0.0, 0.0)
-    size = torch.maximum(product.size, noise.max() if not product.size.ndim else noise)
+    size = torch.maximum(size, noise if size.ndim else noise.max())
     share += _NOISE_MARGIN * float((noise / size).nan_to_num(0.0).max())
-    if ((product.value - expected).abs() > share * size).any():
+    if ((product - expected).abs() > share * size).any():
         raise Disagreement
     return share

@@ -29,7 +29,7 @@ _SHRINKINGS = (1.0, 1 / 30, 1 / 1000)  # of the step of a finite difference, unt
 class Fault(NamedTuple):
     reason: str  # completes "needs second derivatives, but …"
     silent: bool = False  # autograd gives numbers all the same
-    function: str | None = None  # the custom Function, if only its own curvature is lost and JᵀJ is not
+    functions: tuple[str, ...] = ()  # the custom Functions, if only their own curvature is lost and JᵀJ is not
 
 
 def raised_fault(fn: AtStep, step: Tensor) -> tuple[Fault | None, list[str]]:
@@ -74,7 +74,7 @@ def silent_fault(fn: AtStep, step: Tensor, inputs: Sequence[Tensor], name: str) 
             continue
         verdicts = [_is_off(share * predicted, *values) for predicted, *values in samples]
         if True in verdicts or None not in verdicts:
-            return Fault(reason, silent=True, function=name) if True in verdicts else None
+            return Fault(reason, silent=True, functions=(name,)) if True in verdicts else None
     return None
 
 

@@ -17,6 +17,7 @@ from ..methods.descent import curvature_units
 from ..methods.ops import nonzero
 from ..methods.progress import Progress
 from ..methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, RUNNING, Status
+from ..problem.bounds import ActiveSet
 from ..problem.objective import CONSTRAINTS
 from ..problem.problem import Problem
 from .curvature import curvature_rows
@@ -96,6 +97,7 @@ class _Local(NamedTuple):
     slopes: Tensor
     sizes: Tensor  # how much each constraint changes for a unit change of the residual
     all_slopes: Tensor
+    held: Tensor
     units: Tensor  # of the unknowns
     extent: Tensor  # the size of the problem, in units of the residual
 
@@ -118,6 +120,8 @@ class Multipliers:
         self._in_round = progress.status == RUNNING
         self._start = progress.x.clone()  # of the round
         self._reach = problem.chart.places(progress.x.detach()).abs()
+        self._active_set = ActiveSet(torch.zeros_like(self._in_round), torch.zeros_like(self._reach, dtype=torch.bool))
+        problem.active_set = self._active_set
 
     def begin(self, rows: Tensor) -> None:
         self._penalty[rows], self._shift[rows] = 1.0, 0.0
@@ -176,7 +180,7 @@ class Multipliers:
             free = ~model.held[:, None]
             yield (
                 model.rows,
-                _Local(at, r, jacobian * free, c, slopes * free, sizes, slopes, units, extent[:, 0]),
+                _Local(at, r, jacobian * free, c, slopes * free, sizes, slopes, model.held, units, extent[:, 0]),
             )
 
     def _kkt_step(self, local: _Local, penalty: Tensor, shift: Tensor, exact: Tensor) -> tuple[Tensor, Tensor]:
@@ -203,6 +207,22 @@ class Multipliers:
         small = _length(local.units * step) <= _length(local.units * slack) + self._tolerance * norm[:, 0]
         return (local.c.abs() <= allowed).all(1), small
 
+    def _last_step(self, rows: Tensor, local: _Local, step: Tensor) -> Tensor:
+        """`step`, without the rounding that would leave an unknown just beside its bound. One past it is clipped."""
+        if self._problem.bounds is None:
+            return step
+        step, eps = torch.where(local.held, 0.0, step), self._ops.finfo.eps
+        # At a degenerate vertex the constraints put a free unknown on a bound too, as nearly as their terms allow.
+        slopes = local.all_slopes.detach().abs()
+        by_constraints = ((slopes @ local.at.abs()[..., None]) / slopes).nan_to_num(torch.inf, torch.inf).amin(1)
+        slack = 8 * eps * torch.minimum(by_constraints, local.extent[:, None] / local.units).detach()
+        slack = torch.where(by_constraints.isfinite() & ~local.held, slack, 0.0)
+        lower, upper = self._problem.bounds.of(rows)
+        landing = local.at + step
+        return torch.where(
+            landing - lower < slack, step - 2 * slack, torch.where(upper - landing < slack, step + 2 * slack, step)
+        )
+
     def _update(self, rows: Tensor, local: _Local) -> None:
         progress, penalty, level = self._progress, self._penalty[rows], self._level[rows]
         reach, rounds = torch.maximum(self._reach[rows], local.at.detach().abs()), self._rounds[rows] + 1
@@ -223,7 +243,8 @@ class Multipliers:
         penalty = torch.where(done[:, None], penalty, level[:, None] / local.sizes)
         # A nudge, in case x is a saddle of the violation, as is the centre of a sphere.
         sign = (stuck & dominant & (status == AGAIN)) * (1 - 2 * (rounds % 2))
-        step = torch.where(done[:, None], step * small[:, None], 1e-3 * sign[:, None] * wiggle(reach))
+        last = self._last_step(rows, local, step * small[:, None])
+        step = torch.where(done[:, None], last, 1e-3 * sign[:, None] * wiggle(reach))
         for target, values in (
             (progress.x, moved_within_bounds(self._problem, rows, progress.x[rows], step)[0]),
             (progress.status, status),
@@ -232,6 +253,8 @@ class Multipliers:
             (self._rounds, rounds),
             (self._violation, local.c.detach()),
             (self._reach, reach),
+            (self._active_set.known, done),
+            (self._active_set.held, local.held),
             (self.exact, exact | stuck | (violation * level <= _ROUGH * local.extent)),
         ):
             target[rows] = values

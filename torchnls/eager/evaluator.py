@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -21,6 +22,7 @@ from ..problem.ranks import Ranks
 from ..runtime.environment import without_derivatives
 from ..runtime.errors import ResidualError, first_line, warn
 from ..runtime.host import on_host, positions
+from ..runtime.memory import check_dense
 from ..runtime.wrappers import as_array
 from .curvature import Curvature, with_curvature
 from .given_jacobian import with_jacobian
@@ -32,13 +34,15 @@ JacobianOption = Mode | Callable[..., Any]
 
 _ELEMENTS_AT_ONCE = 2**20  # of J: larger chunks fall out of the cache and gain nothing
 _ELEMENTS_ON_A_DEVICE = 2**25  # where each launch should fill it
+_LARGEST_GRAPH = 2**26  # elements. Forward mode keeps none
 
 
 class Evaluator:
     ranks: Ranks | None = None
     cuts: Sequence[Cut] = ()  # operators without a derivative, once they have been looked for
 
-    def __init__(self, problem: Problem, traits: Traits, jacobian: JacobianOption) -> None:
+    def __init__(self, problem: Problem, traits: Traits, jacobian: JacobianOption, keeps_nothing: bool = False) -> None:
+        self.keeps_nothing = keeps_nothing
         self.problem, self.traits, self.jacobian = problem, traits, jacobian
         self.size = traits.size
         self.looped = jacobian == "loop"
@@ -85,6 +89,25 @@ class Evaluator:
             )
         self.looped = True
 
+    def call_last(self, x: Tensor) -> None:
+        """At the first of the points `x`, so that a function that keeps what it computes is left with real values."""
+        if not (self.keeps_nothing or len(x) == 0):
+            with without_derivatives(), contextlib.suppress(RuntimeError, *DOMAIN_ERRORS):
+                residual = transformable(self.problem, self.traits, self.problem.residual, False)
+                residual(*(value.detach()[0].clone() for value in (x, *self.problem.data)))
+
+    def check_dense(self) -> None:
+        problem = self.problem
+        remedy = (
+            'Use method="lbfgs"' + " and no equality" * (problem.equality is not None)
+            if problem.scalar
+            else 'Use a Graph if each residual depends on few unknowns; or minimize, or root\'s "newton-krylov"'
+        )
+        remedy += ", which form no matrix." if not problem.scalar else ", which forms no matrix."
+        if not problem.batched:
+            remedy = f"If the inputs ({problem.describe()}) hold a batch, name its axes in in_dims. Else: {remedy}"
+        check_dense(self.traits.size, problem.chart.n, problem.x0, remedy)
+
     def rejecting(self, x: Tensor, rows: Tensor) -> OnFailure:
         """For the problems `rows` at `x`: an error that the value of x has caused only rejects that trial."""
 
@@ -101,7 +124,20 @@ class Evaluator:
 
     @functools.cached_property
     def _jacobian(self) -> Derivative:
-        return Derivative(self.residual(), 1, (self.traits.size,), self.problem.n, self.hints(warns=True))
+        hints, (m, n) = self.hints(warns=True), (self.traits.size, self.problem.n)
+        if (
+            hints.mode == "auto"
+            and m >= n
+            and min(self.problem.count, self._chunk) * self.traits.elements > _LARGEST_GRAPH
+        ):
+            hints = hints._replace(mode="forward")
+        return Derivative(self.residual(), 1, (m,), n, hints)
+
+    @property
+    def _chunk(self) -> int:
+        """How many problems are evaluated at once."""
+        elements = _ELEMENTS_AT_ONCE if on_host(self.problem.x0) else _ELEMENTS_ON_A_DEVICE
+        return max(1, elements // (max(self.traits.size, 1) * self.problem.n))
 
     @functools.cached_property
     def _given_jacobian(self) -> Derivative:
@@ -180,9 +216,7 @@ class Evaluator:
         chart, evaluate = self.problem.chart, self._output_and_jacobian
         if self.problem.has_dead_values and torch.is_grad_enabled():
             evaluate = with_strong_zeros(evaluate)
-        elements = _ELEMENTS_AT_ONCE if on_host(x) else _ELEMENTS_ON_A_DEVICE
-        size = max(1, elements // (max(self.traits.size, 1) * self.problem.n))
-        for part in (slice(start, start + size) for start in range(0, len(rows), size)):
+        for part in (slice(start, start + self._chunk) for start in range(0, len(rows), self._chunk)):
             r, jacobian = evaluate(x[part], rows[part])
             yield part, r, jacobian if chart.flat else jacobian @ chart.basis(x[part])
 

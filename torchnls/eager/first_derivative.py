@@ -13,6 +13,7 @@ from .evaluator import Evaluator, without_derivative
 from .ops import moved_within_bounds, wiggle
 
 OTHER_BRANCH = "the function computes something else when x requires grad"
+_LARGEST_JACOBIAN = 2**28  # that is formed only for a comparison
 _REMEDY = (
     "Look for torch.tensor([...]) (use torch.stack), .detach(), .item(), and NumPy or math functions "
     "(use torch's); or pass your own derivative as jacobian=."
@@ -63,6 +64,8 @@ def _disagrees_with_differences(evaluator: Evaluator) -> bool:
     """A value that is only printed or branched on does no harm, so look before warning."""
     problem = evaluator.problem
     x = problem.x0[:1].detach()
+    if evaluator.size * problem.n > _LARGEST_JACOBIAN:
+        return True
     eps, row = torch.finfo(x.dtype).eps, torch.zeros(1, dtype=torch.int64, device=x.device)
     _, r, jacobian = next(evaluator.raw_chunks(x, row))
     step = eps ** (1 / 3) * wiggle(problem.chart.places(x))

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..methods.rule import Method, Minimiser
 from ..methods.status import Status
 from ..methods.stopping import Limits
+from ..problem.objective import CONSTRAINTS
 from .constraints import Model, minimum_models, squares_models
 from .engine import EagerEngine
 from .evaluator import Evaluator
@@ -52,6 +53,13 @@ class Goal:
     def costs(self, x: Tensor, rows: Tensor) -> Tensor:
         """Without the terms that constraints add."""
         return self.problem.objective.cost(self.surface.outputs(x, rows), rows)
+
+    def unobserved(self, rows: Tensor) -> Tensor:
+        """For each problem, whether masks and weights leave nothing to fit."""
+        objective = self.problem.objective
+        if self.evaluator.on_any_rank(any(term != CONSTRAINTS for term, _ in objective.tensors)):
+            return self.evaluator.total(objective.observations(rows)) == 0
+        return torch.zeros_like(rows, dtype=torch.bool)
 
     def judge(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
         """The status of problems whose end is in doubt. `last` marks those that get no further attempt."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,6 +40,7 @@ class SquaresScheme:
         differentiable: bool,
     ) -> None:
         problem = evaluator.problem
+        evaluator.check_dense()
         self._evaluator, self.limits, self.state_size = evaluator, limits, problem.chart.n**2
         self._ops, self._resumed = TensorOps(problem.dtype), False
         rule, settings = method._rule()
@@ -117,6 +119,8 @@ class DescentScheme:
         self._ops, self._space = TensorOps(problem.dtype), space_of(problem)
         make, settings = method._rule()
         self._stepper = make(*settings)
+        if self._stepper.uses_hessian or problem.equality is not None:
+            surface.evaluator.check_dense()
         own_units = isinstance(getattr(method, "line_search", None), Fixed) or (
             isinstance(method, GradientDescent) and method.norm is not None
         )
@@ -153,5 +157,6 @@ class DescentScheme:
             return HessianModel(self._ops, matrix, point, 0)
 
         rules = self._rules(work, careful)
-        state = (rules.reconsider if again else rules.iterate)(work.state, sample, adopt)
+        with np.errstate(all="ignore"):  # one problem's small algebra is NumPy's
+            state = (rules.reconsider if again else rules.iterate)(work.state, sample, adopt)
         return work._replace(state=state, matrix=matrix)

@@ -2,35 +2,68 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 import torch
 from torch import Tensor
 
+from ..derivatives.forward_mode import forward_mode_agrees
+from ..derivatives.gates import failing
 from ..derivatives.passes import generic, verify, vjp
 from ..derivatives.second_order import AtStep, Fault, raised_fault, relative_step, silent_fault
 from ..runtime.environment import without_derivatives
-from ..runtime.wrappers import as_variable
+from ..runtime.errors import ResidualError
+from ..runtime.wrappers import as_variable, in_forward_mode
 from .evaluator import Evaluator
 from .ops import box_of, wiggle
 
 
 def second_derivative_fault(evaluator: Evaluator, x: Tensor, rows: Tensor) -> Fault | None:
     """Going by some of the problems `rows`. `x` has a point for every problem."""
+    if in_forward_mode() and torch.is_grad_enabled():
+        check_forward_mode(evaluator, x, int(rows[-1]))
     with without_derivatives():
         if callable(evaluator.jacobian) and (reason := _why_only_the_given_jacobian_serves(evaluator, x, rows[:1])):
             return Fault(reason)
         # A custom Function may lie on a branch that only some problems take, or be linear where one of them is.
         chosen = rows.tolist() if evaluator.traits.python_read and evaluator.looped else rows[[0, -1]].tolist()
-        tests: dict[str, int] = {}
+        tests, faults = Counter[str](), list[Fault]()
         for row in dict.fromkeys(chosen):
             fn, inputs = _around(evaluator, x[row].detach(), row)
             step = small_step(evaluator, x, row)
-            fault, names = raised_fault(fn, step)
-            for name in names:
-                tests[name] = tests.get(name, 0) + 1
-                fault = fault or (silent_fault(fn, step, inputs, name) if tests[name] <= 2 else None)
-            if fault or not (names or evaluator.traits.python_read):
-                return fault
-    return None
+            raised, names = raised_fault(fn, step)
+            if raised:
+                return raised
+            tests.update(names)
+            faults += filter(None, (silent_fault(fn, step, inputs, name) for name in names if tests[name] <= 2))
+            if not (names or evaluator.traits.python_read):
+                break
+    functions = tuple({name: None for fault in faults for name in fault.functions})
+    return next(
+        (fault for fault in faults if not fault.functions), faults[0]._replace(functions=functions) if faults else None
+    )
+
+
+def barred_if_inexact(covariance: Tensor, evaluator: Evaluator, x: Tensor, rows: Tensor) -> Tensor:
+    """`covariance`, whose backward raises if autograd would drop a part of J's derivative."""
+    traits, findings = evaluator.traits, evaluator.findings
+    custom = (
+        traits.hidden_derivative or findings.asks_about_grad or traits.python_read or evaluator.problem.chart.custom
+    )
+    if covariance.requires_grad and custom and (fault := second_derivative_fault(evaluator, x, rows)) and fault.silent:
+        return failing(covariance, f"The gradient of a covariance needs second derivatives, but {fault.reason}.")
+    return covariance
+
+
+def check_forward_mode(evaluator: Evaluator, x: Tensor, row: int) -> None:
+    """In forward mode a solution's tangent comes from torch's rules for that mode, of which some are wrong."""
+    residual, retract, at = evaluator.residual(), evaluator.problem.chart.retract, x[row].detach()
+    inputs = [at.new_zeros(evaluator.problem.chart.n), *(value[row].detach() for value in evaluator.problem.data)]
+    if not forward_mode_agrees(lambda step, *data: residual(retract(at, step), *data), inputs):
+        raise ResidualError(
+            "For an operator of this function, torch's forward mode gives another derivative than plain autograd. "
+            "Differentiate the solve in reverse mode: by backward, torch.func.grad or torch.func.jacrev."
+        )
 
 
 def small_step(evaluator: Evaluator, x: Tensor, row: int) -> Tensor:

@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from ..derivatives.first_order import PlainBranch
 from ..problem.probe import Traits, without_half_tensors, without_inference_tensors
 from ..problem.problem import Problem
+from ..runtime.entry import AroundAFunction
 from ..runtime.operators import tensors_in
 from ..runtime.wrappers import in_forward_mode
 
@@ -27,7 +28,7 @@ def cdist(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None) -> T
     return torch.linalg.vector_norm(x1[..., None, :] - x2[..., None, :, :], p, dim=-1)
 
 
-class _Shims(TorchFunctionMode):
+class _Shims(TorchFunctionMode, AroundAFunction):
     def __init__(self, anchor: Tensor | None, narrow_tangents: bool, traits: Traits, dtype: torch.dtype) -> None:
         super().__init__()
         self._anchor = anchor

@@ -106,7 +106,8 @@ class Surface:
                 torch.where(fixed.T, 0.0, gradient),
             )
         at = self.problem.chart.places(x)
-        matrix = 0.5 * (matrix + matrix.mT)
+        # Curvature that is not finite, as that of ‖x‖ at 0, counts as none. The gradient still shows the way.
+        matrix = (0.5 * (matrix + matrix.mT)).nan_to_num(0.0, 0.0, 0.0)
         terms = (matrix.abs() * at.abs()[:, None]).sum(2).T
         units = curvature_units(TensorOps(x.dtype), matrix.diagonal(dim1=1, dim2=2).T, terms, gradient, at.T)
         inverse = torch.where(units > 0, 1 / units, 0.0)

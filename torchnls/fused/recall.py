@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 
+from ..problem.integers import large_integers, warn_if_rounded, widened
 from ..problem.probe import BlindProbe, Probe, Traits
 from ..problem.problem import Problem
 from ..problem.trial import try_out
@@ -27,6 +30,7 @@ class Observed(NamedTuple):
     problem: Problem
     traits: Traits
     recording: Recording | Unsupported
+    keeps_nothing: bool = False  # the function is known not to hold on to tensors that it is given or computes
 
 
 class _Memory(NamedTuple):
@@ -40,7 +44,7 @@ _memories: dict[Any, tuple[_Memory, ...]] = {}
 
 def _key(problem: Problem) -> Any:
     fn = problem.fn.func if isinstance(problem.fn, functools.partial) else problem.fn
-    data = [(value.shape[1:], value.dtype) for value in problem.data]
+    data = [(value.shape[1:], value.dtype, value.requires_grad) for value in problem.data]
     return (
         getattr(fn, "__code__", type(fn)),
         problem.scalar,
@@ -55,10 +59,22 @@ def _key(problem: Problem) -> Any:
 def observe(
     make_problem: Callable[[torch.dtype | None], Problem], obstacle: str | None = None, on_a_gpu: str | None = None
 ) -> Observed:
-    """With an `obstacle`, nothing is recorded. `on_a_gpu` is one that holds only there.
+    """With an `obstacle`, nothing is recorded. `on_a_gpu` is one that holds only there."""
+    seen = _observed(make_problem, obstacle, on_a_gpu)
+    if not seen.traits.casts_integers:
+        return seen
+    large = large_integers(seen.problem)
+    if wide := widened(seen.problem, large):
+        with contextlib.suppress(RuntimeError, TypeError):  # it needs them as integers too
+            seen, large = _observed(lambda dtype: wide, obstacle, on_a_gpu), large_integers(wide)
+    warn_if_rounded(seen.problem, seen.traits, large)
+    return seen
 
-    If watching fails where the function itself does not, torch's internals have changed, and less is watched.
-    """
+
+def _observed(
+    make_problem: Callable[[torch.dtype | None], Problem], obstacle: str | None, on_a_gpu: str | None
+) -> Observed:
+    """If watching fails where the function itself does not, torch's internals have changed, and less is watched."""
     reason = Unsupported(obstacle)
     if obstacle is None:
         problem = make_problem(None)
@@ -85,12 +101,12 @@ def _recorded(problem: Problem, make_problem: Callable[[torch.dtype | None], Pro
     plain = problem.count and problem.equality is None and not in_transform()
     key = _key(problem) if plain else None
     for memory in _memories.get(key, ()):
+        references = sum(map(sys.getrefcount, memory.trace.stand_ins))
         if replayed := replay(memory.trace, problem):
             captured = [tensor for tensor in replayed.operands if tensor.requires_grad]
-            recording = memory.recording.on(replayed.shared)
-            return Observed(
-                problem, dataclasses.replace(memory.traits, captured=captured) if captured else memory.traits, recording
-            )
+            traits = dataclasses.replace(memory.traits, captured=captured) if captured else memory.traits
+            keeps_nothing = sum(map(sys.getrefcount, memory.trace.stand_ins)) == references
+            return Observed(problem, traits, memory.recording.on(replayed.shared), keeps_nothing)
         problem.layout = None
 
     first = problem

@@ -28,7 +28,16 @@ listener = Listener()
 class StandIn(Tensor):
     """Its operators go straight to the listener. Through torch's dispatch they would take several times as long."""
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """A comparison answers every call before it gets here."""
+        raise RuntimeError(
+            "This tensor has no values. A function kept it from a call in which torchnls only confirmed that its "
+            "compiled kernel still applies. Evaluate the function at Solution.x to get real ones."
+        )
+
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
+        return super().__repr__() if listener.hears else "<a tensor without values, kept from inside a torchnls solve>"
 
     @staticmethod
     def like(tensor: Tensor) -> Tensor:

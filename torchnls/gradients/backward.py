@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ..derivatives.first_order import Cut
+from ..derivatives.gates import failing
 from ..derivatives.node_modes import with_precise_backward
 from ..eager.evaluator import Evaluator
 from ..eager.goals import Goal
@@ -16,7 +17,6 @@ from ..methods.status import Status
 from ..runtime.environment import deferred
 from ..runtime.wrappers import is_transformed
 from . import implicit, unroll
-from .gates import failing
 from .lagrangian import Lagrangian
 from .unroll import Truncated
 
@@ -65,10 +65,10 @@ def _hides_inputs(evaluator: Evaluator, progress: Progress, finite: Tensor) -> b
 
 def barred(value: Tensor, cuts: Sequence[Cut]) -> Tensor:
     """`value`, whose backward raises if it is asked for a gradient that would have to cross one of the `cuts`."""
-    for cut in cuts:
+    for operator, _, tie in cuts:
         message = (
-            f"The function applies {cut.operator}, to which torch gives no derivative, to a tensor that requires grad. "
+            f"The function applies {operator}, to which torch gives no derivative, to a tensor that requires grad. "
             "Wrap it in a torch.autograd.Function with a backward of your own, or detach its input."
         )
-        value = value + failing(cut.inputs, message).to(value)
+        value = value if tie is None else value + failing(tie, message).to(value)
     return value

@@ -29,7 +29,7 @@ from ..problem.bounds import Bounds
 from ..problem.memo import kept
 from ..problem.probe import Traits
 from ..problem.problem import Problem
-from ..runtime.environment import outside_compile
+from ..runtime.entry import entry_point
 from ..runtime.errors import warn
 from ..runtime.host import on_host
 from ..runtime.precision import FullPrecision
@@ -137,7 +137,7 @@ class _Implicit(torch.autograd.Function):
         return progress.x.clone(), progress.cost
 
     @staticmethod
-    @outside_compile
+    @entry_point
     def backward(ctx: Any, to_x: Tensor | None, to_cost: Tensor | None) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         if not all(map(Tensor.is_contiguous, saved)):  # a hook has repacked them

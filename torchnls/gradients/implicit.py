@@ -16,12 +16,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..derivatives.gates import failing, first_order_only, for_second_order, gate
 from ..derivatives.passes import vjp
 from ..derivatives.second_order import Fault
 from ..derivatives.strong_zeros import watch
-from ..eager.evaluator import Evaluator
 from ..eager.goals import Goal
-from ..eager.second_derivative import second_derivative_fault
 from ..eager.sharded import ShardedEvaluator
 from ..eager.surface import DENSE
 from ..methods.progress import Progress
@@ -29,7 +28,6 @@ from ..methods.status import Status
 from ..runtime.environment import without_derivatives
 from ..runtime.errors import warn
 from ..runtime.wrappers import as_variable, change_of
-from .gates import failing, first_order_only, for_second_order, gate
 from .inverse import Inverse, pseudoinverse
 from .lagrangian import Lagrangian
 from .products import IterativeInverse
@@ -101,17 +99,6 @@ def only_once(change: Tensor, fault: Fault | None) -> Tensor:
     )
 
 
-def with_exact_gradient(covariance: Tensor, evaluator: Evaluator, x: Tensor, rows: Tensor) -> Tensor:
-    """`covariance`, whose backward raises if autograd would drop a part of J's derivative."""
-    traits, findings = evaluator.traits, evaluator.findings
-    custom = (
-        traits.hidden_derivative or findings.asks_about_grad or traits.python_read or evaluator.problem.chart.custom
-    )
-    if covariance.requires_grad and custom and (fault := second_derivative_fault(evaluator, x, rows)) and fault.silent:
-        return failing(covariance, f"The gradient of a covariance needs second derivatives, but {fault.reason}.")
-    return covariance
-
-
 def refined(inverse: Any, first: Tensor, condition: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
     """Zeros that carry the first derivative of w, and the first two. `first` is `condition(0)`, which is g.
 
@@ -135,7 +122,7 @@ class _Implicit:
         if not (fault and exact):
             return self._changes(exact, fault)
         # At a root, JᵀJ is the whole Hessian.
-        spared = fault.function is not None and (goal.equations or self._lagrangian.is_spared(fault, self.rows))
+        spared = fault.functions and (goal.equations or self._lagrangian.is_spared(fault, self.rows))
         if not (spared or goal.equations):
             cost = goal.costs(self._x[self.rows], self.rows)
             return without_second_derivatives(cost, self._x.shape[1], fault, goal.problem.scalar), change_of(cost)
@@ -203,6 +190,7 @@ class _Implicit:
 
     def _inverse(self, exact: bool, keep_jacobian: bool) -> tuple[Inverse, Tensor]:
         """H⁺, and J if asked for. Drops the problems whose derivatives are not finite from `rows`."""
+        self._evaluator.check_dense()
         lagrangian, parts = self._lagrangian, []
         for local in lagrangian.linearise(self.rows):
             rows = local.rows

@@ -82,14 +82,18 @@ class Lagrangian:
 
     def is_spared(self, fault: Fault, rows: Tensor) -> bool:
         """Whether the curvature that autograd drops has no part in H, so that first derivatives of x are exact."""
-        if fault.function is None or self._evaluator.ranks:
+        if not fault.functions or self._evaluator.ranks:
             return False
         with without_derivatives():
             for row, w, *inputs in zip(rows.tolist(), self.start(rows), *self.inputs(rows), strict=True):
                 step = torch.nn.functional.pad(small_step(self._evaluator, self._x, row), (0, self._constraints))
-                if not is_idle(lambda change, w=w, own=inputs: self.exact(w + change, *own), step, fault.function):  # type: ignore[misc]
+                cost = functools.partial(self._near, w, inputs)
+                if not all(is_idle(cost, step, name) for name in fault.functions):
                     return False
         return True
+
+    def _near(self, w: Tensor, inputs: Sequence[Tensor], change: Tensor) -> Tensor:
+        return self.exact(w + change, *inputs)
 
     def has_derivative(self, rows: Tensor) -> bool:
         """Whether the functions use a tensor that requires grad and that the probe could not see."""
@@ -122,7 +126,7 @@ class Lagrangian:
             yield Local(own, output, derivative, whitening, finite)
 
     def hold(self, rows: Tensor, point: Point | None = None) -> Tensor | None:
-        """Find and note the unknowns that bounds hold, by `point` or else by the cost's gradient."""
+        """Note the unknowns that bounds hold: as the solve has left them, or by `point`, or by the cost's gradient."""
         if self._side is None or not (box := box_of(self._problem, rows)):
             return None
         if point is None:
@@ -130,6 +134,8 @@ class Lagrangian:
             point = Point(None, gradient.abs(), gradient)
         at = self._problem.chart.places(self._x[rows]).T
         held, upward = box.holds(at, point), torch.where(box.fixed(), point.cosines < 0, at >= box.upper)
+        if active := self._problem.active_set:
+            held = torch.where(active.known[rows], active.held[rows].T, held)
         self._side[rows] = (torch.where(upward, 1.0, -1.0).to(at.dtype) * held).T
         return held.T
 

@@ -60,9 +60,7 @@ class _Share:
 
     def __init__(self, system: System, term: Term, x: Tensor) -> None:
         self._term, self._x, self._n = term, x, system.n
-        every = term.rows(torch.arange(len(x), device=x.device))
-        points = term.problem.x0.index_copy(0, every, x[:, term.sources].flatten(0, 1))
-        self._lagrangian = lagrangian = Lagrangian(term.evaluator, points)
+        self._lagrangian = lagrangian = Lagrangian(term.evaluator, term.points(x))
         self._exact, self._linear = lagrangian.derivatives(exact=True), lagrangian.derivatives(exact=False)
         self.holds_jacobian = False  # constant in the gradient, for want of second derivatives
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..runtime.memory import check_memory, gigabytes
 from .along_line import AlongLine, Heading, Lesson
 from .descent import Site
 from .line_search import LineSearch, StrongWolfe
@@ -38,22 +38,9 @@ class BFGS(Minimiser):
         return searching(lambda search: AlongLine(search, _Dense(self.self_scaling)), self.line_search, 0.9)
 
 
-def check_size(n: int, item_size: int, device: torch.device, remedy: str) -> None:
-    needed, available = n * n * item_size, _memory_of(device)
-    if needed > available / 2:
-        raise ValueError(
-            f"BFGS needs a matrix of {n:,} × {n:,} numbers, which is {needed / 1e9:,.1f} GB, and {device} has "
-            f"{available / 1e9:,.1f} GB in all. Use {remedy}, whose memory is linear in the unknowns."
-        )
-
-
-def _memory_of(device: torch.device) -> int:
-    if device.type == "cuda":
-        return int(torch.cuda.get_device_properties(device).total_memory)
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # not every system says
-        return 16 * 10**9
+def check_size(n: int, like: Tensor, remedy: str) -> None:
+    what = f"Two of BFGS's matrices, each of {n:,} × {n:,} numbers and {gigabytes(n * n * like.element_size())},"
+    check_memory(what, 2 * n * n, like, f"Use {remedy}, whose memory is linear in the unknowns.")
 
 
 class Inverse(NamedTuple):
@@ -69,7 +56,7 @@ class _Dense:
 
     def begin(self, ops: Ops, zeros: Tensor) -> Inverse:
         n, count = zeros.shape
-        check_size(n, zeros.element_size(), zeros.device, 'method="lbfgs"')
+        check_size(n, zeros, 'method="lbfgs"')
         return Inverse(
             ProblemsFirst(zeros.new_zeros(count, n, n)),
             ProblemsFirst(zeros.new_zeros(count, dtype=torch.bool)),

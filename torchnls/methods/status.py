@@ -31,7 +31,10 @@ class Status(IntEnum):
 ADVICE = {
     Status.MAX_ITER: "the iterations ran out; raise max_iter or start closer",
     Status.STALLED: "no step helps, yet this is no minimum (a plateau, a kink or a wrong Jacobian); start elsewhere",
-    Status.NON_FINITE: "x0, or the residual or Jacobian there, holds NaN or inf; check x0 and the data",
+    Status.NON_FINITE: (
+        "x0, or the residual or Jacobian there, holds NaN or inf, or the mask and the weights leave nothing to fit; "
+        "check x0 and the data"
+    ),
     Status.INFEASIBLE: "the constraints cannot all hold",
     Status.STOPPED: "the callback asked to stop",
 }

@@ -13,8 +13,9 @@ from torch import Tensor
 from ..callbacks import Audience, Callback, Iterate, Monitor, Outcome, listed
 from ..methods.readings import of_memory
 from ..methods.settings import check_number
+from ..problem.bounds import warn_of_pairs
 from ..problem.ranks import Ranks, fingerprint
-from ..runtime.environment import outside_compile
+from ..runtime.entry import entry_point
 from ..runtime.errors import warn
 from ..runtime.precision import FullPrecision
 from . import checkpoint
@@ -66,7 +67,9 @@ class Optimizer(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
         try:
-            checked_bounds(self.param_groups[-1])
+            checked_bounds(group := self.param_groups[-1])
+            if 2 in (len(group["params"]), sum(map(Tensor.numel, group["params"]))):
+                warn_of_pairs(group["bounds"])
             self._options()
         except (TypeError, ValueError):
             self.param_groups.pop()
@@ -125,7 +128,7 @@ class Optimizer(torch.optim.Optimizer):
         """One iteration. Returns the new point, None if it was rejected; and whether rounding hid its effect."""
         raise NotImplementedError
 
-    @outside_compile
+    @entry_point
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Any:
         """Take up to `max_iter` iterations. Returns the loss from before them; the one after is in `self.loss`."""

@@ -19,6 +19,7 @@ from ..methods.rule import Evidence, Proposal, Trial
 from ..methods.stopping import cost_noise, resolution
 from ..problem.problem import real_vector
 from ..runtime.errors import warn
+from ..runtime.memory import check_memory
 from . import checkpoint
 from .base import Optimizer
 from .ops import SingleOps
@@ -107,6 +108,8 @@ class LevenbergMarquardt(Optimizer):
 
     def _linearised(self, run: Run, r: Tensor, loss: Any) -> _Model:
         n = run.flat.n
+        what = f"For {n:,} parameters and {len(r):,} residuals, LevenbergMarquardt's dense matrices"
+        check_memory(what, 3 * n * len(r) + 3 * min(n, len(r)) ** 2, r, "Use LBFGS, or fewer residuals in a step.")
         if not is_finite(loss) or not (r.requires_grad or self.jacobian):
             jacobian = r.new_zeros(len(r), n)
         elif self.jacobian is None:

@@ -37,6 +37,11 @@ class Flat:
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         self.parameters = list(parameters)
+        if sparse := [parameter for parameter in parameters if parameter.layout is not torch.strided]:
+            raise ValueError(
+                f"A parameter of shape {tuple(sparse[0].shape)} is sparse ({sparse[0].layout}), and a step changes "
+                "every entry. Make its values a dense parameter, and build the sparse tensor in the closure."
+            )
         self._addresses: list[int] = []
         self._follow()
         self._sizes = [value.numel() for value in self._values]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,5 @@ class BFGS(Descent):
     def _check(self, options: dict[str, Any]) -> None:
         super()._check(options)
         if free := [parameter for parameter in self._parameters() if parameter.requires_grad]:
-            bfgs.check_size(
-                sum(map(real_size, free)), max(4, *(p.dtype.to_real().itemsize for p in free)), free[0].device, "LBFGS"
-            )
+            dtype = functools.reduce(torch.promote_types, (p.dtype.to_real() for p in free), torch.float32)
+            bfgs.check_size(sum(map(real_size, free)), free[0].new_empty(0, dtype=dtype), "LBFGS")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from ..runtime.errors import warn
 from .broadcast import Batch, first_index, rows_of, spread
 from .chart import Piece
 from .leaves import Leaf
@@ -27,6 +29,13 @@ class Bounds(NamedTuple):
         return Bounds(rows_of(self.lower, rows), rows_of(self.upper, rows))
 
 
+class ActiveSet(NamedTuple):
+    """The unknowns that bounds hold at the end of a solve with equality constraints."""
+
+    known: Tensor  # for each problem, whether its solve has got that far
+    held: Tensor
+
+
 def check_pair(bounds: Any) -> None:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(
@@ -35,10 +44,33 @@ def check_pair(bounds: Any) -> None:
         )
 
 
+def warn_of_pairs(bounds: Any) -> None:
+    """For two unknowns, where `scipy.optimize.minimize`'s pair for each looks just like (lower, upper)."""
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2 and all(map(_is_interval, bounds))):
+        return
+    fixed = [a is not None and a == b for a, b in zip(*bounds, strict=True)]
+    kinds = type(bounds), *map(type, bounds)
+    if kinds == (list, tuple, tuple) or (all if kinds == (tuple, list, list) else any)(fixed):
+        warn(
+            f"bounds={bounds!r} is read as (lower, upper): lower={bounds[0]!r} and upper={bounds[1]!r}"
+            f"{', which fixes an unknown' * any(fixed)}. If you mean a pair (min, max) for each unknown, as "
+            "scipy.optimize.minimize takes, pass bounds=tuple(zip(*pairs)). If not, pass tensors to silence this."
+        )
+
+
+def _is_interval(pair: Any) -> bool:
+    if not (isinstance(pair, tuple | list) and len(pair) == 2):
+        return False
+    low, high = (free if end is None else end for end, free in zip(pair, _FREE, strict=True))
+    return isinstance(low, numbers.Real) and isinstance(high, numbers.Real) and low < high
+
+
 def confine(
     bounds: Any, starts: Sequence[Leaf], spec: pytree.TreeSpec, pieces: Sequence[Piece], batch: Batch
 ) -> tuple[Bounds, list[Tensor]]:
     """Check the bounds against the leaves of `x0`, problems first, and move those into the box."""
+    if 2 in (len(starts), sum(math.prod(start.value.shape[1:]) for start in starts)):
+        warn_of_pairs(bounds)
     sides = [spread(Leaf(f"bounds[{k}]", side), spec, "x0") for k, side in enumerate(bounds)]
     columns, inside = [], []
     for start, piece, *options in zip(starts, pieces, *sides, strict=True):

@@ -14,6 +14,7 @@ from torch.utils import _pytree as pytree
 
 from ..derivatives.checked import Derivative, Hints
 from ..runtime.errors import CallError, first_line
+from ..runtime.memory import check_memory
 from .leaves import Leaf
 from .manifolds import BuiltIn, Manifold
 
@@ -115,6 +116,8 @@ class Chart:
         """∂(x ⊕ δ)/∂δ at δ = 0, for a batch."""
         if not len(x):
             return x.new_zeros(*x.shape, self.n)
+        what = f"The dense derivatives of a manifold of {self.n:,} dimensions"
+        check_memory(what, 4 * x.numel() * self.n, x, "Use a built-in manifold, or leaves without one.")
         return self._retractions[1](x.new_zeros(len(x), self.n), x)[1]
 
     def places(self, x: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 TENSORS = frozenset({Tensor, torch.nn.Parameter})  # the types that are no subclass with ways of its own
+INTEGERS = frozenset({torch.int32, torch.int64})  # those that float32 cannot hold
 
 
 class Leaf(NamedTuple):
@@ -37,14 +38,45 @@ def is_numeric_list(value: Any) -> bool:
     )
 
 
+def is_array_like(value: Any) -> bool:
+    """Whether this is an array of another library than torch or NumPy, such as a pandas Series."""
+    return hasattr(type(value), "__array__") and not isinstance(value, Tensor | np.ndarray | np.generic)
+
+
+def behind_a_mask(tree: Any) -> Any:
+    """For a call with `mask=`: masked arrays get NaN where they are masked, which shows if that mask misses any."""
+
+    def filled(array: np.ma.MaskedArray) -> np.ndarray:
+        return (
+            array.filled(np.nan)
+            if array.dtype.kind in "fc"
+            else array.filled(False)
+            if array.dtype == bool
+            else array.data
+        )
+
+    if tree is None or type(tree) in TENSORS or (type(tree) is tuple and TENSORS.issuperset(map(type, tree))):
+        return tree
+    return (
+        pytree.tree_map_only(np.ma.MaskedArray, filled, tree)
+        if any(map(np.ma.is_masked, pytree.tree_leaves(tree)))
+        else tree
+    )
+
+
 def with_tensor(leaf: Leaf, convert_numbers: bool) -> Leaf:
     """Convert a NumPy array, and Python numbers too if asked. Anything else stays as it is."""
     value = leaf.value
     if isinstance(value, Tensor):
         return leaf
     by_hand = convert_numbers and (isinstance(value, numbers.Number) or is_numeric_list(value))
-    if not (by_hand or isinstance(value, np.ndarray)):
+    if not (by_hand or isinstance(value, np.ndarray) or (convert_numbers and is_array_like(value))):
         return leaf
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{leaf.name} is a NumPy masked array, and a tensor has no mask. Leave its masked entries out of a "
+            "residual with mask=~numpy.ma.getmaskarray(array); or pass array.filled(value)."
+        )
     try:
         array = np.asarray(value)
         # A copy, because torch takes neither read-only, reversed nor foreign-endian arrays.

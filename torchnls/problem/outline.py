@@ -11,6 +11,7 @@ from torch import Tensor
 from torch._C._functorch import is_functorch_wrapped_tensor
 from torch.utils import _pytree as pytree
 
+from ..runtime.tracing import symbolic_tracer_error
 from ..runtime.wrappers import reject_vmap
 from .batching import are_plain_axes, batch_size, flatten_inputs
 from .broadcast import Batch
@@ -59,6 +60,8 @@ def _key(values: Sequence[Any], in_dims: Any, dtype: torch.dtype | None) -> Any:
 
 
 def _examined(x0: Any, args: Sequence[Any], in_dims: Any, dtype: torch.dtype | None) -> tuple[Outline, list[Leaf]]:
+    if any(isinstance(leaf, torch.fx.Proxy) for leaf in pytree.tree_leaves((x0, args))):
+        raise symbolic_tracer_error()
     (unknowns, x_spec), *arguments = flatten_inputs(x0, args, in_dims)
     specs = tuple(spec for _, spec in arguments)
     leaves = unknowns + [leaf for own, _ in arguments for leaf in own]

@@ -17,9 +17,11 @@ from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..runtime.entry import AroundAFunction
 from ..runtime.errors import ResidualError
 from ..runtime.operators import signature_of, storage_of, tensors_in
 from ..runtime.wrappers import reject_vmap
+from .leaves import INTEGERS
 
 
 class Source(IntEnum):
@@ -36,6 +38,7 @@ class Traits:
 
     size: int = 0
     lengths: frozenset[int] = frozenset()  # of the axes of its tensors
+    elements: int = 0  # in all the tensors that depend on x or the data
     captured: list[Tensor] = field(default_factory=list)  # tensors from outside that require grad
     uses_unknowns: bool = False
     python_read: str | None = None  # the first call that took a tensor's value into Python
@@ -45,15 +48,18 @@ class Traits:
     inference_tensors: bool = False
     uses_cdist: bool = False
     narrows: bool = False  # it rounds a value of x to a lower precision
+    casts_integers: bool = False  # to float32
+    rounds_integers: bool = False  # in doing so
     half_tensors: bool = False  # it captured some, as autocast makes them
 
 
+LARGEST_IN_FLOAT32 = 2**24  # of the integers that it holds exactly
 _SEQUENCES = (list, tuple)
 _HALVES = (torch.float16, torch.bfloat16)
 _DETACH, _LIFT_FRESH = torch.ops.aten.detach.default, torch.ops.aten.lift_fresh.default
 
 
-class Probe(TorchDispatchMode):
+class Probe(TorchDispatchMode, AroundAFunction):
     """Watches the ATen operations of one call."""
 
     def __init__(self) -> None:
@@ -80,7 +86,9 @@ class Probe(TorchDispatchMode):
         reject_vmap("A tensor that the function captured", output)
         self._note_detached(output)
         self.traits.size = output.numel()
-        self.traits.lengths = frozenset().union(*(tensor.shape for tensor in tensors_in(self._alive)))
+        tensors = tensors_in(self._alive)
+        self.traits.lengths = frozenset().union(*(tensor.shape for tensor in tensors))
+        self.traits.elements = sum({storage_of(t): t.numel() for t in tensors if self.source(t)}.values())
         self.traits.captured = list(self._captured.values())
         self.traits.uses_unknowns = self.source(output) is Source.UNKNOWN
         return output
@@ -111,6 +119,21 @@ class Probe(TorchDispatchMode):
         for tensor in tensors:
             if tensor.is_floating_point() and self.source(tensor) is Source.UNKNOWN:
                 self.traits.lost_derivative = self.traits.lost_derivative or how
+
+    def note_solve(self, results: list[Tensor]) -> None:
+        """What its results depend on has not been watched."""
+        self.note_read("a solve inside the function", [])
+        self._alive.append(results)
+        for storage in map(storage_of, results):
+            self._own.add(storage)
+            self._sources[storage] = Source.UNKNOWN
+
+    def _note_integers(self, op: OpOverload, inputs: list[Tensor]) -> None:
+        """Of an operation whose result is float32."""
+        if torch.Tag.pointwise in op.tags or op._opname in ("_to_copy", "copy_", "cat", "stack"):
+            for tensor in (tensor for tensor in inputs if tensor.dtype in INTEGERS and tensor.numel()):
+                self.traits.casts_integers = True
+                self.traits.rounds_integers |= bool(tensor.abs().max() > LARGEST_IN_FLOAT32)
 
     def note_hidden_derivative(self, construct: str, tensor: Tensor) -> None:
         if not (tensor.is_floating_point() or tensor.is_complex()):
@@ -150,6 +173,8 @@ class Probe(TorchDispatchMode):
         self._alive.append((inputs, result))
         if source is Source.UNKNOWN and self.dtype == torch.float64:
             self.traits.narrows |= any(tensor.dtype in (torch.float32, *_HALVES) for tensor in changed)
+        if changed and changed[0].dtype == torch.float32:
+            self._note_integers(op, inputs)
         if op is _DETACH and source is not Source.SHARED:
             self.mark_detached(result)
         for storage in map(storage_of, [result] if op is _LIFT_FRESH else changed):
@@ -223,7 +248,7 @@ _READERS = {
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
 
 
-class _PythonCalls(TorchFunctionMode):
+class _PythonCalls(TorchFunctionMode, AroundAFunction):
     """Catches what never reaches the dispatcher."""
 
     def __init__(self, probe: Probe) -> None:

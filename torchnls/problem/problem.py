@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from ..runtime.errors import ResidualError
-from .bounds import Bounds, confine
+from .bounds import ActiveSet, Bounds, confine
 from .broadcast import spread
 from .chart import Chart, piece_for
-from .leaves import LEAF, Leaf, converted, flatten, promote, unflatten
+from .leaves import INTEGERS, LEAF, Leaf, behind_a_mask, converted, flatten, promote, unflatten
 from .objective import CONSTRAINTS, Layout, Objective
 from .outline import outlined
 from .weighting import Part
@@ -40,6 +40,7 @@ class Problem:
     """
 
     objective: Objective
+    active_set: ActiveSet | None = None
 
     def __init__(
         self,
@@ -100,6 +101,8 @@ class Problem:
         assert self.layout is not None
         given = not (mask is weights is information is loss is None)
         names = "mask", "weights", "information", "loss"
+        if mask is not None:
+            mask, weights, information = map(behind_a_mask, (mask, weights, information))
         options = list(map(Leaf, names, (mask, weights, information, loss))) if given else []
         self.objective = Objective(self.layout, self.batch, self.scalar, options)
         self._layout_is_binding = bool(self.objective.tensors)
@@ -110,6 +113,22 @@ class Problem:
         twin.objective = copy.copy(self.objective)
         twin.objective.tensors = weighting
         return twin
+
+    def with_float_arguments(self, slots: Sequence[int]) -> Problem:
+        """A copy in which these leaves of the arguments have the solve's dtype."""
+        twin = copy.copy(self)
+        twin._arg_values = [value.to(self.dtype) if k in slots else value for k, value in enumerate(self._arg_values)]
+        pairs = zip(self._outline.data_slots, self.data, strict=True)
+        twin.data, twin.layout = [value.to(self.dtype) if k in slots else value for k, value in pairs], None
+        return twin
+
+    def integer_arguments(self) -> dict[int, Tensor]:
+        """By their places among the leaves of the arguments."""
+        return {
+            k: value
+            for k, value in enumerate(self._arg_values)
+            if isinstance(value, Tensor) and value.dtype in INTEGERS
+        }
 
     def with_own_multipliers(self) -> Problem:
         """A copy for another solve, which shares none of the tensors that a solve writes to."""

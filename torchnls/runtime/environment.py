@@ -5,15 +5,12 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib
-import sys
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 
 from .precision import FullPrecision
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 def solver_environment() -> contextlib.AbstractContextManager[Any]:
@@ -56,14 +53,3 @@ class without_derivatives:
 def deferred(module: str) -> Any:
     """One of the compiler's modules, which are slow to load, when it is first needed."""
     return importlib.import_module(f"..{module}", __package__)
-
-
-def outside_compile(fn: F) -> F:
-    """Like `torch.compiler.disable`, which takes seconds to import. No compile runs without that import."""
-    disabled = torch._disable_dynamo(fn)
-
-    @functools.wraps(fn)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        return (disabled if "torch._dynamo" in sys.modules else fn)(*args, **kwargs)
-
-    return call  # type: ignore[return-value]

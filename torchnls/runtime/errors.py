@@ -21,6 +21,10 @@ class ResidualError(CallError):
     """The residual function breaks a rule, so trying another way to differentiate it is pointless."""
 
 
+class UnderVmap(ResidualError):
+    """A solve was given a tensor of torch.vmap's. If that vmap is ours, a loop can take its place."""
+
+
 def warn(message: str) -> None:
     """Warn at the user's line, however deep inside torchnls or torch the call is."""
     level = 2

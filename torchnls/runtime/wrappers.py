@@ -11,7 +11,7 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
 
-from .errors import ResidualError
+from .errors import UnderVmap
 
 
 def in_transform() -> bool:
@@ -56,7 +56,7 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 def reject_vmap(name: str, tensor: Tensor) -> None:
     if _functorch.is_functorch_wrapped_tensor(tensor) and any(map(_functorch.is_batchedtensor, layers(tensor))):
-        raise ResidualError(
+        raise UnderVmap(
             f"{name} comes from torch.vmap, under which a solve cannot run. Pass the whole batch as an "
             "argument, and name its axis in in_dims."
         )

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..eager.second_derivative import barred_if_inexact
 from ..methods.status import Status
 from ..runtime.environment import without_derivatives
 from ..runtime.errors import check_unchanged
@@ -71,7 +72,10 @@ def covariance(
         if status[graph] != Status.NON_FINITE:
             result = _of_graph(system, x[graph, None], cost[graph], graph, columns.view(-1, size), scaled)
         results.append(result.view(*columns.shape, size))
-    return system.present(torch.stack(results))
+    matrices, graphs = torch.stack(results), (status != Status.NON_FINITE).nonzero()[:, 0]
+    for term in system.terms if matrices.requires_grad and len(graphs) else ():
+        matrices = barred_if_inexact(matrices, term.evaluator, term.points(x), term.rows(graphs))
+    return system.present(matrices)
 
 
 def _of_graph(system: System, x: Tensor, cost: Tensor, graph: int, columns: Tensor, scaled: bool) -> Tensor:

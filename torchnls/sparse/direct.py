@@ -41,9 +41,14 @@ class _Qdldl:
                 self._solver = qdldl.Solver(self._matrix, upper=True)
             else:
                 self._solver.update(self._matrix, upper=True)
+                return self._has_no_zero_pivot()
         except (ValueError, RuntimeError):
             return False
         return True
+
+    def _has_no_zero_pivot(self) -> bool:
+        """At one, `update` stops without a word, and leaves the rest of the factor as it was."""
+        return bool(self._solver.factors()[1].all())
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         return np.stack([self._solver.solve(row) for row in b])

@@ -14,7 +14,7 @@ from torch.utils import _pytree as pytree
 
 from ..problem.broadcast import Batch
 from ..problem.chart import Piece
-from ..problem.leaves import Leaf, flatten, unflatten, with_tensor
+from ..problem.leaves import Leaf, behind_a_mask, flatten, is_array_like, unflatten, with_tensor
 from ..problem.losses import check_loss
 from ..problem.manifolds import Manifold
 from ..problem.problem import Problem, Restrictions
@@ -109,11 +109,16 @@ def checked_factors(
             f"in_dims must have 0 (a value for each row) or None (shared) for each of the {len(args)} arguments; "
             f"got {in_dims!r}."
         )
+    if options["mask"] is not None:
+        args = behind_a_mask(tuple(args))
     trees = [flatten(f"args[{k}]", arg, numeric_lists=dims[k] == 0) for k, arg in enumerate(args)]
     leaves = []
     for (own, _), dim in zip(trees, dims, strict=True):
         for leaf in own:
-            leaf = with_tensor(leaf._replace(value=as_selection(leaf.value)), isinstance(leaf.value, list | tuple))
+            is_column = dim == 0 and is_array_like(leaf.value) and getattr(leaf.value, "ndim", None) == 1
+            leaf = with_tensor(
+                leaf._replace(value=as_selection(leaf.value)), is_column or isinstance(leaf.value, list | tuple)
+            )
             leaves.append(leaf._replace(dim=dim if isinstance(leaf.value, Tensor) and leaf.value.ndim else None))
 
     selections = [leaf for leaf in leaves if isinstance(leaf.value, Selection)]

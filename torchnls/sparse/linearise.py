@@ -72,6 +72,11 @@ class Term:
         """The numbers in `problem` of some live rows of some graphs, graph by graph."""
         return (graphs[:, None] * self.factors.count + self._live[part]).view(-1)
 
+    def points(self, x: Tensor) -> Tensor:
+        """For each row of `problem`, its variables in the graphs' `x`."""
+        every = self.rows(torch.arange(len(x), device=x.device))
+        return self.problem.x0.index_copy(0, every, x[:, self.sources].flatten(0, 1))
+
     def parts(self, graphs: int, elements: int) -> Iterator[slice]:
         """Of the live rows, so that work on all `graphs` stays within so many elements of J."""
         n = self.problem.chart.n

@@ -144,7 +144,13 @@ class GraphScheme:
 
         # There is no more careful way to hand over to.
         state = self._solver._replace(orthogonal=True).iterate(work.state, self._point(sums), adopt)
+        if (empty := state.point.norm <= 0).any():
+            empty = empty & self.problem.unobserved(work.rows)
+            state = state._replace(status=state.status.masked_fill(empty, Status.NON_FINITE))
         return work._replace(state=state, matrix=ProblemsFirst(matrix))
+
+    def unobserved(self, rows: Tensor) -> Tensor:
+        return self.problem.unobserved(rows)
 
     def judge(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
         system, entries = self.problem, x.new_zeros(self.problem.n, dtype=torch.bool)

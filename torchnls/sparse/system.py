@@ -11,18 +11,21 @@ import torch
 from torch import Tensor
 
 from ..eager.evaluator import Evaluator
-from ..eager.first_derivative import OTHER_BRANCH, check_derivative, compiles_as_autograd_sees_it
+from ..eager.first_derivative import OTHER_BRANCH, check_derivative, check_other_branches, compiles_as_autograd_sees_it
 from ..fused.errors import Unsupported
 from ..fused.recall import Observed, observe
 from ..problem.chart import Chart
 from ..problem.leaves import Leaf, common_device, common_dtype
 from ..runtime.environment import without_derivatives
 from ..runtime.errors import CallError, ResidualError
+from ..runtime.memory import check_dense
 from ..runtime.wrappers import as_array
 from .factors import Factors
 from .linearise import Term
 from .structure import Outline, analysed
 from .variables import Variables
+
+_SMALLER_FACTORS = "That problem is one factor. Give the graph many small variables, and each factor a few of them."
 
 
 class Sums(NamedTuple):
@@ -75,6 +78,8 @@ class System:
         self.given_dtype = common_dtype(leaves) or torch.promote_types(torch.get_default_dtype(), torch.float32)
         self.sums_dtype = torch.float32 if self.device.type == "mps" else torch.float64
         observed = self._observed_in_best_dtype(starts, factors, engine)
+        for seen in observed:
+            check_dense(seen.traits.size, seen.problem.chart.n, seen.problem.x0, _SMALLER_FACTORS)
         self.x0 = torch.cat([points.flatten(1) for points in self._points.values()], 1)
 
         charts = [Chart((piece,)) for piece in self._pieces.values()]
@@ -94,7 +99,14 @@ class System:
         for own, seen, used, targets in zip(factors, observed, uses, self.structure.targets, strict=True):
             places = [(self.arrays[k].start, math.prod(self.arrays[k].shape[1:]), sizes[k]) for k, _ in used]
             self.terms.append(
-                Term(own, Evaluator(seen.problem, seen.traits, "auto"), places, targets, self.pattern.size, self.n)
+                Term(
+                    own,
+                    Evaluator(seen.problem, seen.traits, "auto", seen.keeps_nothing),
+                    places,
+                    targets,
+                    self.pattern.size,
+                    self.n,
+                )
             )
             self._prepare(self.terms[-1], seen, engine)
 
@@ -178,6 +190,22 @@ class System:
             (t.problem.arguments, t.evaluator.traits.captured, t.problem.objective.tensors.values()) for t in self.terms
         )
         return [value for own in found for part in own for value in part]
+
+    def check_other_branches(self, x: Tensor) -> None:
+        for term in self.terms:
+            if term.evaluator.traits.python_read:
+                check_other_branches(term.evaluator, term.points(x.detach()))
+
+    def call_last(self, x: Tensor) -> None:
+        """As `Evaluator.call_last`, for each set of factors."""
+        for term in self.terms:
+            if not term.evaluator.keeps_nothing:
+                term.evaluator.call_last(x.detach()[:1, term.sources[0]])
+
+    def unobserved(self, graphs: Tensor) -> Tensor:
+        """For each, whether masks and weights leave nothing to fit."""
+        counts = [term.problem.objective.observations(term.rows(graphs)).view(len(graphs), -1) for term in self.terms]
+        return torch.cat(counts, 1).sum(1) == 0
 
     def new_sums(self, graphs: int) -> Tensor:
         return torch.zeros(graphs, self.pattern.size + self.n + 2, dtype=self.sums_dtype, device=self.device)

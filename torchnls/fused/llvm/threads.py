@@ -10,6 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import torch
 
+from ...runtime import fork
 from .tasks import Team
 
 # In vector operations, of which a core does about five in a nanosecond.
@@ -19,13 +20,12 @@ _LONGEST_RUN = 200_000_000
 
 _Launch = Callable[[int, int, int], None]  # the address of a function, its argument, and the number of threads
 _MEMBER = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # a call releases the GIL
-_forked = False
 
 
 def team_for(tasks: int, work: int, lanes: int = 1, rounds: int | None = None) -> Team:
     """`lanes` tasks cost `work` together. With `rounds`, they take that many units of fuel, and cost it each time."""
     blocks, whole = -(-tasks // lanes), work * (rounds or 1)
-    threads = max(1, min(torch.get_num_threads(), blocks, blocks * whole // _WORTH_A_THREAD))
+    threads = max(1, min(fork.kernel_threads(), blocks, blocks * whole // _WORTH_A_THREAD))
     grain = max(1, min(_WORTH_A_CLAIM // whole, blocks // (8 * threads)))
     return Team(tasks, lanes * grain, 2 + _LONGEST_RUN // (work if rounds else work * grain), threads)
 
@@ -64,18 +64,11 @@ def _outwait(helpers: list[Future[None]]) -> None:
 
 @functools.cache
 def _launcher() -> _Launch:
-    return (None if _forked else _openmp()) or _python_pool()
-
-
-def _after_fork() -> None:
-    """No thread survives a fork, and OpenMP would wait for its old ones for ever."""
-    global _forked
-    _forked = True
-    _launcher.cache_clear()
+    return (None if fork.is_child else _openmp()) or _python_pool()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(after_in_child=_launcher.cache_clear)
 
 
 def run_on_threads(function: int, argument: int, threads: int) -> None:

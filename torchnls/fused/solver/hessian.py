@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ...methods.descent import Sample, curvature_units
 from ...methods.linear_model import Point
+from ...methods.ops import is_finite
 from .. import ir
 from ..ir import Node, where
 from .eigen import Eigen
@@ -22,6 +23,8 @@ class HessianModel(NormalModel):
         (row,), zero = self._problem.groups[0].rows, ir.const(0, ops.dtype)
         entries = self._problem.hessian
         program.compute([*row.values(), *entries.values()])
+        # Curvature that is not finite counts as none. The gradient still shows the way.
+        entries = {place: where(is_finite(entry), entry, 0) for place, entry in entries.items()}
         gradient = Vector(row.get(j, zero) for j in range(n))
         if fixed is not None:
             gradient = ops.where(fixed, 0.0, gradient)
