@@ -377,6 +377,17 @@ def test_straight_through_estimators_keep_their_gradient(through):
     close(gradient(x, p)[0], 1 / 7, 1e-5)
 
 
+def test_a_linear_function_after_a_detach_is_no_fault():
+    """As in torchdiffeq's adaptive methods, which assign by a Function and choose their steps under no_grad."""
+
+    def residual(x):
+        partly_detached = x * x.detach()
+        return x - p, x * x + Round.apply(partly_detached) - partly_detached
+
+    p = tensor(3, grad=True)
+    close(gradient(least_squares(residual, tensor(2), xtol=1e-8).x, p)[0], 1 / 7, 1e-5)
+
+
 def test_a_deliberate_detach_keeps_its_meaning():
     p = tensor(3, grad=True)
     x = least_squares(lambda x: x - p + 0 * torch.special.bessel_j1(x.detach()), tensor(2)).x

@@ -62,7 +62,9 @@ def test_tensorboard_and_lightning_draw_a_model_with_a_layer(tmp_path):
         writer.add_graph(model, model.example_input_array)
     logger = pl.loggers.TensorBoardLogger(tmp_path / "lightning", log_graph=True)
     options = {"enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
-    pl.Trainer(logger=logger, max_steps=1, accelerator="cpu", **options).fit(Training(), torch.utils.data.DataLoader(torch.randn(4, 3), 4))
+    pl.Trainer(logger=logger, max_steps=1, accelerator="cpu", **options).fit(
+        Training(), torch.utils.data.DataLoader(torch.randn(4, 3), 4)
+    )
     for folder in ("plain", "lightning"):
         assert any(b"LeastSquaresLayer" in path.read_bytes() for path in (tmp_path / folder).rglob("events*"))
 

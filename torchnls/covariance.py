@@ -22,6 +22,7 @@ def covariance(evaluator: Evaluator, x: Tensor, cost: Tensor, status: Tensor, sc
     if not len(rows := (status != Status.NON_FINITE).nonzero()[:, 0]):
         return x.new_full((len(x), n, n), torch.nan)
     evaluator.check_dense()
+    evaluator.check_anew()
     with torch.set_grad_enabled(torch.is_grad_enabled() and x.requires_grad):
         parts = [
             with_strong_zeros(_of_chunk)(evaluator, rows[part], x, cost, output, derivative, scaled)

@@ -25,7 +25,8 @@ from .reference import Reference
 OnFailure = Callable[[Exception, int], None]
 
 # A start is often too symmetric to show a fault, and the first trial is not. Later ones may reach other branches.
-_CHECKED_EVALUATIONS = frozenset({1, 2, 16, 128, 1024})
+_CHECKED_EVALUATIONS = frozenset({1, 2, 32, 256})
+_LONGEST_UNCHECKED = 16  # Jacobians of a closure, whose data may change
 _MANY = 2**62  # stands for any size of batch but 1 and the function's own lengths
 
 
@@ -35,6 +36,7 @@ class Hints(NamedTuple):
     mode: Mode = "auto"
     lengths: frozenset[int] = frozenset()  # of its tensors' axes, for which a batching rule may mistake the batch's
     precision: torch.dtype | None = None  # the coarsest dtype that it computes in, if that is not its input's
+    at_answers: bool = False  # it is only evaluated at solutions, of which the first are as telling as any
     wary: bool = False  # it sets derivatives of its own, which a transform may miss at any point
     on_loop: Callable[[Exception], None] | None = None  # told why, when it has had to be looped over
 
@@ -56,6 +58,10 @@ class Derivative:
     def looped(self) -> bool:
         return self._ways.current.looped
 
+    def check_anew(self) -> None:
+        """From the next evaluation on."""
+        self._evaluations.clear()
+
     def __call__(self, *inputs: Tensor, on_failure: OnFailure | None = None) -> Results:
         found = self._ways.run(functools.partial(self._by, inputs, on_failure))
         if self.looped and self._ways.errors and self._hints.on_loop:
@@ -66,10 +72,13 @@ class Derivative:
         count, connected = len(inputs[0]), torch.is_grad_enabled()
         key = len(self._ways.errors), connected, count if count == 1 or count in self._hints.lengths else _MANY
         due = not way.looped and (count > 1 or way.transforms_one) and self._is_due(key)
+        evaluate = way.evaluate
+        if due and count == 1 and way.verifying_one and not connected:
+            evaluate, due = way.verifying_one, False
         if due and connected:  # views of their own, at which the check's backward pass stops
             inputs = [value.view_as(value) if value.requires_grad else value for value in inputs]
         try:
-            found = way.evaluate(*inputs)
+            found = evaluate(*inputs)
         except (RuntimeError, *DOMAIN_ERRORS) as error:
             if not (self._may_lie_with_a_problem(error, count) and (failed := dict(self._failures(way, inputs, 0)))):
                 raise
@@ -83,6 +92,10 @@ class Derivative:
         way, connected, size = key
         if self._hints.wary:
             return True
+        if self._hints.at_answers:
+            return not self._evaluations[key]
+        if not connected and self._evaluations[way, True, size]:  # the checks of those evaluations cover these
+            return False
         if size != _MANY and self._evaluations[way, connected, _MANY] >= 2:  # a batch has shrunk to this size
             return size > 1 and not self._evaluations[key]
         return self._evaluations[key] + 1 in _CHECKED_EVALUATIONS
@@ -125,20 +138,25 @@ class Derivative:
 
 
 class GraphJacobian:
-    """J of one output at a time whose graph has been recorded already. Every one is checked."""
+    """J of one output after another whose graph has been recorded already, as by an optimizer's closure."""
 
     def __init__(self) -> None:
-        self._ways: dict[bool, Fallback[Passes]] = {}  # for a tall J, and for any other
+        self._kind: tuple[int, list[Passes]] | None = None
 
-    def __call__(self, pullback: Pullback, output: Tensor, n: int, at_once: int) -> Tensor:
-        """`pullback` takes and gives a batch of one. `at_once` passes may travel together."""
+    def __call__(self, pullback: Pullback, output: Tensor, n: int, nodes: int, at_once: int) -> Tensor:
+        """`pullback` takes and gives a batch of one. Another number of `nodes` in the graph means another function."""
+        if (kind := (nodes, passes_for(len(output), n))) != self._kind:
+            self._kind, self._ways, self._evaluations = kind, Fallback(kind[1]), 0
+        self._evaluations += 1
+        due = self._evaluations in _CHECKED_EVALUATIONS or self._evaluations % _LONGEST_UNCHECKED == 0
 
         def by(passes: Passes) -> Tensor:
             jacobian = passes._replace(at_once=at_once).jacobian(pullback, output[None], graph=False)[0]
-            if not passes.by_columns and passes.uses_vmap(len(output)):  # columns come verified
-                weights = generic(output)
-                verify(jacobian, weights, pullback(weights[None], False)[0])
+            if due and not passes.by_columns and passes.uses_vmap(len(output)):  # columns come verified
+                self._verify(jacobian, pullback, generic(output))
             return jacobian
 
-        ways = passes_for(len(output), n)
-        return self._ways.setdefault(ways[0].by_columns, Fallback(ways)).run(by)
+        return self._ways.run(by)
+
+    def _verify(self, jacobian: Tensor, pullback: Pullback, weights: Tensor) -> None:
+        verify(jacobian, weights, pullback(weights[None], False)[0])

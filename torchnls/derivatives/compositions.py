@@ -32,6 +32,7 @@ class Composition(NamedTuple):
     evaluate: Callable[..., Results]
     transforms_one: bool  # whether it uses a transform even for a batch of one
     looped: bool = False
+    verifying_one: Callable[..., Results] | None = None  # `evaluate` for a batch of one, with a cheap check built in
 
 
 def _vmapped(fn: Callable[..., Results], inputs: Sequence[Tensor]) -> Results:
@@ -83,8 +84,7 @@ def _reverse(fn: Function, order: int, passes: Passes, count: int) -> Compositio
                 results.append(output[..., None] * x[:, None])
         return tuple(results if connected else map(Tensor.detach, results))
 
-    # One problem's columns come verified.
-    return Composition(evaluate if order else values, passes.uses_vmap(count) and not passes.by_columns)
+    return Composition(evaluate if order else values, passes.uses_vmap(count) or passes.by_columns)
 
 
 def _seen_to_require_grad(fn: Function) -> Function:
@@ -118,7 +118,14 @@ def compositions(fn: Function, order: int, shape: tuple[int, ...], n: int, mode:
     loop = _loop(fn, order, ways)
     if mode == "loop":
         return [loop]
-    found = [_reverse(fn, order, passes, n if passes.by_columns else m) for passes in ways]
+    found = [
+        _reverse(fn, order, passes._replace(verified=False), n)._replace(
+            verifying_one=_reverse(fn, order, passes, n).evaluate
+        )
+        if passes.by_columns
+        else _reverse(fn, order, passes, m)
+        for passes in ways
+    ]
     visible = _reverse(_seen_to_require_grad(fn), order, ways[0], m)._replace(transforms_one=True)
     if order == 1 and shape and (mode == "forward" or (mode == "auto" and m >= n)):
         # torch's forward mode is slower than differentiating the backward, but keeps no graph.

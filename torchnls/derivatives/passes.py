@@ -88,6 +88,7 @@ class Passes(NamedTuple):
     by_columns: bool  # a pass for each unknown, through the graph of one backward pass; else one for each output
     vmapped: bool
     at_once: int | None = None
+    verified: bool = True  # whether one problem's columns are compared with the backward pass that they come from
 
     def jacobian(self, pullback: Pullback, output: Tensor, graph: bool) -> Tensor:
         """`(k, m, n)` for an `output` of shape `(k, m)`."""
@@ -96,7 +97,7 @@ class Passes(NamedTuple):
         weights = generic(output[0])
         jvp, product = transposed(pullback, weights.expand_as(output))
         jacobian = self._on_unit_vectors(jvp, product, output, graph).permute(1, 2, 0)
-        if len(output) == 1:
+        if self.verified and len(output) == 1:
             verify(jacobian[0].detach(), weights, product[0].detach())
         return jacobian
 

@@ -8,14 +8,15 @@ What lies beyond it plays no part, and one whose VJP is constant, as a straight-
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ..runtime.errors import first_line
+from ..runtime.operators import tensors_in
 from ..runtime.wrappers import as_variable
 from .fallback import DOMAIN_ERRORS
 from .graph_walk import Recorded, recorded
@@ -23,6 +24,7 @@ from .passes import generic, tolerance, vjp
 
 AtStep = Callable[[Tensor], Tensor]  # a function of one problem, at a step from its x
 
+_SMALLEST_FAULT = 1e-3  # as a share. The derivative of an adaptive integrator before the Function is off by less
 _SHRINKINGS = (1.0, 1 / 30, 1 / 1000)  # of the step of a finite difference, until that resolves the change
 
 
@@ -63,6 +65,9 @@ def silent_fault(fn: AtStep, step: Tensor, inputs: Sequence[Tensor], name: str) 
     if abs(again - slope) > eps**0.25 * (here[0] * step).abs().sum():
         return Fault(reason, silent=True)
 
+    if _is_affine(edges, fn, step, name):
+        return None
+
     def at(multiple: float) -> Sequence[Tensor]:
         variable, _graph, edges = _run(fn, multiple * step, name)
         return _pulled(edges, [variable, *inputs], cotangents, graph=False)
@@ -78,6 +83,28 @@ def silent_fault(fn: AtStep, step: Tensor, inputs: Sequence[Tensor], name: str) 
     return None
 
 
+def _is_affine(edges: list[GradientEdge], fn: AtStep, step: Tensor, name: str) -> bool:
+    """Whether the Function's own VJP is the same after the `step`. Then a `detach` before it does not count."""
+
+    def products(edges: list[GradientEdge]) -> Iterator[Tensor]:
+        for node in dict.fromkeys(edge.node for edge in edges):
+            cotangents = [generic(_zeros_for(node, k)) for k in range(len(node._input_metadata))]
+            with torch.no_grad():
+                found = node.apply(*cotangents)  # type: ignore[attr-defined]
+            yield from tensors_in([found])
+
+    try:
+        _, _graph, moved = _run(fn, step, name)
+        return bool(moved) and all(map(torch.equal, products(edges), products(moved)))
+    except (RuntimeError, TypeError, *DOMAIN_ERRORS):
+        return False
+
+
+def _zeros_for(node: Any, output: int) -> Tensor:
+    like = node._input_metadata[output]
+    return torch.zeros(like.shape, dtype=like.dtype, device=like.device)
+
+
 def _is_off(predicted: Tensor, *values: Tensor) -> bool | None:
     """Against the one-sided difference of second order of three `values`. None if that resolves nothing."""
     first, second, third = (value.detach() for value in values)
@@ -86,7 +113,7 @@ def _is_off(predicted: Tensor, *values: Tensor) -> bool | None:
     rounding = 64 * eps * norm(first)
     if bend > 0.1 * norm(measured) + rounding:
         return None
-    return norm(measured - predicted) > 4 * bend + rounding + eps**0.25 * norm(predicted)
+    return norm(measured - predicted) > 4 * bend + rounding + max(eps**0.25, _SMALLEST_FAULT) * norm(predicted)
 
 
 def _finite_norm(like: Tensor, values: Tensor) -> float:
@@ -121,10 +148,7 @@ def _cotangents(graph: Recorded, edges: list[GradientEdge]) -> list[Tensor]:
     if not edges:
         return []
     found = torch.autograd.grad(graph.output, edges, generic(graph.output), True, allow_unused=True)
-    return [
-        torch.zeros(like.shape, dtype=like.dtype, device=like.device) if value is None else value
-        for value, like in zip(found, (edge.node._input_metadata[edge.output_nr] for edge in edges), strict=True)
-    ]
+    return [_zeros_for(*edge[:2]) if value is None else value for value, edge in zip(found, edges, strict=True)]
 
 
 def _pulled(

@@ -78,7 +78,8 @@ class Evaluator:
         if mode == "auto" and self.sets_own_derivative:  # forward mode sees through no_grad
             mode = "reverse"
         precision = torch.float32 if self.traits.narrows else None
-        return Hints(mode, self.traits.lengths, precision, self.sets_own_derivative, self._note_loop if warns else None)
+        on_loop = self._note_loop if warns else None
+        return Hints(mode, self.traits.lengths, precision, wary=self.sets_own_derivative, on_loop=on_loop)
 
     def _note_loop(self, error: Exception) -> None:
         if not self.looped and self.problem.count > 1:
@@ -88,6 +89,11 @@ class Evaluator:
                 'only, such as torch.where for a branch; or pass jacobian="loop" to accept the speed.'
             )
         self.looped = True
+
+    def check_anew(self) -> None:
+        """For a J that is itself a result. At the answers the function may take other branches than on the way."""
+        if not callable(self.jacobian):
+            self._jacobian.check_anew()
 
     def call_last(self, x: Tensor) -> None:
         """At the first of the points `x`, so that a function that keeps what it computes is left with real values."""

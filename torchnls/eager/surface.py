@@ -78,10 +78,10 @@ class Surface:
     def _derivatives(self) -> dict[tuple[int, bool], Derivative]:
         """By their order, and by whether second derivatives are wanted of them."""
         given = callable(self.evaluator.jacobian)
-        return {
-            (order, curved): self._derivative(functools.partial(self._rise, curved) if given else self._cost, order)
-            for order, curved in ((1, False), (1, True), (2, True))
-        }
+        curved = functools.partial(self._rise, True) if given else self._cost
+        first = self._derivative(curved, 1)
+        plain = self._derivative(functools.partial(self._rise, False), 1) if given else first
+        return {(1, False): plain, (1, True): first, (2, True): self._derivative(curved, 2)}
 
     def _differentiated(self, order: int, x: Tensor, rows: Tensor, step: Tensor | None = None) -> Results:
         """The cost and its derivatives by a step. A `step` that is given is zero, and watched by autograd."""

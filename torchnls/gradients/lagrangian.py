@@ -45,8 +45,8 @@ class CostDerivatives:
         def along(u: Tensor, steps: Tensor, w: Tensor, *inputs: Tensor) -> Tensor:
             return cost(w + (steps * u).sum(1), *inputs)
 
-        self._gradient = Derivative(cost, 1, (), n, evaluator.hints())
-        self._hessian = Derivative(along, 2, (), n, evaluator.hints())
+        hints = evaluator.hints()._replace(at_answers=True)
+        self._gradient, self._hessian = Derivative(cost, 1, (), n, hints), Derivative(along, 2, (), n, hints)
 
     def cost_and_gradient(self, w: Tensor, inputs: Sequence[Tensor]) -> Results:
         return self._gradient(w, *inputs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from ..callbacks import Callback
+from ..derivatives.checked import GraphJacobian
 from ..methods import levenberg_marquardt
 from ..methods.linear_model import Point, Step, step_in_x
 from ..methods.ops import is_finite
@@ -73,6 +75,10 @@ class LevenbergMarquardt(Optimizer):
         defaults |= {"tolerance_grad": tolerance_grad, "tolerance_change": tolerance_change, "bounds": bounds}
         super().__init__(params, defaults, callback, distributed)
 
+    @functools.cached_property
+    def _differentiate(self) -> GraphJacobian:
+        return GraphJacobian()
+
     def _rule(self, options: dict[str, Any]) -> Any:
         make, settings = levenberg_marquardt.LevenbergMarquardt(options["damping"], options["scaling"])._rule()
         return make(*settings)
@@ -113,7 +119,7 @@ class LevenbergMarquardt(Optimizer):
         if not is_finite(loss) or not (r.requires_grad or self.jacobian):
             jacobian = r.new_zeros(len(r), n)
         elif self.jacobian is None:
-            jacobian = _jacobian(run, r)
+            jacobian = _jacobian(run, r, self._differentiate)
         else:
             with torch.enable_grad(), run.as_the_user_had_it():
                 jacobian = self.jacobian()
@@ -186,7 +192,7 @@ class LevenbergMarquardt(Optimizer):
         return decrease, hidden, visit, model
 
 
-def _jacobian(run: Run, r: Tensor) -> Tensor:
+def _jacobian(run: Run, r: Tensor, differentiate: GraphJacobian) -> Tensor:
     flat = run.flat
 
     def pullback(weights: Tensor, graph: bool) -> Tensor:
@@ -194,7 +200,9 @@ def _jacobian(run: Run, r: Tensor) -> Tensor:
         return flat.concatenated(parts)[None]
 
     try:
-        return run.jacobian(pullback, r, flat.n, at_once=max(1, min(_MOST_PASSES, _ELEMENTS_AT_ONCE // len(r))))
+        return differentiate(
+            pullback, r, flat.n, run.nodes, at_once=max(1, min(_MOST_PASSES, _ELEMENTS_AT_ONCE // len(r)))
+        )
     except RuntimeError as error:
         if "second time" not in str(error):
             raise

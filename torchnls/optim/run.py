@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..callbacks import Audience
-from ..derivatives.checked import GraphJacobian
 from ..methods.box import Box
 from ..problem.ranks import Ranks, fingerprint
 from ..runtime.errors import CallError
@@ -59,6 +58,7 @@ class Run:
     stale: list[tuple[Tensor | None, int | None]]  # each gradient and its version before the first call
     drifted: bool  # the loss is not what the last step found at this point
     opening: bool  # a new line is due
+    nodes: int  # that autograd has recorded in the last call of the closure
     stepper: Any
     model: Any
     audience: Audience
@@ -70,7 +70,6 @@ class Run:
         self.numpy_errors: Any = np.geterr()
         self.iterations = 0
         self.displaced = self.polls_ranks = False
-        self.jacobian = GraphJacobian()
         self.readings: dict[str, Any] = {}
         self.after_failure = progress["stop_reason"] in ("stalled", "tolerance_change", "interrupted")
 
@@ -80,7 +79,10 @@ class Run:
         self.budget -= 1
         self.progress["evaluations"] += 1
         with torch.enable_grad(), self.as_the_user_had_it():
-            return self._closure()
+            since = torch.autograd._get_sequence_nr()
+            returned = self._closure()
+        self.nodes = torch.autograd._get_sequence_nr() - since
+        return returned
 
     @contextmanager
     def as_the_user_had_it(self) -> Iterator[None]:

@@ -67,6 +67,8 @@ def covariance(
             "covariance(of=poses[index]) gives that of each variable."
         )
     results = []
+    for term in system.terms:
+        term.evaluator.check_anew()
     for graph in range(system.count):
         result = x.new_full((columns.numel() // size, size, size), torch.nan)
         if status[graph] != Status.NON_FINITE:
