@@ -1,0 +1,53 @@
+"""What format version 1 stored still opens, whole."""
+
+import dataclasses
+import io
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchnls
+
+from . import format_1
+from .helpers import close
+
+STORED = torch.load(Path(__file__).parent / "data" / "pickles_format_1.pt")
+
+
+def opened(name, **options):
+    return torch.load(io.BytesIO(STORED[name][0]), **{"weights_only": False} | options), STORED[name][1]
+
+
+@pytest.mark.parametrize("name", format_1.layers())
+def test_a_model_with_a_layer(name):
+    (layer,), expected = opened(f"layer, {name}")
+    again = torch.load(io.BytesIO(format_1.pickled(layer)), weights_only=False)
+    fresh = format_1.layers()[name]
+    fresh.load_state_dict(opened(f"state_dict, {name}", weights_only=True)[0])
+    for each in (layer, again, fresh):
+        close(format_1.answer(each).x, expected, 1e-7)
+    assert layer.state_dict().keys() == fresh.state_dict().keys()
+
+
+def test_a_solution():
+    solution, expected = opened("solution")
+    assert isinstance(solution, torchnls.Solution) and solution.success.all() and solution.method == "lm"
+    close(solution.x, expected)
+
+
+def test_methods_losses_and_manifolds():
+    for found, expected in zip(opened("settings")[0], format_1.settings(), strict=True):
+        assert type(found) is type(expected)
+        assert vars(found) == vars(expected) if dataclasses.is_dataclass(found) else found is expected
+
+
+def test_a_graph():
+    graph, expected = opened("graph")
+    close(graph.solve().x["points"], expected)
+
+
+@pytest.mark.parametrize("name", format_1.OPTIMIZERS)
+def test_an_optimizer_goes_on_as_it_would_have(name):
+    optimizer, expected = opened(f"optimizer, {name}")
+    close(format_1.step(optimizer), expected, 1e-7)
