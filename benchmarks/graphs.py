@@ -18,7 +18,7 @@ from unittest import mock
 import torch
 
 from torchnls import SE2, Graph, io
-from torchnls.sparse import direct, structure
+from torchnls.graph import direct, structure
 
 from .harness import describe_machine, print_table, seconds
 

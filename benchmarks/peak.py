@@ -9,9 +9,9 @@ from torchnls.fused.inputs import Inputs
 from torchnls.fused.llvm.jit import Native, lanes_for
 from torchnls.fused.llvm.tasks import Team, each_task
 from torchnls.fused.program import Program
-from torchnls.fused.recall import observe
 from torchnls.fused.solver.jacobian import Linearised
 from torchnls.problem.problem import Problem, Restrictions
+from torchnls.trace.cache import observe
 
 from .harness import Workload, seconds
 

@@ -15,9 +15,9 @@ from triton.backends.nvidia.compiler import get_ptxas
 from torchnls.fused.solver.implicit import Request
 from torchnls.fused.solver.iteration import Recipe
 from torchnls.fused.triton.blocks import backward_for
-from torchnls.fused.triton.cohorts import solver_for
 from torchnls.fused.triton.jit import Kernel
-from torchnls.methods.levenberg_marquardt import LevenbergMarquardt
+from torchnls.fused.triton.sub_batches import solver_for
+from torchnls.methods.least_squares.levenberg_marquardt import LevenbergMarquardt
 
 from . import models
 from .harness import Workload, print_table

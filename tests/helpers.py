@@ -10,10 +10,10 @@ from torchnls.fused.inputs import Inputs
 from torchnls.fused.llvm import lanes
 from torchnls.fused.llvm.jit import Native, lanes_for
 from torchnls.fused.program import Program
-from torchnls.fused.record import Recorder
 from torchnls.fused.solver.jacobian import linearise
 from torchnls.problem.problem import Problem
-from torchnls.problem.trial import try_out
+from torchnls.trace.first_call import try_out
+from torchnls.trace.record import Recorder
 
 F32, F64 = torch.float32, torch.float64
 

@@ -9,9 +9,10 @@ import torch
 from torch import nn
 
 from torchnls import LevenbergMarquardt, Status, least_squares
-from torchnls.fused import ir, recall
+from torchnls.fused import ir
 from torchnls.fused.llvm import jit
 from torchnls.fused.solver import jacobian
+from torchnls.trace import cache as recall
 
 from .helpers import F32, F64, close, decay, decays, tensor
 

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchnls
 from torchnls import SE2, SE3, SO2, Graph, Huber, Sphere, Status
-from torchnls.sparse import structure
+from torchnls.graph import structure
 
 from .graphs import between, bundle, dense, dense_bundle, pose_graph, ring
 from .helpers import F32, F64, close, tensor

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchnls import History, Huber, Status, least_squares
-from torchnls.fused.llvm.cohorts import SlicedCohort
+from torchnls.fused.llvm.sub_batches import SlicedCohort
 
 from .helpers import F32, F64, close, tensor
 

@@ -7,10 +7,10 @@ import random
 import pytest
 import torch
 
-from torchnls.fused.record import Recorder
-from torchnls.gradients.playback import play
 from torchnls.problem.problem import Problem
-from torchnls.problem.trial import try_out
+from torchnls.trace.first_call import try_out
+from torchnls.trace.playback import play
+from torchnls.trace.record import Recorder
 
 from .helpers import F32, F64, autograd_jacobian, compiled_jacobian, gradients_on, only_the_kernel
 from .programs import RandomProgram, inputs_for, random_fit

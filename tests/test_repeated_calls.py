@@ -7,8 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from torchnls import SO3, Cauchy, Huber, LeastSquaresLayer, Status, least_squares, solve
-from torchnls.fused import recall
+from torchnls import SO3, Cauchy, Huber, LeastSquaresLayer, Status, least_squares
+from torchnls.api import solve
+from torchnls.trace import cache as recall
 
 from .helpers import F64, close, decay, decays, tensor
 

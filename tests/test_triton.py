@@ -12,11 +12,11 @@ from torchnls import SE3, Cauchy, History, Huber, SoftL1, Sphere, Status, least_
 from torchnls.fused import ir
 from torchnls.fused.inputs import Inputs
 from torchnls.fused.program import Program
-from torchnls.fused.record import Recorder
 from torchnls.fused.solver.jacobian import linearise
 from torchnls.methods.status import NEEDS_CARE
 from torchnls.problem.problem import Problem
-from torchnls.problem.trial import try_out
+from torchnls.trace.first_call import try_out
+from torchnls.trace.record import Recorder
 
 from .devices import as_if_on_a_gpu
 from .helpers import F32, F64, autograd_jacobian, close, decay, decays, gradients_on, only_the_kernel, tensor

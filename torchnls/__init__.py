@@ -3,33 +3,32 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .callbacks import Iterate
-from .entry_points import least_squares, minimize, root
+from .api.functions import least_squares, minimize, root
+from .api.layers import LeastSquaresLayer, MinimizeLayer, RootLayer
+from .api.solution import Solution
+from .driver.callbacks import Iterate
+from .geometry.groups import SE2, SE3, SO2, SO3
+from .geometry.manifolds import Manifold, Sphere
 from .gradients.unroll import Truncated
-from .layers import LeastSquaresLayer, MinimizeLayer, RootLayer
-from .methods.bfgs import BFGS
-from .methods.dogleg import Dogleg
-from .methods.first_order import BarzilaiBorwein, GradientDescent, NonlinearCG
-from .methods.gauss_newton import GaussNewton
-from .methods.lbfgs import LBFGS
-from .methods.levenberg_marquardt import LevenbergMarquardt
+from .methods.least_squares.dogleg import Dogleg
+from .methods.least_squares.gauss_newton import GaussNewton
+from .methods.least_squares.levenberg_marquardt import LevenbergMarquardt
 from .methods.line_search import Armijo, Exact, Fixed, HagerZhang, StrongWolfe
-from .methods.newton import Newton
-from .methods.newton_krylov import NewtonCG, NewtonKrylov
+from .methods.minimize.bfgs import BFGS
+from .methods.minimize.first_order import BarzilaiBorwein, GradientDescent, NonlinearCG
+from .methods.minimize.lbfgs import LBFGS
+from .methods.minimize.newton import Newton
+from .methods.minimize.newton_krylov import NewtonCG, NewtonKrylov
+from .methods.minimize.trust_region import TrustNewton
 from .methods.status import Status
-from .methods.trust_region import TrustNewton
-from .problem.groups import SE2, SE3, SO2, SO3
-from .problem.losses import Cauchy, Huber, SoftL1, Tukey
-from .problem.manifolds import Manifold, Sphere
-from .problem.poisson import poisson_deviance
-from .solution import Solution
+from .problem.losses import Cauchy, Huber, SoftL1, Tukey, poisson_deviance
 
 if TYPE_CHECKING:
     from . import distributed, io, optim
-    from .fitting import curve_fit
-    from .graph import Graph
-    from .iterative import conjugate_gradient
-    from .linear_problems import linear_least_squares, nullspace_projector
+    from .api.conjugate_gradient import conjugate_gradient
+    from .api.curve_fit import curve_fit
+    from .api.linear import linear_least_squares, nullspace_projector
+    from .graph.graph import Graph
     from .monitors.history import History
     from .monitors.progress_bar import ProgressBar
     from .monitors.tensorboard import TensorBoardLogger
@@ -41,10 +40,10 @@ _LATE = {
     "History": "monitors.history",
     "ProgressBar": "monitors.progress_bar",
     "TensorBoardLogger": "monitors.tensorboard",
-    "conjugate_gradient": "iterative",
-    "curve_fit": "fitting",
-    "linear_least_squares": "linear_problems",
-    "nullspace_projector": "linear_problems",
+    "conjugate_gradient": "api.conjugate_gradient",
+    "curve_fit": "api.curve_fit",
+    "linear_least_squares": "api.linear",
+    "nullspace_projector": "api.linear",
 }
 
 __version__ = "0.1.0"

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from .problem.ranks import Ranks
-from .solution import Solution
+from .api.solution import Solution
+from .runtime.internals import pytree
+from .runtime.ranks import Ranks
 
 __all__ = ["gather", "shard"]
 

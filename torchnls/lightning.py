@@ -6,8 +6,8 @@ import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from .callbacks import Iterate, Monitor, Outcome
-from .layers import _Layer
+from .api.layers import _Layer
+from .driver.callbacks import Iterate, Monitor, Outcome
 from .methods.settings import check_count
 from .monitors.summaries import missing, summary
 from .monitors.tensorboard import TensorBoardLogger

@@ -6,10 +6,7 @@ on, they stay connected to the arguments and to whatever the function captured.
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import importlib
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
@@ -17,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from ..runtime import internals
 from ..runtime.wrappers import as_variable, quiet_vmap
 from .fallback import Fallback
 from .passes import Passes, passes_for, vjp
@@ -42,21 +40,13 @@ def _vmapped(fn: Callable[..., Results], inputs: Sequence[Tensor]) -> Results:
         return torch.vmap(fn)(*inputs)
 
 
-@functools.cache
-def _load_forward_mode() -> None:
-    """torch does this at the first use, and warns that its own code is deprecated."""
-    with warnings.catch_warnings(), contextlib.suppress(ImportError):
-        warnings.simplefilter("ignore")
-        importlib.import_module("torch._decomp.decompositions_for_jvp")
-
-
 def _forward(fn: Function) -> Composition:
     def twice(x: Tensor, *data: Tensor) -> Results:
         value = fn(x, *data)
         return value, value
 
     def evaluate(*inputs: Tensor) -> Results:
-        _load_forward_mode()
+        internals.load_forward_mode()
         with quiet_vmap:
             return _vmapped(torch.func.jacfwd(twice, has_aux=True), inputs)[::-1]
 

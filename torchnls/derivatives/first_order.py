@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree as pytree
 
+from ..runtime import internals
 from ..runtime.entry import AroundAFunction
+from ..runtime.internals import pytree
 from ..runtime.operators import tensors_in
 from ..runtime.wrappers import as_variable
 from .compositions import Function
@@ -96,7 +97,7 @@ def _varies_smoothly(func: Any, arguments: Any, position: int, output: Tensor) -
 
 def examined(fn: Function, x: Tensor, data: Sequence[Tensor]) -> Findings:
     """From a call on one problem. Nothing is found if the function cannot run on an x that requires grad."""
-    watch, since = _Watch(), torch.autograd._get_sequence_nr()
+    watch, since = _Watch(), internals.next_sequence_number()
     try:
         with torch.enable_grad(), watch:
             output = fn(variable := as_variable(x), *data)
@@ -117,7 +118,7 @@ def _compared_branches(fn: Function, x: Tensor, data: Sequence[Tensor]) -> tuple
     for branch in (contextlib.nullcontext(), PlainBranch()):
         try:
             with torch.enable_grad(), branch:
-                since, output = torch.autograd._get_sequence_nr(), fn(x, *data)
+                since, output = internals.next_sequence_number(), fn(x, *data)
             numbers.append((output.detach(), vjp(output, x, generic(output), graph=False)))
         except (RuntimeError, *DOMAIN_ERRORS):
             return bool(runs), False

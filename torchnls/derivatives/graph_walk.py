@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge
 
+from ..runtime import internals
+
 
 class Recorded(NamedTuple):
     output: Tensor
@@ -27,22 +29,22 @@ class Recorded(NamedTuple):
 
 def recorded(call: Callable[[], Tensor]) -> Recorded:
     with torch.enable_grad():
-        since = torch.autograd._get_sequence_nr()
+        since = internals.next_sequence_number()
         return walked(call(), since)
 
 
 def walked(output: Tensor, since: int) -> Recorded:
     """`since` is the sequence number of the call's first node."""
-    until, edges, sources = torch.autograd._get_sequence_nr(), set(), set()
+    until, edges, sources = internals.next_sequence_number(), set(), set()
     pending: list[tuple[Any, int]] = [(output.grad_fn, output.output_nr)]
     while pending:
         node, _ = edge = pending.pop()
         if node is None or edge in edges:
             continue
-        if since <= node._sequence_nr() < until:
+        if since <= internals.sequence_number_of(node) < until:
             edges.add(edge)
             pending += node.next_functions
         else:
             sources.add(node)
-    ordered = sorted(edges, key=lambda edge: (edge[0]._sequence_nr(), edge[1]))
+    ordered = sorted(edges, key=lambda edge: (internals.sequence_number_of(edge[0]), edge[1]))
     return Recorded(output, [GradientEdge(*edge) for edge in ordered], sources)

@@ -8,12 +8,11 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
-from torch.utils import _pytree as pytree
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..runtime import internals
+from ..runtime.environment import FullPrecision, is_reduced
+from ..runtime.internals import OpOverload, pytree
 from ..runtime.operators import tensors_in
-from ..runtime.precision import FullPrecision, is_reduced
 from ..runtime.wrappers import layers
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -26,23 +25,19 @@ _HARMLESS = (
 )
 
 
-class NodeMode(TorchDispatchMode):
+class NodeMode(internals.DispatchMode):
     """Active while one node runs, and keeps TF32 from it. If the node raises, autograd restores the stack of modes."""
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False
 
     def for_next_order(self) -> NodeMode:
         """For a node that this one's backward has made."""
         return NodeMode()
 
     def before(self, gradients: tuple[Tensor | None, ...]) -> None:
-        self._since = torch.autograd._get_sequence_nr()
-        torch._C._push_on_torch_dispatch_stack(self)
+        self._since = internals.next_sequence_number()
+        internals.push_dispatch_mode(self)
 
     def after(self, results: tuple[Tensor | None, ...], _: Any) -> None:
-        torch._C._pop_torch_dispatch_stack(None)
+        internals.pop_dispatch_mode()
         if torch.is_grad_enabled():
             _hook(results, self._since, self.for_next_order)
 
@@ -58,7 +53,7 @@ def with_node_mode(fn: F, make_mode: Callable[[], NodeMode]) -> F:
 
     @functools.wraps(fn)
     def hooked(*args: Any) -> Any:
-        since = torch.autograd._get_sequence_nr()
+        since = internals.next_sequence_number()
         result = fn(*args)
         _hook(pytree.tree_leaves(result), since, make_mode)
         return result
@@ -73,11 +68,15 @@ def with_precise_backward(fn: F) -> F:
 
 def _hook(outputs: Iterable[Any], since: int, make_mode: Callable[[], NodeMode]) -> None:
     """The nodes between `outputs` and the point of the graph's history that `since` marks."""
-    until = torch.autograd._get_sequence_nr()
+    until = internals.next_sequence_number()
     pending: list[Any] = [layer.grad_fn for tensor in tensors_in(outputs) for layer in layers(tensor)]
     while pending:
         node = pending.pop()
-        if node is None or not since <= node._sequence_nr() < until or node.metadata.get("torchnls") == since:
+        if (
+            node is None
+            or not since <= internals.sequence_number_of(node) < until
+            or node.metadata.get("torchnls") == since
+        ):
             continue
         if "torchnls" not in node.metadata and node.name().split("Backward")[0] not in _HARMLESS:
             mode = make_mode()

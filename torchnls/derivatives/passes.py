@@ -12,7 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..runtime.wrappers import as_variable, in_forward_mode, quiet_vmap
+from ..runtime import internals, thresholds
+from ..runtime.internals import in_forward_mode
+from ..runtime.wrappers import as_variable, quiet_vmap
 from .fallback import Disagreement
 
 Pullback = Callable[[Tensor, bool], Tensor]  # from a cotangent, and whether to record a graph, to the VJP
@@ -43,7 +45,7 @@ def generic(like: Tensor) -> Tensor:
 
 
 def _generic(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch._C._DisableFuncTorch():
+    with internals.outside_transforms():
         return torch.arange(shape.numel(), device=device).to(dtype).sin_().add_(2).view(shape)
 
 
@@ -52,7 +54,7 @@ _kept_generic = functools.lru_cache(maxsize=64)(_generic)
 
 def tolerance(dtype: torch.dtype) -> float:
     """Two right ways to a derivative agree to this share. A wrong one misses by about the derivative's size."""
-    return max(torch.finfo(dtype).eps ** 0.5, 1e-7)
+    return max(thresholds.AGREEMENT(torch.finfo(dtype).eps), 1e-7)
 
 
 def size_of_terms(weights: Tensor, matrix: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from ..runtime import thresholds
 from ..runtime.wrappers import as_variable
 from .compositions import Function, Results
 from .fallback import DOMAIN_ERRORS, Disagreement
@@ -83,7 +84,7 @@ class Reference:
         sizes = list(map(_peak, products))
         sizes[1 : len(own)] = [size_of_terms(vector, matrix.detach()) for vector, matrix in factors]
         if is_gradient:
-            sizes[1] = sizes[1] + torch.finfo(dtype).eps ** 0.25 * self._largest_gradient
+            sizes[1] = sizes[1] + thresholds.ROUGH_AGREEMENT(torch.finfo(dtype).eps) * self._largest_gradient
         if not any(((products[k] - expected[k]).abs() > tolerance(dtype) * sizes[k]).any() for k in compared):
             return any(value.nan_to_num(0.0, 0.0, 0.0).any() for value in expected[self._order :])
 

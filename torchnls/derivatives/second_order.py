@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from ..runtime import internals, thresholds
 from ..runtime.errors import first_line
 from ..runtime.operators import tensors_in
 from ..runtime.wrappers import as_variable
@@ -62,7 +63,7 @@ def silent_fault(fn: AtStep, step: Tensor, inputs: Sequence[Tensor], name: str) 
     claimed = _pulled([slope] * slope.requires_grad, [variable, *inputs, *cotangents], None, graph=False)
     # A VJP is linear in its cotangents, so by Euler's theorem its derivative by those gives it back.
     again = sum((a * b.conj()).real.sum() for a, b in zip(claimed[len(here) :], cotangents, strict=True))
-    if abs(again - slope) > eps**0.25 * (here[0] * step).abs().sum():
+    if abs(again - slope) > thresholds.ROUGH_AGREEMENT(eps) * (here[0] * step).abs().sum():
         return Fault(reason, silent=True)
 
     if _is_affine(edges, fn, step, name):
@@ -88,7 +89,7 @@ def _is_affine(edges: list[GradientEdge], fn: AtStep, step: Tensor, name: str) -
 
     def products(edges: list[GradientEdge]) -> Iterator[Tensor]:
         for node in dict.fromkeys(edge.node for edge in edges):
-            cotangents = [generic(_zeros_for(node, k)) for k in range(len(node._input_metadata))]
+            cotangents = [generic(_zeros_for(node, k)) for k in range(len(internals.outputs_of_node(node)))]
             with torch.no_grad():
                 found = node.apply(*cotangents)  # type: ignore[attr-defined]
             yield from tensors_in([found])
@@ -101,7 +102,7 @@ def _is_affine(edges: list[GradientEdge], fn: AtStep, step: Tensor, name: str) -
 
 
 def _zeros_for(node: Any, output: int) -> Tensor:
-    like = node._input_metadata[output]
+    like = internals.outputs_of_node(node)[output]
     return torch.zeros(like.shape, dtype=like.dtype, device=like.device)
 
 
@@ -113,7 +114,9 @@ def _is_off(predicted: Tensor, *values: Tensor) -> bool | None:
     rounding = 64 * eps * norm(first)
     if bend > 0.1 * norm(measured) + rounding:
         return None
-    return norm(measured - predicted) > 4 * bend + rounding + max(eps**0.25, _SMALLEST_FAULT) * norm(predicted)
+    return norm(measured - predicted) > 4 * bend + rounding + max(
+        thresholds.ROUGH_AGREEMENT(eps), _SMALLEST_FAULT
+    ) * norm(predicted)
 
 
 def _finite_norm(like: Tensor, values: Tensor) -> float:
@@ -134,7 +137,7 @@ def is_idle(cost: AtStep, step: Tensor, name: str) -> bool:
 
 def relative_step(dtype: torch.dtype) -> float:
     """The share of x that a `step` should be."""
-    return torch.finfo(dtype).eps ** 0.25
+    return thresholds.SECOND_ORDER_PROBE(torch.finfo(dtype).eps)
 
 
 def _run(fn: AtStep, step: Tensor, name: str) -> tuple[Tensor, Recorded, list[GradientEdge]]:

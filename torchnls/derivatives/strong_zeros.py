@@ -11,9 +11,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
-from torch.utils import _pytree as pytree
 
+from ..runtime import internals
+from ..runtime.internals import OpOverload, pytree
 from ..runtime.operators import signature_of, tensors_in
 from ..runtime.wrappers import unwrapped
 from .node_modes import F, NodeMode, with_node_mode
@@ -53,7 +53,7 @@ class _DropNaN(NodeMode):
         return _DropNaN(_not_finite, self._arrivals)
 
     def _zeroed(self, value: Tensor, faulty: Callable[[Tensor], Tensor]) -> Tensor:
-        if not (value.is_floating_point() or value.is_complex()) or value._is_zerotensor():
+        if not (value.is_floating_point() or value.is_complex()) or internals.is_zero_tensor(value):
             return value
         dropped = faulty(value)
         for gradient in self._arrivals.values():
@@ -64,10 +64,10 @@ class _DropNaN(NodeMode):
         self, op: OpOverload, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         signature = signature_of(op)
-        if op._opname in _PRODUCTS:
+        if internals.name_of(op) in _PRODUCTS:
             args = pytree.tree_map_only(Tensor, lambda t: self._zeroed(t, _not_finite), args)
         result = super().__torch_dispatch__(op, types, args, kwargs)
-        if signature.is_view or signature.shape_only or op._opname == "_to_copy":
+        if signature.is_view or signature.shape_only or internals.name_of(op) == "_to_copy":
             return result
         if signature.written:
             return result.copy_(self._zeroed(result, self._faulty)) if isinstance(result, Tensor) else result

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..derivatives.checked import Derivative, Hints
 from ..derivatives.compositions import Function
+from ..geometry.chart import Chart
 from ..methods.linear_model import rank_cutoff
-from ..problem.chart import Chart
 from .minimum_norm import column_norms
 
 _FLATTEST = 1e-3  # the least share of a direction's curvature that may remain

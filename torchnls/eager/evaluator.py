@@ -16,14 +16,14 @@ from ..derivatives.fallback import DOMAIN_ERRORS
 from ..derivatives.first_order import Cut, Findings, examined
 from ..derivatives.strong_zeros import with_strong_zeros
 from ..problem.objective import CONSTRAINTS
-from ..problem.probe import Traits
 from ..problem.problem import Problem
-from ..problem.ranks import Ranks
 from ..runtime.environment import without_derivatives
 from ..runtime.errors import ResidualError, first_line, warn
 from ..runtime.host import on_host, positions
 from ..runtime.memory import check_dense
+from ..runtime.ranks import Ranks
 from ..runtime.wrappers import as_array
+from ..trace.probe import Traits
 from .curvature import Curvature, with_curvature
 from .given_jacobian import with_jacobian
 from .linear import summary

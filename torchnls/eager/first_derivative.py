@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.first_order import Findings
+from ..runtime import thresholds
 from ..runtime.errors import CallError, warn
 from .evaluator import Evaluator, without_derivative
 from .ops import moved_within_bounds, wiggle
@@ -68,7 +69,7 @@ def _disagrees_with_differences(evaluator: Evaluator) -> bool:
         return True
     eps, row = torch.finfo(x.dtype).eps, torch.zeros(1, dtype=torch.int64, device=x.device)
     _, r, jacobian = next(evaluator.raw_chunks(x, row))
-    step = eps ** (1 / 3) * wiggle(problem.chart.places(x))
+    step = thresholds.CENTRAL_DIFFERENCE(eps) * wiggle(problem.chart.places(x))
     found, expected = [], []
     for sign in (1, -1):
         moved, taken = moved_within_bounds(problem, row, x, sign * step)

@@ -8,11 +8,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from ..derivatives.compositions import Function
 from ..problem.problem import Problem
 from ..runtime.errors import ResidualError
+from ..runtime.internals import pytree
 
 
 def with_jacobian(problem: Problem, residual: Function, jacobian: Callable[..., Any]) -> Function:

@@ -20,6 +20,7 @@ from ..methods.linear_model import (
     smallest_eigenvalue,
 )
 from ..methods.ops import nonzero
+from ..runtime import thresholds
 from .minimum_norm import column_norms, shortest_in_units, shortest_solution
 from .ops import TensorOps
 
@@ -89,7 +90,7 @@ class HessianModel(NormalModel):
         matrix = self._matrix.nan_to_num(0.0, 0.0, 0.0)
         if matrix.requires_grad:  # autograd cannot follow equal eigenvalues
             apart = torch.arange(matrix.shape[-1], device=matrix.device) / matrix.shape[-1]
-            matrix = matrix + torch.diag(apart.to(matrix.dtype) * self._ops.finfo.eps**0.5)
+            matrix = matrix + torch.diag(apart.to(matrix.dtype) * thresholds.REGULARISATION(self._ops.finfo.eps))
         elif self._ops.wanted is not None:
             matrix = matrix * self._ops.wanted[:, None, None]
         values, vectors = torch.linalg.eigh(matrix)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..methods.linear_model import rank_cutoff
+from ..runtime import thresholds
 
 _NEIGHBOURS = 3  # how far a unit is handed on
 
@@ -103,5 +104,5 @@ def shortest_in_units(z: Tensor, basis: Tensor, null: Tensor, units: Tensor) -> 
     vectors = torch.where(null[:, None], basis / relative, basis.detach() * relative.detach()).flip(2)
     directions = torch.linalg.qr(vectors).Q.flip(2) * null[:, None]
     shortest = z - relative * (directions @ (directions.mT @ (z / relative)))
-    safe = shortest.abs().amax((1, 2)) * eps**0.5 <= z.abs().amax((1, 2))
+    safe = shortest.abs().amax((1, 2)) * thresholds.TOLERABLE_CANCELLATION(eps) <= z.abs().amax((1, 2))
     return torch.where(safe[:, None, None], shortest, z)

@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ..geometry.chart import Chart
 from ..methods.box import Box
-from ..methods.space import FLAT, Space
-from ..problem.chart import Chart
+from ..methods.ops import FLAT, Space
 from ..problem.problem import Problem
 from ..runtime.host import may_hold
 

@@ -10,20 +10,20 @@ import torch
 from torch import Tensor
 
 from ..methods.box import Box
-from ..methods.descent import Descent
-from ..methods.first_order import GradientDescent
-from ..methods.iteration import Solver
+from ..methods.least_squares.iteration import Solver
+from ..methods.least_squares.stopping import Limits
 from ..methods.line_search import Fixed
 from ..methods.linear_model import LinearModel, Point
-from ..methods.newton_krylov import Linearisation, NewtonKrylov
-from ..methods.rule import Method, Minimiser
-from ..methods.space import FLAT, Space
-from ..methods.stopping import Limits
+from ..methods.minimize.first_order import GradientDescent
+from ..methods.minimize.iteration import Descent
+from ..methods.minimize.newton_krylov import Linearisation, NewtonKrylov
+from ..methods.ops import FLAT, Space
+from ..methods.step_rule import Method, Minimiser
+from .engine import Work, joined
 from .evaluator import Evaluator
 from .linear import HessianModel, NormalModel, OrthogonalModel, TallModel
 from .ops import TensorOps, box_of, space_of
 from .surface import DENSE, Surface
-from .work import Work, joined
 
 _ROUGH_FTOL = 1e-2
 

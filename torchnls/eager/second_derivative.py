@@ -7,13 +7,14 @@ from collections import Counter
 import torch
 from torch import Tensor
 
+from ..derivatives.backward_hooks import failing
 from ..derivatives.forward_mode import forward_mode_agrees
-from ..derivatives.gates import failing
 from ..derivatives.passes import generic, verify, vjp
 from ..derivatives.second_order import AtStep, Fault, raised_fault, relative_step, silent_fault
 from ..runtime.environment import without_derivatives
 from ..runtime.errors import ResidualError
-from ..runtime.wrappers import as_variable, in_forward_mode
+from ..runtime.internals import in_forward_mode
+from ..runtime.wrappers import as_variable
 from .evaluator import Evaluator
 from .ops import box_of, wiggle
 

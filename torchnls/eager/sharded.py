@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..problem.probe import Traits
 from ..problem.problem import Problem
-from ..problem.ranks import Ranks, fingerprint
 from ..runtime.errors import CallError
+from ..runtime.ranks import Ranks, fingerprint
+from ..trace.probe import Traits
 from .evaluator import Evaluator, JacobianOption
 from .minimum_norm import column_norms
 

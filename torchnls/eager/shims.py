@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..derivatives.first_order import PlainBranch
-from ..problem.probe import Traits, without_half_tensors, without_inference_tensors
 from ..problem.problem import Problem
 from ..runtime.entry import AroundAFunction
+from ..runtime.internals import in_forward_mode
 from ..runtime.operators import tensors_in
-from ..runtime.wrappers import in_forward_mode
+from ..trace.probe import Traits, without_half_tensors, without_inference_tensors
 
 _FACTORIES = {
     *("zeros", "ones", "empty", "full", "eye", "tensor", "clone", "repeat", "__deepcopy__"),

@@ -7,17 +7,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from ..derivatives.checked import Derivative
 from ..derivatives.compositions import Function, Results
 from ..derivatives.passes import transposed, vjp
 from ..derivatives.second_order import Fault
-from ..methods.descent import Sample, curvature_units
 from ..methods.krylov import Product
-from ..methods.newton_krylov import Linearisation
+from ..methods.minimize.iteration import Sample, curvature_units
+from ..methods.minimize.newton_krylov import Linearisation
 from ..problem.objective import CONSTRAINTS
 from ..runtime.errors import ResidualError
+from ..runtime.internals import pytree
 from ..runtime.wrappers import as_variable
 from .evaluator import Evaluator
 from .ops import TensorOps

@@ -11,8 +11,8 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 
+from ..runtime.errors import Unsupported
 from . import ir
-from .errors import Unsupported
 from .ir import Node, apply, where
 
 Gradient = dict[int, Node]

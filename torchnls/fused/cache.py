@@ -9,8 +9,8 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .blueprint import Blueprint
-from .errors import Unsupported, eager_on_failure
+from ..runtime.errors import Unsupported, eager_on_failure
+from .kernel_spec import Blueprint
 from .solver.jacobian import linearise
 
 _MOST_KEPT = 64

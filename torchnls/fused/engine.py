@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..methods.rule import Method
-from ..methods.stopping import Limits
+from ..methods.least_squares.stopping import Limits
+from ..methods.step_rule import Method
 from ..problem.problem import Problem
 from ..runtime.environment import deferred
+from ..runtime.errors import Unsupported
 from ..runtime.host import on_host
+from ..trace.record import Recording
 from .cache import compiled
-from .errors import Unsupported
 from .inputs import Inputs
-from .record import Recording
 from .solver.implicit import Request
 from .solver.iteration import Recipe
 from .solver.jacobian import MOST_UNKNOWNS

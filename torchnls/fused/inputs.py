@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..problem.leaves import TENSORS
 from ..problem.problem import Problem
+from ..runtime.errors import Unsupported
 from ..runtime.wrappers import addresses_of
-from .blueprint import wired
-from .errors import Unsupported
+from ..trace.record import Recording
 from .ir import I64, external
-from .record import Recording
+from .kernel_spec import wired
 
 STRIDES = external("strides", I64)  # for each batched tensor: from problem to problem, and within one
 

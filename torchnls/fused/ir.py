@@ -18,7 +18,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from .errors import Unsupported
+from ..runtime.errors import Unsupported
 
 F32, F64, I32, I64, BOOL = "f32", "f64", "i32", "i64", "bool"
 FLOATS = (F32, F64)

@@ -10,9 +10,9 @@ import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from ..runtime.errors import Unsupported
 from . import ir
 from .autodiff import PARTIALS, STEEP, passes_a_derivative, times
-from .errors import Unsupported
 from .ir import I32, Node, where
 
 

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from ..derivatives.backward_hooks import failing
 from ..derivatives.first_order import Cut
-from ..derivatives.gates import failing
 from ..derivatives.node_modes import with_precise_backward
+from ..driver.goals import Goal
 from ..eager.evaluator import Evaluator
-from ..eager.goals import Goal
-from ..fused.record import Recording
 from ..methods.progress import Progress
 from ..methods.status import Status
 from ..runtime.environment import deferred
 from ..runtime.wrappers import is_transformed
+from ..trace.record import Recording
 from . import implicit, unroll
 from .lagrangian import Lagrangian
 from .unroll import Truncated

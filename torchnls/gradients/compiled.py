@@ -14,27 +14,26 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 
+from ..driver.goals import Goal
 from ..eager.evaluator import Evaluator
-from ..eager.goals import Goal
-from ..fused.blueprint import structure_of
 from ..fused.engine import MOST_PROBLEMS_REPEATED, PullBack
-from ..fused.errors import Unsupported
-from ..fused.record import Recording
+from ..fused.kernel_spec import structure_of
 from ..fused.solver.implicit import Flag
 from ..methods.progress import Progress
 from ..methods.status import Status
 from ..problem.bounds import Bounds
-from ..problem.memo import kept
-from ..problem.probe import Traits
 from ..problem.problem import Problem
+from ..runtime import internals
 from ..runtime.entry import entry_point
-from ..runtime.errors import warn
+from ..runtime.environment import FullPrecision
+from ..runtime.errors import Unsupported, warn
 from ..runtime.host import on_host
-from ..runtime.precision import FullPrecision
+from ..runtime.lru import kept
+from ..trace.playback import play
+from ..trace.probe import Traits
+from ..trace.record import Recording
 from . import implicit
-from .playback import play
 
 Gradients = list[Tensor | None]
 _Incoming = tuple[Tensor, Tensor | None]  # the gradients of x, and of the cost if it has one
@@ -124,8 +123,8 @@ class _Solved(NamedTuple):
 
 
 def _is_plain(gradient: Tensor) -> bool:
-    wrapped = _functorch.is_functorch_wrapped_tensor(gradient) or _functorch.is_legacy_batchedtensor(gradient)
-    return type(gradient) is Tensor and not (wrapped or gradient.is_neg() or gradient._is_zerotensor())
+    wrapped = internals.is_wrapped(gradient) or internals.is_batched_gradient(gradient)
+    return type(gradient) is Tensor and not (wrapped or gradient.is_neg() or internals.is_zero_tensor(gradient))
 
 
 class _Implicit(torch.autograd.Function):

@@ -16,11 +16,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..derivatives.gates import failing, first_order_only, for_second_order, gate
+from ..derivatives.backward_hooks import failing, first_order_only, for_second_order, gate
 from ..derivatives.passes import vjp
 from ..derivatives.second_order import Fault
 from ..derivatives.strong_zeros import watch
-from ..eager.goals import Goal
+from ..driver.goals import Goal
 from ..eager.sharded import ShardedEvaluator
 from ..eager.surface import DENSE
 from ..methods.progress import Progress

@@ -14,9 +14,10 @@ from torch import Tensor
 from ..eager.linear import OrthogonalModel
 from ..eager.minimum_norm import shortest_in_units
 from ..eager.ops import TensorOps
-from ..methods.descent import Sample
 from ..methods.linear_model import flatness, least_curvature, rank_cutoff
+from ..methods.minimize.iteration import Sample
 from ..methods.ops import nonzero
+from ..runtime import thresholds
 
 
 class Whitening(NamedTuple):
@@ -65,7 +66,7 @@ def with_multipliers(whitening: Whitening, rows: Tensor, penalty: Tensor) -> Whi
     count, n = seen.shape[1:]
     left, values, _ = torch.linalg.svd(seen)
     values = torch.nn.functional.pad(values, (0, count - values.shape[1]))
-    independent = values > torch.finfo(seen.dtype).eps ** 0.6
+    independent = values > thresholds.INDEPENDENT_CONSTRAINTS(torch.finfo(seen.dtype).eps)
     pad = torch.nn.functional.pad
     basis = pad(whitening.basis, (0, count, 0, count)) + pad(
         left / torch.where(independent, values, 1.0)[:, None], (n, 0, n, 0)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..methods.krylov import Product, Result, conjugate_gradients, gmres, normal_equations
+from ..runtime import thresholds
+from ..runtime.environment import FullPrecision
 from ..runtime.errors import warn
-from ..runtime.precision import FullPrecision
 
 _UNSOLVED = (
     "The backward's iterative solve did not converge for some problems, so their gradients are approximate. "
@@ -81,17 +82,19 @@ class IterativeInverse(NamedTuple):
         eps, steps = torch.finfo(b.dtype).eps, 10 * max(self.rows, self.columns) + 100
         attempts: list[Callable[[Tensor], Result]] = []
         if self.transposed is None:
-            attempts.append(lambda b: conjugate_gradients(product, b, eps**0.75, steps, self.precondition))
+            attempts.append(
+                lambda b: conjugate_gradients(product, b, thresholds.KRYLOV_RESIDUAL(eps), steps, self.precondition)
+            )
         elif self.rows == self.columns:
-            attempts.append(lambda b: gmres(product, b, eps**0.75, steps))
+            attempts.append(lambda b: gmres(product, b, thresholds.KRYLOV_RESIDUAL(eps), steps))
         # This one gives the minimum-norm answer where the others have none.
-        attempts.append(lambda b: normal_equations(product, transposed, b, eps**0.75, steps))
+        attempts.append(lambda b: normal_equations(product, transposed, b, thresholds.KRYLOV_RESIDUAL(eps), steps))
         x, lowest = None, b.new_full((len(b),), torch.inf)
         pending = torch.ones_like(lowest, dtype=torch.bool)
         for attempt in attempts:
             result = attempt(b * pending[:, None])
             error = (product(result.x) - b).norm(dim=1) / b.norm(dim=1).clamp_min(torch.finfo(b.dtype).tiny)
-            good = (error <= eps**0.4) | (result.solved & (attempt is attempts[-1]))
+            good = (error <= thresholds.PLAUSIBLE_ERROR(eps)) | (result.solved & (attempt is attempts[-1]))
             better = pending & (good | (error < lowest))
             x = torch.where(better[:, None], result.x, 0.0 if x is None else x)
             lowest, pending = torch.where(better, error, lowest), pending & ~good

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ..derivatives.strong_zeros import watch, with_strong_zeros
-from ..driver import Driver, at_start
+from ..driver.driver import Driver, at_start
+from ..driver.goals import Goal
 from ..eager.engine import EagerCohort
-from ..eager.goals import Goal
 from ..eager.second_derivative import second_derivative_fault
 from ..methods.progress import Progress
 from ..methods.settings import check_count

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..graph import Graph
-from ..problem.groups import SO3
+from ..geometry.groups import SO3
+from ..graph.graph import Graph
 from .text import Text
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..graph import Graph
-from ..problem.groups import SE2, SE3
+from ..geometry.groups import SE2, SE3
+from ..graph.graph import Graph
 
 
 def _between_planar(a: Tensor, b: Tensor, measured: Tensor) -> Tensor:

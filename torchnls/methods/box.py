@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from .linear_model import LinearModel, Point, smallest_eigenvalue, step_in_x
 from .ops import Ops, Value, choose
-from .rule import Proposal
+from .step_rule import Proposal
 
 _PASSES = 2
 

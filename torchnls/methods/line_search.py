@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+from ..runtime import thresholds
 from .ops import Ops, Value, choose, is_finite
 from .settings import check_number
 
@@ -228,7 +229,9 @@ class StrongWolfe(LineSearch):
 
 class _Exact(NamedTuple):
     def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: Probe) -> Outcome:
-        return _wolfe(ops, bracket, start_slope, found, 0.0, ops.finfo.eps**0.7, margin=ops.finfo.eps)
+        return _wolfe(
+            ops, bracket, start_slope, found, 0.0, thresholds.EXACT_LINE_SEARCH(ops.finfo.eps), margin=ops.finfo.eps
+        )
 
 
 @dataclass(frozen=True)

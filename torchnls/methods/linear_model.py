@@ -14,6 +14,7 @@ from typing import NamedTuple, Protocol
 
 import torch
 
+from ..runtime import thresholds
 from .ops import Ops, Value, nonzero
 
 
@@ -69,7 +70,7 @@ def rank_cutoff(finfo: torch.finfo, rows: int) -> float:
 
 def least_curvature(finfo: torch.finfo, scalar_unknowns: int | None) -> float:
     """Below this an eigenvalue of the Hessian is zero: relative to JᵀJ, or for a scalar cost to its own diagonal."""
-    return finfo.eps**0.5 if scalar_unknowns is None else 16 * scalar_unknowns * finfo.eps
+    return thresholds.FLAT_CURVATURE(finfo.eps) if scalar_unknowns is None else 16 * scalar_unknowns * finfo.eps
 
 
 def flatness(ops: Ops, error: Value, least: float) -> Value:
@@ -77,7 +78,7 @@ def flatness(ops: Ops, error: Value, least: float) -> Value:
 
     An error that is not small comes from an answer near zero, and says nothing.
     """
-    return ops.maximum(ops.where(error < ops.finfo.eps**0.4, 10 * error, 0.0), least)
+    return ops.maximum(ops.where(error < thresholds.PLAUSIBLE_ERROR(ops.finfo.eps), 10 * error, 0.0), least)
 
 
 def conditioning_probe(n: int) -> list[float]:

@@ -100,3 +100,24 @@ def choose(ops: Ops, condition: Value, a: Any, b: Any) -> Any:
     if not isinstance(a, tuple) or isinstance(condition, np.bool_):
         return ops.where(condition, a, b)
     return type(a)(*(choose(ops, condition, u, v) for u, v in zip(a, b, strict=True)))
+
+
+class Space(Protocol):
+    """On a manifold, x is longer than a step."""
+
+    def coordinates(self, x: Value) -> Value:
+        """For each entry of a step: the unknown's value, or on a manifold the size that goes with it."""
+
+    def move(self, x: Value, step: Value, landing: Value) -> Value:
+        """x ⊕ step. `landing` is where that takes the unknowns that are on no manifold."""
+
+
+class FlatSpace:
+    def coordinates(self, x: Value) -> Value:
+        return x
+
+    def move(self, x: Value, step: Value, landing: Value) -> Value:
+        return landing
+
+
+FLAT = FlatSpace()

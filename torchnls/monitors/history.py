@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from ..callbacks import Iterate, Monitor
+from ..driver.callbacks import Iterate, Monitor
+from ..runtime.internals import pytree
 from .summaries import finite, missing
 
 _FIELDS = {field.name for field in dataclasses.fields(Iterate)} - {"iteration"}

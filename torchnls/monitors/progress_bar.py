@@ -6,7 +6,7 @@ import sys
 import time
 from typing import TextIO
 
-from ..callbacks import Iterate, Monitor, Outcome
+from ..driver.callbacks import Iterate, Monitor, Outcome
 from .summaries import is_first_rank, median, share
 
 _WIDTH = 20

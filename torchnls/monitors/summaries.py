@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..callbacks import Iterate, Outcome
+from ..driver.callbacks import Iterate, Outcome
 
 MEASURES = ("cost", "gradient_norm", "step_size", "damping", "radius", "gain_ratio")
 

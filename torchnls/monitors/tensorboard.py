@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from ..callbacks import Iterate, Monitor, Outcome
+from ..driver.callbacks import Iterate, Monitor, Outcome
 from ..methods.settings import check_count
+from ..runtime.internals import pytree
 from .summaries import finite, is_first_rank, measures, median, missing, share, summary
 
 _MOST_ENTRIES = 16  # of a leaf of x that get a curve each

@@ -10,14 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..callbacks import Audience, Callback, Iterate, Monitor, Outcome, listed
-from ..methods.readings import of_memory
+from ..driver.callbacks import Audience, Callback, Iterate, Monitor, Outcome, listed
+from ..methods.progress import of_memory
 from ..methods.settings import check_number
 from ..problem.bounds import warn_of_pairs
-from ..problem.ranks import Ranks, fingerprint
+from ..runtime import internals, thresholds
 from ..runtime.entry import entry_point
+from ..runtime.environment import FullPrecision
 from ..runtime.errors import warn
-from ..runtime.precision import FullPrecision
+from ..runtime.ranks import Ranks, fingerprint
 from . import checkpoint
 from .ops import ops_for
 from .parameters import Flat, Sides, checked_bounds, is_free, real_size
@@ -173,7 +174,7 @@ class Optimizer(torch.optim.Optimizer):
     def _begin(self, run: Run) -> Any:
         parameters = self._parameters()
         bounds = self._entered_bounds()
-        run.stale = [(p.grad, None if p.grad is None else p.grad._version) for p in parameters]
+        run.stale = [(p.grad, None if p.grad is None else internals.version_of(p.grad)) for p in parameters]
         returned = run.call()
         free = [index for index, parameter in enumerate(parameters) if is_free(parameter)]
         free = free or [index for index, parameter in enumerate(parameters) if parameter.grad is not None]
@@ -253,7 +254,7 @@ class Optimizer(torch.optim.Optimizer):
     def _is_negligible(self, run: Run, visit: Visit, change: float, hidden: bool) -> bool:
         if (tolerance := run.options["tolerance_change"]) is not None:
             return visit.stride <= tolerance or change < tolerance
-        return hidden and visit.stride <= run.ops.finfo.eps**0.9 * visit.size
+        return hidden and visit.stride <= thresholds.STEP_OF_FEW_ULP(run.ops.finfo.eps) * visit.size
 
     def _report(self, run: Run, moved: Tensor | None) -> None:
         self._progress["loss"] = float(run.loss)

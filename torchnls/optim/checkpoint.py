@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.utils import _pytree as pytree
+
+from ..runtime.internals import pytree
 
 KEY = "torchnls"
 VERSION = 1

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..methods.descent import Finding, Sample, Site, Verdict, resolved_change
 from ..methods.krylov import Product
 from ..methods.line_search import LINE_SEARCHES, Armijo, Fixed
+from ..methods.minimize.iteration import Finding, Sample, Site, Verdict, resolved_change
 from ..methods.ops import is_finite, nonzero
 from ..methods.settings import check_choice
+from ..runtime import internals, thresholds
 from . import checkpoint
 from .base import Optimizer
 from .run import ClosureError, Run, Stop, Visit
@@ -68,7 +69,7 @@ class Descent(Optimizer):
 
     def _start(self, run: Run, returned: Any) -> Any:
         loss, gradient = self._measured(run, returned)
-        now = [(p.grad, None if p.grad is None else p.grad._version) for p in self._parameters()]
+        now = [(p.grad, None if p.grad is None else internals.version_of(p.grad)) for p in self._parameters()]
         untouched = all(a[0] is b[0] and a[1] == b[1] for a, b in zip(now, run.stale, strict=True))
         unset = all(grad is None for grad, _ in now) or (untouched and getattr(returned, "requires_grad", False))
         if unset and math.isfinite(loss):
@@ -187,7 +188,7 @@ class Descent(Optimizer):
         moved = trial - run.x
         end_slope, hidden, change = ops.dot(gradient, moved), NO, loss - run.loss
         if ops.may_hold(slight := abs(change) <= 16 * ops.finfo.eps * peak):
-            tiny = ops.all(moved.abs() <= ops.finfo.eps**0.5 * run.x.abs())
+            tiny = ops.all(moved.abs() <= thresholds.STEP_UNSEEN_BY_COST(ops.finfo.eps) * run.x.abs())
             inferred = 0.5 * (ops.dot(run.gradient, moved) + end_slope)
             resolved, hidden = resolved_change(ops, run.loss, loss, inferred, tiny, peak)
             change, hidden = ops.where(slight, resolved, change), slight & hidden
@@ -214,7 +215,7 @@ class _Differences(NamedTuple):
 
     def hessian(self) -> Product:
         run, ops = self.run, self.run.ops
-        reach = ops.finfo.eps**0.5 * nonzero(ops, run.size)
+        reach = thresholds.ONE_SIDED_DIFFERENCE(ops.finfo.eps) * nonzero(ops, run.size)
 
         def product(vector: Tensor) -> Tensor:
             step = reach / ops.peak(vector)

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..callbacks import Callback
-from ..methods import first_order
+from ..driver.callbacks import Callback
+from ..methods.minimize import first_order
 from .descent import Descent, group_options
 
 

@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from ..callbacks import Callback
 from ..derivatives.checked import GraphJacobian
-from ..methods import levenberg_marquardt
+from ..driver.callbacks import Callback
+from ..methods.least_squares import levenberg_marquardt
+from ..methods.least_squares.stopping import cost_noise, resolution
 from ..methods.linear_model import Point, Step, step_in_x
 from ..methods.ops import is_finite
-from ..methods.rule import Evidence, Proposal, Trial
-from ..methods.stopping import cost_noise, resolution
+from ..methods.step_rule import Evidence, Proposal, Trial
 from ..problem.problem import real_vector
+from ..runtime import thresholds
 from ..runtime.errors import warn
+from ..runtime.internals import pytree
 from ..runtime.memory import check_memory
 from . import checkpoint
 from .base import Optimizer
@@ -138,7 +139,7 @@ class LevenbergMarquardt(Optimizer):
         )
         if not unchanged or run.after_failure:
             # Rounding at the end of one batch, or a closure that has failed, says nothing about the next.
-            damping = run.ops.minimum(self._memory.damping, 1 / run.ops.finfo.eps**0.25)
+            damping = run.ops.minimum(self._memory.damping, thresholds.CARRIED_DAMPING(run.ops.finfo.eps))
             zero = np.float64(0)
             start = Trial(np.True_, np.False_, zero, zero, None)
             self._memory = rule.learn(run.ops, self._memory._replace(damping=damping), start, run.x, run.model.point)
@@ -161,7 +162,7 @@ class LevenbergMarquardt(Optimizer):
         accepted = np.bool_(bool(accepted & is_finite(decrease)))
         if visit and visit.stride <= 0:
             raise Stop("tolerance_change")
-        if not (visit and is_finite(visit.stride)) and self._memory.damping > 1 / ops.finfo.eps**2:
+        if not (visit and is_finite(visit.stride)) and self._memory.damping > thresholds.MOST_DAMPING(ops.finfo.eps):
             raise Stop("stalled")
         if accepted:
             assert visit is not None

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..callbacks import Callback
-from ..methods.descent import Finding, Verdict
-from ..methods.newton_krylov import Steihaug
+from ..driver.callbacks import Callback
+from ..methods.minimize.iteration import Finding, Verdict
+from ..methods.minimize.newton_krylov import Steihaug
+from ..methods.minimize.trust_region import TrustRegion
 from ..methods.settings import check_count
-from ..methods.trust_region import TrustRegion
+from ..runtime import thresholds
 from .descent import NO, Descent, group_options
 from .run import Run, Stop, Visit
 
@@ -57,7 +58,7 @@ class NewtonCG(Descent):
     def _iterate(self, run: Run) -> tuple[Visit | None, bool]:
         """The products are calls of the closure, so a step is worked out only when it is about to be tried."""
         stepper, memory, site = self._stepper(run), self._memory, self._site(run)
-        tiny = run.opening and memory.radius < run.ops.finfo.eps**0.5 * run.size
+        tiny = run.opening and memory.radius < thresholds.STEP_UNSEEN_BY_COST(run.ops.finfo.eps) * run.size
         first = np.bool_(not memory.radius > 0 or bool(tiny))
         run.opening = False
         start = Finding(first, None, None, None, None)

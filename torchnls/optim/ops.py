@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..methods.secant import SHORT
+from ..methods.minimize.secant import SHORT
 from ..runtime.host import may_hold, on_host
 from .pending import Ledger, Pending, known_if_free, noted
 

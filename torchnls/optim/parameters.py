@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ..methods.box import Box
-from ..methods.secant import SHORT
+from ..methods.minimize.secant import SHORT
 from ..problem.bounds import check_pair
+from ..runtime import internals
 
 Sides = dict[Tensor, tuple[Tensor, Tensor]]  # by parameter
 
@@ -60,10 +61,10 @@ class Flat:
             self._addresses, self._values = addresses, [_real(parameter.detach()) for parameter in self.parameters]
 
     def _split(self, x: Tensor) -> list[Tensor]:
-        return list(torch._utils._unflatten_dense_tensors(x.view(-1), self._values))
+        return list(internals.unflatten_tensors(x.view(-1), self._values))
 
     def _joined(self, parts: Sequence[Tensor]) -> Tensor:
-        return torch._utils._flatten_dense_tensors(parts).to(self.dtype, copy=len(parts) == 1).view(-1, 1)
+        return internals.flatten_tensors(parts).to(self.dtype, copy=len(parts) == 1).view(-1, 1)
 
     def read(self) -> Tensor:
         self._follow()
@@ -73,7 +74,7 @@ class Flat:
         self._follow()
         if self.n <= SHORT:  # a copy is quicker than new views
             self._staged.copy_(x)
-        torch._foreach_copy_(self._values, self._parts if self.n <= SHORT else self._split(x))
+        internals.copy_each(self._values, self._parts if self.n <= SHORT else self._split(x))
         torch.clear_autocast_cache()  # around a whole step, autocast would keep its copies of the first weights
 
     def _dense(self, gradients: Sequence[Tensor | None]) -> list[Tensor]:

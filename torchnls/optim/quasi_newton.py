@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..callbacks import Callback
-from ..methods import bfgs, lbfgs
-from ..methods.along_line import Lesson
+from ..driver.callbacks import Callback
+from ..methods.minimize import bfgs, lbfgs
+from ..methods.minimize.along_line import Lesson
 from ..methods.settings import check_count
 from . import checkpoint
 from .descent import NO, YES, Descent, group_options

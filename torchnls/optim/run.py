@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..callbacks import Audience
+from ..driver.callbacks import Audience
 from ..methods.box import Box
-from ..problem.ranks import Ranks, fingerprint
+from ..runtime import internals
+from ..runtime.environment import FullPrecision
 from ..runtime.errors import CallError
-from ..runtime.precision import FullPrecision
+from ..runtime.ranks import Ranks, fingerprint
 from .ops import SingleOps
 from .parameters import Flat
 
@@ -79,9 +80,9 @@ class Run:
         self.budget -= 1
         self.progress["evaluations"] += 1
         with torch.enable_grad(), self.as_the_user_had_it():
-            since = torch.autograd._get_sequence_nr()
+            since = internals.next_sequence_number()
             returned = self._closure()
-        self.nodes = torch.autograd._get_sequence_nr() - since
+        self.nodes = internals.next_sequence_number() - since
         return returned
 
     @contextmanager

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from ..geometry.chart import Piece
 from ..runtime.errors import warn
+from ..runtime.internals import pytree
 from .broadcast import Batch, first_index, rows_of, spread
-from .chart import Piece
 from .leaves import Leaf
 
 _FREE = (-math.inf, math.inf)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from ..runtime.internals import pytree
 from ..runtime.wrappers import reject_vmap
 from .leaves import Leaf, with_tensor
 

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
+
+from ..runtime.internals import pytree
 
 TENSORS = frozenset({Tensor, torch.nn.Parameter})  # the types that are no subclass with ways of its own
 INTEGERS = frozenset({torch.int32, torch.int64})  # those that float32 cannot hold

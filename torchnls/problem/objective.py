@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from ..runtime import thresholds
+from ..runtime.internals import pytree
 from .broadcast import Batch, rows_of, spread
 from .leaves import Leaf
 from .losses import Loss
@@ -54,7 +55,7 @@ class Term(NamedTuple):
         # that allows this, which is never negative; across r they have the true one.
         relative = r / own["scale"]
         z = self._pool(relative * relative)
-        zero = z < torch.finfo(z.dtype).eps ** 2
+        zero = z < thresholds.SQUARED_ROUNDING(torch.finfo(z.dtype).eps)
         divisor = torch.where(zero, 1.0, z)
         gain = torch.where(zero, 1.0, self.loss._rho(z) / divisor).sqrt()
         across = self.loss._root_slope(z)

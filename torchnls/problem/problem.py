@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from ..geometry.chart import Chart, piece_for
 from ..runtime.errors import ResidualError
+from ..runtime.internals import pytree
 from .bounds import ActiveSet, Bounds, confine
 from .broadcast import spread
-from .chart import Chart, piece_for
 from .leaves import INTEGERS, LEAF, Leaf, behind_a_mask, converted, flatten, promote, unflatten
 from .objective import CONSTRAINTS, Layout, Objective
-from .outline import outlined
+from .signature import outlined
 from .weighting import Part
 
 

@@ -8,13 +8,10 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-import torch
-from torch import Tensor, overrides
-from torch._C import _len_torch_dispatch_stack, _len_torch_function_stack
-from torch.utils import _python_dispatch
-from torch.utils import _pytree as pytree
+from torch import Tensor
 
-from . import fork
+from . import fork, internals
+from .internals import dispatch_mode_depth, function_mode_depth, pytree
 from .tracing import reject_symbolic_tracers
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -31,7 +28,7 @@ def entry_point(fn: F) -> F:
     """`fn`, kept from torch.compile and from tracers that would miss its kernels, and safe after a fork."""
 
     def guarded(*args: Any, **kwargs: Any) -> Any:
-        if not (_len_torch_dispatch_stack() or _len_torch_function_stack() or fork.is_child):
+        if not (dispatch_mode_depth() or function_mode_depth() or fork.is_child):
             return fn(*args, **kwargs)
         reject_symbolic_tracers()
         with fork.safe_threads(), _own_modes_set_aside() as modes:
@@ -40,35 +37,35 @@ def entry_point(fn: F) -> F:
                 mode.note_solve([leaf for leaf in pytree.tree_leaves(result) if isinstance(leaf, Tensor)])
         return result
 
-    # Like `torch.compiler.disable`, which takes seconds to import. No compile runs without that import.
-    disabled = torch._disable_dynamo(guarded)
+    disabled = internals.hidden_from_dynamo(guarded)
 
     @functools.wraps(fn)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (disabled if "torch._dynamo" in sys.modules else guarded)(*args, **kwargs)
+        return (disabled if internals.DYNAMO in sys.modules else guarded)(*args, **kwargs)
 
     return call  # type: ignore[return-value]
 
 
 @contextlib.contextmanager
 def _own_modes_set_aside() -> Iterator[list[AroundAFunction]]:
-    with (
-        _set_aside(overrides, overrides._get_current_function_mode_stack()) as function_modes,
-        _set_aside(_python_dispatch, _python_dispatch._get_current_dispatch_mode_stack()) as dispatch_modes,
-    ):
+    functions, dispatch = internals.MODE_STACKS
+    with _set_aside(*functions) as function_modes, _set_aside(*dispatch) as dispatch_modes:
         yield function_modes + dispatch_modes
 
 
 @contextlib.contextmanager
-def _set_aside(owner: Any, stack: list[Any]) -> Iterator[list[AroundAFunction]]:
-    """`owner` is the module of torch that pushes and pops the modes of this `stack`."""
+def _set_aside(
+    listed: Callable[[], list[Any]], pop: Callable[[], Any], push: Callable[[Any], None]
+) -> Iterator[list[AroundAFunction]]:
+    """From one stack of modes."""
 
     def swap(old: list[Any], new: list[Any]) -> None:
         for _ in old if own else ():
-            owner._pop_mode()
+            pop()
         for mode in new if own else ():
-            owner._push_mode(mode)
+            push(mode)
 
+    stack = listed()
     own = [mode for mode in stack if isinstance(mode, AroundAFunction)]
     others = [mode for mode in stack if not isinstance(mode, AroundAFunction)]
     swap(stack, others)

@@ -5,12 +5,83 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib
+import threading
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 
-from .precision import FullPrecision
+from . import internals
+
+_BACK_ENDS = ("cuda", "mkldnn")
+_EXACT = frozenset({"none", "ieee"})
+_get, _set = internals.get_float32_precision, internals.set_float32_precision
+
+
+class _Products:
+    """torch's setting holds for the whole process, so the first thread in changes it and the last out restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def need_care(self) -> bool:
+        return bool(self._users) or not _EXACT.issuperset(map(_get, _BACK_ENDS, ("matmul", "matmul")))
+
+    def enter(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._own = [_get(name, "matmul") for name in _BACK_ENDS]
+                self._overall = "highest"
+                with contextlib.suppress(RuntimeError):  # if only the settings for each back end were used
+                    self._overall = torch.get_float32_matmul_precision()
+                torch.set_float32_matmul_precision("highest")
+            self._users += 1
+
+    def leave(self) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                torch.set_float32_matmul_precision(self._overall)
+                for name, precision in zip(_BACK_ENDS, self._own, strict=True):
+                    _set(name, "matmul", "none")  # it may have been inherited
+                    if _get(name, "matmul") != precision:
+                        _set(name, "matmul", precision)
+
+
+_products = _Products()
+
+
+def is_reduced() -> bool:
+    """Whether the caller has asked torch for less than full precision in products. It also works inside a solve."""
+    return _products.need_care()
+
+
+class FullPrecision:
+    """A context. It changes nothing unless the caller has asked torch for less."""
+
+    def __enter__(self) -> FullPrecision:
+        self._autocast: Any = internals.without_autocast() if internals.is_any_autocast_enabled() else None
+        self._products = _products.need_care()
+        if self._autocast:
+            self._autocast.__enter__()
+        if self._products:
+            _products.enter()
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        if self._products:
+            _products.leave()
+        if self._autocast:
+            self._autocast.__exit__(None, None, None)
+
+    @contextlib.contextmanager
+    def suspended(self) -> Iterator[None]:
+        """For the caller's own code."""
+        self.__exit__()
+        try:
+            yield
+        finally:
+            self.__enter__()
 
 
 def solver_environment() -> contextlib.AbstractContextManager[Any]:
@@ -32,21 +103,18 @@ class without_derivatives:
     """
 
     def __enter__(self) -> None:
-        self._before = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
+        self._before = torch.is_grad_enabled(), internals.is_forward_grad_enabled()
         self._set(False, False)
-        self._hooks = []
-        while hooks := torch._C._autograd._top_saved_tensors_default_hooks(True):
-            self._hooks.append(hooks)
-            torch._C._autograd._pop_saved_tensors_default_hooks()
+        self._hooks = list(iter(internals.pop_saved_tensor_hooks, None))
 
     def __exit__(self, *_: object) -> None:
         for hooks in reversed(self._hooks):
-            torch._C._autograd._push_saved_tensors_default_hooks(*hooks)
+            internals.push_saved_tensor_hooks(*hooks)
         self._set(*self._before)
 
     def _set(self, reverse: bool, forward: bool) -> None:
-        torch._C._set_grad_enabled(reverse)
-        torch._C._set_fwd_grad_enabled(forward)
+        internals.set_grad_enabled(reverse)
+        internals.set_forward_grad_enabled(forward)
 
 
 @functools.cache

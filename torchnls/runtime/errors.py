@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from types import FrameType
 
 import torch
 from torch import Tensor
+
+from . import thresholds
 
 _LIBRARY_ROOTS = tuple(os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), torch.__file__))
 
@@ -42,8 +46,31 @@ def check_unchanged(now: Tensor, then: Tensor, terms: Tensor) -> None:
     """`terms` is the size of what the residual is made of."""
     eps = torch.finfo(now.dtype).eps
     gap = ((2 * now).abs().sqrt() - (2 * then).abs().sqrt()).abs()
-    if not (gap <= eps**0.4 * (2 * then).abs().sqrt() + eps**0.7 * terms).logical_or(then.isinf()).all():
+    if (
+        not (gap <= thresholds.PLAUSIBLE_ERROR(eps) * (2 * then).abs().sqrt() + thresholds.SAME_RESIDUAL(eps) * terms)
+        .logical_or(then.isinf())
+        .all()
+    ):
         raise RuntimeError(
             "covariance() evaluates the residual again, and its cost is no longer that of this Solution: "
             "the residual, its data or x has changed since the solve. Call covariance() before changing them."
         )
+
+
+class Unsupported(Exception):
+    """The fused engine cannot serve this call. The message completes "runs eagerly because ..."."""
+
+
+def unexpected(doing: str, error: Exception) -> Unsupported:
+    return Unsupported(f"{doing} failed under torch {torch.__version__} ({type(error).__name__}: {first_line(error)})")
+
+
+@contextlib.contextmanager
+def eager_on_failure(doing: str) -> Iterator[None]:
+    """The compiler leans on the internals of torch and LLVM, which any release may change."""
+    try:
+        yield
+    except Unsupported:
+        raise
+    except Exception as error:
+        raise unexpected(doing, error) from error

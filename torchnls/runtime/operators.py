@@ -9,8 +9,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
 
+from . import internals
+from .internals import OpOverload
 from .wrappers import unwrapped
 
 _SEQUENCES = (list, tuple)
@@ -18,7 +19,7 @@ _SEQUENCES = (list, tuple)
 
 def storage_of(tensor: Tensor) -> int:
     tensor = unwrapped(tensor)
-    return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)
+    return internals.storage_id(tensor) if tensor.layout is torch.strided else id(tensor)
 
 
 def tensors_in(values: Iterable[Any]) -> list[Tensor]:
@@ -46,11 +47,11 @@ class Signature:
 
 @functools.cache
 def signature_of(op: OpOverload) -> Signature:
-    schema, name = op._schema, op._opname
+    parameters, name = internals.parameters_of(op), internals.name_of(op)
     reshapes = torch.Tag.inplace_view in op.tags
-    written = tuple(a.name for a in schema.arguments if a.alias_info and a.alias_info.is_write)
+    written = tuple(a.name for a in parameters if a.alias_info and a.alias_info.is_write)
     return Signature(
-        names=tuple(a.name for a in schema.arguments),
+        names=tuple(a.name for a in parameters),
         written=() if reshapes else written,
         is_view=op.is_view or name == "_unsafe_view" or reshapes,
         is_random=torch.Tag.nondeterministic_seeded in op.tags,

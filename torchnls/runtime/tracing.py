@@ -10,15 +10,13 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree as pytree
 
+from . import internals
 from .errors import ResidualError
+from .internals import pytree
 from .operators import tensors_in
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-is_tracing = torch._C._is_tracing  # by torch.jit.trace
-_KEYS = torch._C._TorchDispatchModeKey
 
 
 def symbolic_tracer_error() -> ResidualError:
@@ -30,25 +28,24 @@ def symbolic_tracer_error() -> ResidualError:
 
 
 def reject_symbolic_tracers() -> None:
-    modes = map(torch._C._get_dispatch_mode, (_KEYS.PROXY, _KEYS.FAKE, _KEYS.FUNCTIONAL))
-    if any(mode is not None for mode in modes) or torch._ops._len_torch_dispatch_stack_pre_dispatch():
+    if internals.is_symbolic_tracing():
         raise symbolic_tracer_error()
 
 
 def reject_trace(what: str) -> None:
-    if is_tracing():
+    if internals.is_jit_tracing():
         raise ResidualError(f"torch.jit.trace cannot record {what}. Trace the parts before and after it.")
 
 
 @contextlib.contextmanager
 def _paused() -> Iterator[None]:
-    state = torch._C._get_tracing_state()
-    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    state = internals.get_jit_tracing_state()
+    internals.set_jit_tracing_state(None)
     try:
         with torch.no_grad():
             yield
     finally:
-        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+        internals.set_jit_tracing_state(state)
 
 
 class _Captures(TorchFunctionMode):
@@ -128,6 +125,6 @@ def _are_equal(a: Tensor, b: Tensor) -> bool:
 def traced_as_one_node(fn: F) -> F:
     @functools.wraps(fn)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return as_one_node(fn, args, kwargs) if is_tracing() else fn(*args, **kwargs)
+        return as_one_node(fn, args, kwargs) if internals.is_jit_tracing() else fn(*args, **kwargs)
 
     return call  # type: ignore[return-value]

@@ -8,19 +8,14 @@ from collections.abc import Collection, Iterator
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch.autograd import forward_ad
 
+from . import internals
 from .errors import UnderVmap
+from .internals import in_forward_mode
 
 
 def in_transform() -> bool:
-    return _functorch.peek_interpreter_stack() is not None
-
-
-def in_forward_mode() -> bool:
-    """That of `torch.func` too."""
-    return forward_ad._current_level >= 0
+    return internals.current_transform() is not None
 
 
 def is_transformed() -> bool:
@@ -31,31 +26,31 @@ def is_transformed() -> bool:
 def layers(tensor: Tensor) -> Iterator[Tensor]:
     """The tensor as each enclosing transform sees it, from the innermost to none."""
     yield tensor
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
+    while internals.is_wrapped(tensor):
+        tensor = internals.unwrap_once(tensor)
         yield tensor
 
 
 def unwrapped(tensor: Tensor) -> Tensor:
     """The tensor that owns the memory."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
+    while internals.is_wrapped(tensor):
+        tensor = internals.unwrap_once(tensor)
     return tensor
 
 
 def addresses_of(tensors: Collection[Tensor]) -> Iterator[int]:
-    wrapped = any(map(_functorch.is_functorch_wrapped_tensor, tensors))
+    wrapped = any(map(internals.is_wrapped, tensors))
     return map(Tensor.data_ptr, map(unwrapped, tensors) if wrapped else tensors)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
     """Its values on the CPU, under any transform."""
-    with torch._C._DisableFuncTorch():
+    with internals.outside_transforms():
         return unwrapped(tensor).detach().cpu().numpy()
 
 
 def reject_vmap(name: str, tensor: Tensor) -> None:
-    if _functorch.is_functorch_wrapped_tensor(tensor) and any(map(_functorch.is_batchedtensor, layers(tensor))):
+    if internals.is_wrapped(tensor) and any(map(internals.is_batched, layers(tensor))):
         raise UnderVmap(
             f"{name} comes from torch.vmap, under which a solve cannot run. Pass the whole batch as an "
             "argument, and name its axis in in_dims."
@@ -74,7 +69,7 @@ class _QuietVmap:
     def _count(self, change: int) -> None:
         with self._lock:
             self._users += change
-            _functorch._set_vmap_fallback_warning_enabled(not self._users)  # type: ignore[attr-defined]
+            internals.warn_of_missing_batching_rules(not self._users)
 
     def __enter__(self) -> None:
         self._count(1)
@@ -88,12 +83,12 @@ quiet_vmap = _QuietVmap()
 
 def as_variable(tensor: Tensor) -> Tensor:
     """`tensor.detach().requires_grad_()`, which a transform would forbid."""
-    allowed = _functorch.get_inplace_requires_grad_allowed()
-    _functorch.set_inplace_requires_grad_allowed(True)
+    allowed = internals.may_set_requires_grad()
+    internals.allow_setting_requires_grad(True)
     try:
         return tensor.detach().requires_grad_()
     finally:
-        _functorch.set_inplace_requires_grad_allowed(allowed)
+        internals.allow_setting_requires_grad(allowed)
 
 
 def change_of(value: Tensor) -> Tensor:

@@ -12,14 +12,14 @@ import numpy as np
 from torch import Tensor
 
 from ...problem.problem import Problem
+from ...runtime.errors import Unsupported
 from ...runtime.wrappers import addresses_of
+from ...trace.record import Recording
 from .. import ir
 from ..cache import compiled
-from ..errors import Unsupported
 from ..inputs import Inputs
 from ..ir import F64, I64, Buffer, Node, external
 from ..program import Index, Program
-from ..record import Recording
 from ..solver import gram
 from ..solver.iteration import ROWS
 from ..solver.jacobian import MOST_UNKNOWNS, Linearised

@@ -8,9 +8,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-import torch
-
-from ...runtime import fork
+from ...runtime import fork, internals
 from .tasks import Team
 
 # In vector operations, of which a core does about five in a nanosecond.
@@ -33,7 +31,7 @@ def team_for(tasks: int, work: int, lanes: int = 1, rounds: int | None = None) -
 def _openmp() -> _Launch | None:
     """torch's own threads. They spin after each operation, and would take the cores from any others."""
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        parallel = ctypes.CDLL(internals.EXTENSION_FILE).GOMP_parallel
     except (OSError, AttributeError):
         return None
     parallel.argtypes, parallel.restype = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 
 import torch
 
+from ...runtime.errors import Unsupported
 from .. import ir
-from ..errors import Unsupported
 from ..ir import BOOL, F32, F64, I32, I64, Node
 from .domain import Domain
 from .index import Affine, Index, Refine

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
+from ...runtime.errors import Unsupported
 from .. import ir
-from ..errors import Unsupported
 from ..ir import Node
 from .index import Affine, Index, Refine
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import torch
 
+from ...runtime.errors import Unsupported
 from .. import ir
-from ..errors import Unsupported
 from ..ir import BOOL, I64, Node
 from .array import Array, ir_type, mapped, replaced, summed
 from .index import Affine, Index

@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 
+from ...runtime.errors import Unsupported
 from .. import ir
 from ..autodiff import sign
-from ..errors import Unsupported
 from ..ir import BOOL, F64, FLOATS, Node, apply, where
 from .array import Array, convert, ir_type
 from .index import Index

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 
 from .. import ir
-from ..blueprint import Blueprint, Option, Stage
 from ..ir import Buffer, Node
+from ..kernel_spec import Blueprint, Option, Stage
 from .array import Array, ir_type
 from .domain import Domain
 from .index import Affine, Index, require_constant

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 
 import torch
 
+from ...runtime.errors import Unsupported
 from .. import ir
-from ..errors import Unsupported
 from ..ir import Node, apply, where
 from .array import Array, ir_type, mapped, reduced, replaced, summed
 from .index import Affine, Index, require_constant

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import torch
 
+from ...runtime.errors import Unsupported
+from ...trace.record import Ref
 from .. import ir
-from ..errors import Unsupported
 from ..ir import Node
-from ..record import Ref
 from .array import Array, replaced
 from .index import Affine, Index, index_of, offset_of, within
 from .registry import Element

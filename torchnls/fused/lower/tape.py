@@ -7,11 +7,12 @@ from typing import Any
 
 import torch
 
+from ...runtime import internals
+from ...runtime.errors import Unsupported
 from ...runtime.operators import signature_of
+from ...trace.record import Adopt, Call, Number, Ref, Shared, Tape
 from .. import ir
-from ..errors import Unsupported
 from ..ir import F64, Buffer
-from ..record import Adopt, Call, Number, Ref, Shared, Tape
 from . import indexing, movement, pointwise, products, reductions  # noqa: F401  (they fill RULES)
 from .array import Array, constant, ir_type
 from .index import offset_of
@@ -82,11 +83,11 @@ class _Machine:
 
     def _results(self, call: Call) -> list[Array]:
         reason = f"the residual uses {call.op}, which is not compiled"
-        rule = RULES.get(call.op._opname.removesuffix("_")) if call.op.namespace == "aten" else None
+        rule = RULES.get(internals.name_of(call.op).removesuffix("_")) if call.op.namespace == "aten" else None
         elements: Any = ()
         if rule and call.results:
             given = dict(call.arguments)
-            values = {a.name: self.value(given.get(a.name, a.default_value)) for a in call.op._schema.arguments}
+            values = {a.name: self.value(given.get(a.name, a.default_value)) for a in internals.parameters_of(call.op)}
             try:
                 elements = rule(Args(values, call.results[0].shape, call.results[0].dtype))
             except Unsupported as obstacle:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+from ...runtime.errors import Unsupported
 from .. import ir
 from ..autodiff import Gradient, gradients, second_derivatives
-from ..errors import Unsupported
 from ..ir import Buffer, Node
 from ..linear_forms import multiplied_out
 from ..reverse import adjoints

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 from ...methods.box import Box
 from ...methods.linear_model import Point
-from ...methods.ops import is_finite, nonzero
-from ...methods.space import FLAT
+from ...methods.ops import FLAT, is_finite, nonzero
 from ...methods.status import Status
+from ...runtime import thresholds
+from ...runtime.errors import Unsupported
 from .. import ir
-from ..errors import Unsupported
 from ..ir import I32, I64, Buffer, Node, where
 from ..program import Block, Program
 from .cost import LocalCost
@@ -177,7 +177,11 @@ class _Backward:
             self._multiply()
             correction = inverse.solve(side - free(model.vector(self._product) * scales) - inverse.filling_times(z))
             program.write_all(solution, ops.where(going, z + correction, z).items)
-            program.write(unsettled, 0, going & ~ops.all(abs(correction) <= ops.finfo.eps**0.5 * ops.max(abs(z))))
+            program.write(
+                unsettled,
+                0,
+                going & ~ops.all(abs(correction) <= thresholds.STEP_RESIDUAL(ops.finfo.eps) * ops.max(abs(z))),
+            )
             program.write(rounds, 0, program.read(rounds) + 1)
         return regular & ir.equal(program.read(unsettled), 0) & ops.all(is_finite(model.vector(self._vector)))
 

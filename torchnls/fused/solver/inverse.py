@@ -10,6 +10,7 @@ import functools
 
 from ...methods.linear_model import Point, flatness, least_curvature, smallest_eigenvalue
 from ...methods.ops import length, nonzero
+from ...runtime import thresholds
 from .. import ir
 from ..ir import Buffer, Node, where
 from ..program import Index
@@ -59,7 +60,9 @@ class Inverse(Algebra):
         return self._factor.solve(side.items)[0]
 
     def keeps_its_digits(self) -> Node:
-        return ir.equal(self._factor.signature(), self.n) & self._factor.is_above(self.ops.finfo.eps**0.3)
+        return ir.equal(self._factor.signature(), self.n) & self._factor.is_above(
+            thresholds.WELL_CONDITIONED(self.ops.finfo.eps)
+        )
 
     def in_range(self, side: Vector) -> Vector:
         return side

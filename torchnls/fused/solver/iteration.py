@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ...methods.descent import Descent
-from ...methods.iteration import Solver
-from ...methods.space import FLAT
+from ...methods.least_squares.iteration import Solver
+from ...methods.least_squares.stopping import Limits
+from ...methods.minimize.iteration import Descent
+from ...methods.ops import FLAT
 from ...methods.status import RUNNING
-from ...methods.stopping import Limits
 from .. import ir
 from ..ir import F64, I64, Buffer, Node, external
 from ..program import Program

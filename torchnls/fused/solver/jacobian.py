@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from ...methods.box import Box
+from ...runtime.errors import Unsupported
 from .. import ir
 from ..autodiff import Gradient, gradients, second_derivatives
-from ..blueprint import Blueprint
-from ..errors import Unsupported
 from ..ir import Buffer, Node
+from ..kernel_spec import Blueprint
 from ..linear_forms import multiplied_out
 from ..lower import Lowered, lower
 from ..program import Program

@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 from ...methods.linear_model import Point, Step, rank_cutoff
 from ...methods.ops import nonzero
+from ...runtime import thresholds
 from .. import ir
 from ..ir import F64, I64, Buffer, Node, where
 from ..program import Index
@@ -200,7 +201,7 @@ class OrthogonalModel:
 
         short = ops.when(deficient, shortest)
         # Rounding errors are amplified by the ratio of two units, which shows as a huge step.
-        safe = deficient & ops.all(abs(short) * ops.finfo.eps**0.5 <= ops.max(abs(z)))
+        safe = deficient & ops.all(abs(short) * thresholds.TOLERABLE_CANCELLATION(ops.finfo.eps) <= ops.max(abs(z)))
         return Step(ops.where(safe, short, z), ir.cast(slope, ops.dtype), slope >= 0)
 
     def _combination(self) -> Vector:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from .. import ir
 from ..autodiff import Gradient, gradients
-from ..blueprint import Curvature
 from ..ir import Node
+from ..kernel_spec import Curvature
 from ..lower import apply_stage
 from ..simplify import substituted
 from .ops import Vector

@@ -15,14 +15,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...runtime.errors import Unsupported, unexpected
 from ...runtime.wrappers import unwrapped
+from ...trace.record import span_of
 from .. import ir
-from ..errors import Unsupported, unexpected
 from ..inputs import STRIDES, Inputs
 from ..ir import F32, F64, I32, I64, Node
 from ..lower import Lowered
 from ..program import Program
-from ..record import span_of
 from .emit import ENTRY, LANES, emit
 from .passes import without_coalescing_pass
 

@@ -1,0 +1,1 @@
+"""What users call: functions, layers, their options and the Solution."""

@@ -1,0 +1,132 @@
+"""Run an engine over a batch until every problem has a status."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..eager.engine import EagerEngine
+from ..methods.progress import Cohort, Engine, Progress
+from ..methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, NEEDS_CARE, RUNNING, Status
+from ..runtime.environment import without_derivatives
+from ..runtime.host import positions
+from ..runtime.ranks import Ranks
+from .callbacks import Audience, Callback, Iterate, Outcome
+from .constraints import Multipliers
+
+
+def at_start(x0: Tensor) -> Progress:
+    x = x0.clone(memory_format=torch.contiguous_format)
+    shape = x.shape[:1]
+    return Progress(
+        x, x.new_empty(shape), x.new_full(shape, RUNNING, dtype=torch.int64), x.new_zeros(shape, dtype=torch.int64)
+    )
+
+
+class Driver:
+    """Passes the problems `rows`, or all, from cohort to cohort: to a careful one, or to new multipliers."""
+
+    def __init__(self, engine: Engine, goal: Any, progress: Progress, rows: Tensor | None = None) -> None:
+        """`goal` is a `Goal`. Without constraints it needs only what judges, and a `problem` that presents results."""
+        self._engine, self._goal, self.progress, self._rows = engine, goal, progress, rows
+        self._multipliers = None
+        if goal.constrained:
+            self._multipliers = Multipliers(goal.problem, goal.models, progress, engine.limits.xtol)
+            self._multipliers.begin(self._all_rows() if rows is None else rows)
+        self.cohorts: list[Cohort] = []
+
+    def _for_round(self, first: bool) -> Engine:
+        if self._multipliers is None:
+            return self._engine
+        assert isinstance(self._engine, EagerEngine)
+        return self._engine.for_round(~self._multipliers.exact, first)
+
+    def _all_rows(self) -> Tensor:
+        return torch.arange(len(self.progress.x), device=self.progress.x.device)
+
+    def advance(self, until: Any) -> None:
+        self.cohorts = self.cohorts or [self._for_round(first=True).start(self.progress, self._rows, careful=False)]
+        for cohort in self.cohorts:
+            cohort.advance(until)
+        self.follow_up(until)
+
+    def stepwise(self) -> Iterator[tuple[int, Tensor]]:
+        """Advance one iteration at a time. After each, its number and the x from before it."""
+        progress = self.progress
+        for iteration in itertools.count(1):
+            before = progress.x.clone()
+            self.advance(iteration)
+            if progress.iterations.max() < iteration:
+                return
+            yield iteration, before
+
+    def follow_up(self, until: Any) -> None:
+        """On the problems that a cohort has left without a final status."""
+        status, multipliers = self.progress.status, self._multipliers
+        if not multipliers and int(status.min()) >= RUNNING:
+            return
+        if multipliers:
+            self._finish_rounds(multipliers, until)
+        for _ in range(1 + self._goal.may_ask_for_care):
+            self._take_care(until)
+            if len(rows := positions((status == DOUBTFUL) | (status == LAST_DOUBT))):
+                with without_derivatives():
+                    status[rows] = self._goal.judge(self.progress.x[rows].detach(), rows, status[rows] == LAST_DOUBT)
+        # Without any data the cost is zero everywhere, which no engine takes for an ordinary end.
+        if len(rows := positions((status == Status.CONVERGED) & ((self.progress.cost <= 0) | bool(multipliers)))):
+            status[rows[self._goal.unobserved(rows)]] = Status.NON_FINITE
+
+    def _hand_over(self, engine: Engine, rows: Tensor, until: Any, careful: bool) -> None:
+        self.cohorts.append(engine.start(self.progress, rows, careful))
+        self.cohorts[-1].advance(until)
+
+    def _take_care(self, until: Any) -> bool:
+        if len(rows := positions(self.progress.status == NEEDS_CARE)):
+            self._hand_over(self._engine, rows, until, careful=True)
+        return bool(len(rows))
+
+    def _finish_rounds(self, multipliers: Multipliers, until: Any) -> None:
+        while True:
+            if len(rows := positions(multipliers.ended())):
+                multipliers.update(rows)
+                again = positions(self.progress.status == AGAIN)
+                self._hand_over(self._for_round(first=False), again, until, careful=False)
+            if not self._take_care(until) and not len(rows):
+                return
+
+    def run(self, callback: Callback | None, ranks: Ranks | None = None) -> Progress:
+        progress, status, audience = self.progress, self.progress.status, Audience(callback)
+        if ranks.any(bool(audience.watching)) if ranks else audience.watching:
+            self._watched(audience, ranks)
+        else:
+            self.advance(None)
+        cost, present = self._cost(), self._goal.problem.present
+        audience.end(lambda: Outcome(*map(present, (progress.iterations, status != Status.CONVERGED, cost))))
+        return Progress(progress.x, cost, status, progress.iterations)
+
+    def _watched(self, audience: Audience, ranks: Ranks | None) -> None:
+        self.progress = progress = self.progress._replace(readings={})
+        for iteration, before in self.stepwise():
+            asked = audience.asks_to_stop(self._iterate(iteration, before))
+            if ranks.any(asked) if ranks else asked:
+                progress.status.masked_fill_(progress.status == RUNNING, Status.STOPPED)
+                return
+
+    def _cost(self) -> Tensor:
+        return self.progress.cost if self._multipliers is None else self._goal.costs(self.progress.x, self._all_rows())
+
+    def _iterate(self, iteration: int, before: Tensor) -> Iterate:
+        problem, progress = self._goal.problem, self.progress
+        return Iterate(
+            iteration=iteration,
+            x=problem.unflatten(problem.present(progress.x.clone())),
+            cost=problem.present(self._cost().clone()),
+            running=problem.present(progress.status == RUNNING),
+            converged=problem.present(progress.status == Status.CONVERGED),
+            step_size=problem.present((progress.x - before).norm(dim=1)),
+            **{name: problem.present(values.clone()) for name, values in (progress.readings or {}).items()},
+        )

@@ -1,0 +1,170 @@
+"""What a kernel is made from, and which tensor goes to which of its buffers.
+
+The residual's recording is made or confirmed on every call. The library's own functions around it, which weigh it
+and move x on its manifolds, are recorded once for each structure.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from array import array
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..geometry.chart import Chart
+from ..problem.objective import Formula, Values
+from ..problem.problem import Problem
+from ..runtime.errors import Unsupported
+from ..runtime.lru import kept
+from ..trace.record import Recorder, Recording, Tape
+
+
+class Stage(NamedTuple):
+    """A recorded function whose Python numbers are constants."""
+
+    tape: Tape
+    constants: tuple[float, ...]
+
+
+class Curvature(NamedTuple):
+    retract: Stage  # (x, step, landing) → x
+    coordinates: Stage
+    custom: tuple[bool, ...]
+
+
+class Option(NamedTuple):
+    size: int  # for one problem
+    dtype: torch.dtype
+    shared: bool
+
+
+class Blueprint(NamedTuple):
+    """Keys the cache of kernels."""
+
+    residual: Tape
+    objective: Stage | None  # (r, change of r, *weighting) → the rows, and their change
+    cost: Stage | None  # (r, *weighting) → the cost, for the backward
+    weighting: tuple[Option, ...]  # the objective takes the first of them
+    bounds: tuple[Option, ...]
+    curvature: Curvature | None
+    scalar: bool
+
+
+def _record(fn: Callable[..., Tensor], *examples: Tensor) -> Recording:
+    recorder = Recorder()
+    recorder.observe(fn, examples[0], examples[1:])
+    return recorder.recording()
+
+
+def _kinds(weighting: Values) -> tuple[Any, ...]:
+    return tuple((key, value.shape[1:], value.dtype) for key, value in weighting.items())
+
+
+def _of_the_residual(fn: Callable[..., Tensor], vectors: list[tuple[int, torch.dtype]], kinds: Any) -> Recording:
+    """Record `fn(*vectors, weighting)`."""
+    keys, count = [key for key, _, _ in kinds], len(vectors)
+    shapes = [*vectors, *((shape, kind) for _, shape, kind in kinds)]
+    return _record(
+        lambda *values: fn(*values[:count], dict(zip(keys, values[count:], strict=True))),
+        *(torch.ones(shape, dtype=kind, device="cpu") for shape, kind in shapes),
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _objective(terms: Any, size: int, dtype: torch.dtype, kinds: tuple[Any, ...]) -> Recording:
+    rows = Formula(terms, constraints=0).rows
+    return _of_the_residual(lambda *inputs: torch.stack(rows(*inputs)), [(size, dtype)] * 2, kinds)
+
+
+@functools.lru_cache(maxsize=64)
+def _cost(terms: Any, size: int, dtype: torch.dtype, kinds: tuple[Any, ...]) -> Recording:
+    return _of_the_residual(Formula(terms, constraints=0).cost, [(size, dtype)], kinds)
+
+
+def _chart(chart: Chart, x: Tensor) -> tuple[Recording, Recording]:
+    try:
+        retract = _record(chart.retract, x.clone(), x.new_zeros(chart.n), x.new_zeros(chart.n))
+    except Unsupported as obstacle:
+        raise Unsupported(str(obstacle).replace("the residual", "the manifold's function")) from None
+    return retract, _record(chart.coordinates, x.clone())
+
+
+@functools.lru_cache(maxsize=64)
+def _built_in_chart(chart: Chart, size: int, dtype: torch.dtype) -> tuple[Recording, Recording]:
+    return _chart(chart, torch.ones(size, dtype=dtype, device="cpu"))
+
+
+class Wiring(NamedTuple):
+    blueprint: Blueprint
+    names: tuple[str, ...]  # of the buffers for the shared tensors, the data, the weighting and the bounds
+    batched: tuple[str, ...]  # those of them that have a row for each problem
+    constants: dict[str, Tensor]  # what the stages read
+    numbers: array
+    strides: array  # of the batched tensors, if they are contiguous
+    repeats: dict[Any, Any]  # for `repeats` to fill
+
+    @property
+    def memory(self) -> Any:
+        """The owners of what a kernel reads beside the caller's tensors."""
+        return self.constants, self.numbers, self.strides
+
+
+def structure_of(problem: Problem) -> tuple[Any, ...]:
+    """What a kernel depends on, beside the recording and the shapes of the options."""
+    return problem.objective.formula, problem.chart.pieces, problem.scalar, *problem.objective.tensors
+
+
+def wired(problem: Problem, recording: Recording, with_cost: bool = False) -> tuple[Wiring, list[Tensor]]:
+    """The wiring, which is kept with the recording; and the tensors that follow the shared ones."""
+    objective, own, known = problem.objective, problem.data, recording.memo
+    weighting = objective.tensors and (objective.rows_first() if with_cost else objective.for_rows())
+    key: tuple[Any, ...] = with_cost, id(recording.tape), structure_of(problem)
+    if weighting or problem.bounds:
+        options = [*weighting.values(), *(problem.bounds or ())]
+        own, key = own + options, (*key, _kinds(weighting), *[(len(value) == 1, value.shape[1:]) for value in options])
+    if problem.chart.custom:  # a user's function, which may have changed
+        return _wiring(problem, recording, weighting, with_cost), own
+    return known.get(key) or kept(known, key, _wiring(problem, recording, weighting, with_cost)), own
+
+
+def _wiring(problem: Problem, recording: Recording, weighting: Values, with_cost: bool) -> Wiring:
+    constants: dict[str, Tensor] = {}
+
+    def stage(name: str, recorded: Recording) -> Stage:
+        constants.update((f"{name}shared{slot}", tensor) for slot, tensor in enumerate(recorded.shared))
+        return Stage(recorded.tape, tuple(recorded.numbers))
+
+    layout: Any = problem.objective.formula.terms, recording.tape.output.shape[0], problem.dtype
+    for_rows, chart, curvature = problem.objective.for_rows(), problem.chart, None
+    if not chart.flat:
+        retract, coordinates = (
+            _chart(chart, problem.x0[0].detach()) if chart.custom else _built_in_chart(chart, problem.n, problem.dtype)
+        )
+        curvature = Curvature(
+            stage("retract", retract), stage("coordinates", coordinates), tuple(chart.custom_entries())
+        )
+    values = *weighting.values(), *(problem.bounds or ())
+    options = tuple(Option(math.prod(value.shape[1:]), value.dtype, len(value) == 1) for value in values)
+    blueprint = Blueprint(
+        recording.tape,
+        stage("objective", _objective(*layout, _kinds(for_rows))) if for_rows else None,
+        stage("cost", _cost(*layout, _kinds(weighting))) if with_cost and not problem.scalar else None,
+        options[: len(weighting)],
+        options[len(weighting) :],
+        curvature,
+        problem.scalar,
+    )
+    sizes = [math.prod(value.shape[1:]) for value in problem.data] + [one.size for one in options if not one.shared]
+    batched = tuple(f"data{slot}" for slot in range(len(sizes)))
+    rest = iter(batched[len(problem.data) :])
+    names = (
+        *(f"shared{slot}" for slot in range(len(recording.shared))),
+        *batched[: len(problem.data)],
+        *(f"option{slot}" if option.shared else next(rest) for slot, option in enumerate(options)),
+    )
+    strides = array("q", (stride for size in sizes for stride in (size, 1)))
+    return Wiring(blueprint, names, batched, constants, array("d", recording.numbers), strides, {})

@@ -1,0 +1,1 @@
+"""Lie groups and other manifolds."""

@@ -1,0 +1,188 @@
+"""The implicit derivative of a graph's solution, as in `implicit`, with the Hessian in sparse blocks."""
+
+from __future__ import annotations
+
+import functools
+
+import torch
+from torch import Tensor
+
+from ..derivatives.checked import Derivative
+from ..derivatives.second_order import Fault
+from ..derivatives.strong_zeros import watch
+from ..gradients.backward import barred, linked
+from ..gradients.implicit import only_once, refined, with_warnings, without_second_derivatives
+from ..gradients.lagrangian import Lagrangian
+from ..gradients.products import IterativeInverse, linear_map
+from ..methods.progress import Progress
+from ..methods.status import Status
+from ..runtime import thresholds
+from ..runtime.environment import without_derivatives
+from ..runtime.errors import warn
+from ..runtime.wrappers import change_of, is_transformed, unwrapped
+from .iterative import block_jacobi, shifted
+from .linearise import Term
+from .pseudoinverse import MOST_FREE, Pseudoinverse
+from .system import System
+
+
+def differentiable(system: System, progress: Progress, exact: bool) -> tuple[Tensor, Tensor]:
+    """`progress.x` and `progress.cost`, with their derivatives. Those reach the starts of fixed variables."""
+    inputs = [*system.inputs, system.x0]
+    finite = (progress.status != Status.NON_FINITE).nonzero()[:, 0]
+    wanted = is_transformed() or any(value.requires_grad for value in inputs)
+    if not (
+        wanted
+        or (len(finite) and any(_Share(system, term, progress.x).has_derivative(finite) for term in system.terms))
+    ):
+        return progress.x, progress.cost
+    stays = torch.ones_like(system.x0[:1], dtype=torch.bool)
+    for array in system.arrays:
+        array.points(stays)[:, array.free] = False
+    point = progress.x + torch.where(stays, change_of(system.x0), 0.0)
+    x, cost = linked(progress._replace(x=point), inputs)
+    graphs = finite
+    for guarded in (False, True) if len(finite) else ():
+        if guarded:  # as in `implicit.attach`
+            for term in system.terms:
+                term.problem.has_dead_values = True
+        graphs, change, cost_change = _changes(system, point, finite, exact)
+        if len(graphs) == len(finite) or guarded:
+            for problem in (term.problem for term in system.terms if term.problem.has_dead_values):
+                change, cost_change = (watch(value, problem.arrivals) for value in (change, cost_change))
+            x, cost = x.index_add(0, graphs, change), cost.index_add(0, graphs, cost_change)
+            break
+    cuts = [cut for term in system.terms for cut in term.evaluator.cuts]
+    return with_warnings(barred(x, cuts), barred(cost, cuts), progress.status, graphs)
+
+
+class _Share:
+    """One term's part of the cost, around the solution."""
+
+    def __init__(self, system: System, term: Term, x: Tensor) -> None:
+        self._term, self._x, self._n = term, x, system.n
+        self._lagrangian = lagrangian = Lagrangian(term.evaluator, term.points(x))
+        self._exact, self._linear = lagrangian.derivatives(exact=True), lagrangian.derivatives(exact=False)
+        self.holds_jacobian = False  # constant in the gradient, for want of second derivatives
+
+    def has_derivative(self, graphs: Tensor) -> bool:
+        return self._lagrangian.has_derivative(self._term.rows(graphs))
+
+    def fault(self, graphs: Tensor, exact: bool) -> Fault | None:
+        """Also sets `holds_jacobian`."""
+        rows = self._term.rows(graphs)
+        if fault := self._lagrangian.fault(rows):
+            self.holds_jacobian = not (exact and self._lagrangian.is_spared(fault, rows))
+        return fault
+
+    def _linearised(self, graphs: Tensor, part: slice) -> list[Tensor]:
+        # What is not finite here belongs to a masked row or a fixed variable.
+        return [value.nan_to_num(0.0, 0.0, 0.0) for value in self._term.derivatives(self._x[graphs], graphs, part)]
+
+    def add_hessian(self, sums: Tensor, graphs: Tensor, exact: bool) -> None:
+        term, lagrangian = self._term, self._lagrangian
+        for part in term.parts(len(graphs), 2**19):
+            rows = term.rows(graphs, part)
+            w = lagrangian.start(rows)
+            inputs = (
+                lagrangian.inputs(rows) if exact else lagrangian.linear_inputs(rows, *self._linearised(graphs, part))
+            )
+            steps = torch.eye(w.shape[1], dtype=w.dtype, device=w.device).expand(len(w), -1, -1)
+            hessians = (self._exact if exact else self._linear).hessian_along(steps, w, inputs)
+            term.add_matrices(sums, hessians.to(sums.dtype), part)
+
+    def gradient_and_cost(self, graphs: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        term, lagrangian = self._term, self._lagrangian
+        rows, padded = term.rows(graphs), torch.nn.functional.pad(step, (0, 1))
+        w = padded[:, term.columns].flatten(0, 1)
+        if self.holds_jacobian:
+            with without_derivatives():
+                jacobian = self._linearised(graphs, slice(None))[1]
+            inputs = lagrangian.inputs(rows)[-1 - len(term.problem.data) :]
+            evaluator = term.evaluator
+            (output,) = Derivative(lagrangian.residual, 0, (evaluator.size,), term.problem.n, evaluator.hints())(
+                *inputs
+            )
+            cost, gradient = self._linear.cost_and_gradient(w, lagrangian.linear_inputs(rows, output, jacobian))
+        else:
+            cost, gradient = self._exact.cost_and_gradient(w, lagrangian.inputs(rows))
+        total = torch.zeros_like(padded).index_add(1, term.columns.view(-1), gradient.reshape(len(graphs), -1))
+        return total[:, :-1], cost.view(len(graphs), -1).sum(1)
+
+
+def _changes(system: System, x: Tensor, graphs: Tensor, exact: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The graphs whose derivatives are finite, and zeros that carry those of their x and cost."""
+    shares = [_Share(system, term, x) for term in system.terms]
+    faults = [share.fault(graphs, exact) for share in shares]
+    fault = next((fault for fault, share in zip(faults, shares, strict=True) if share.holds_jacobian), None)
+    with without_derivatives():
+        hessian = system.new_sums(len(graphs))
+        for share in shares:
+            share.add_hessian(hessian, graphs, exact and not fault)
+        finite = hessian.sum(1).isfinite()
+        graphs, hessian = graphs[finite], hessian[finite, : system.pattern.size]
+        if not len(graphs):
+            return graphs, x[:0], x[:0, 0]
+        inverse = _inverse(system, system.sums(x[graphs], graphs).matrix, hessian) if system.n else None
+
+    def evaluated(step: Tensor) -> tuple[Tensor, Tensor]:
+        gradients, costs = zip(*(share.gradient_and_cost(graphs, step) for share in shares), strict=True)
+        return sum(gradients[1:], gradients[0]), sum(costs[1:], costs[0])
+
+    gradient, cost = evaluated(x.new_zeros(len(graphs), system.n))
+    if inverse is None:
+        return graphs, torch.zeros_like(x[graphs]), change_of(cost)
+    if fault and exact:
+        return graphs, without_second_derivatives(cost, x.shape[1], fault, False), change_of(cost)
+
+    def condition(step: Tensor) -> Tensor:
+        nonlocal cost
+        again, cost = evaluated(step)
+        return again
+
+    if exact:
+        first, step = refined(inverse, gradient, condition)
+        cost = change_of(cost) - (gradient.detach() * first).sum(1)
+        step, cost = (only_once(value, next(filter(None, faults), None)) for value in (step, cost))
+    else:
+        step, cost = -inverse.apply(change_of(gradient)), change_of(cost)
+    return graphs, change_of(system.move(x[graphs].detach().T, step.T).T), cost
+
+
+def _inverse(system: System, gram: Tensor, hessian: Tensor) -> _DirectInverse | IterativeInverse:
+    gram, hessian, pattern = unwrapped(gram), unwrapped(hessian), system.pattern
+    if not system.structure.solver_name.endswith("cg"):
+        return _DirectInverse(system, gram, hessian)
+    diagonal = pattern.diagonal(gram)
+    shift = torch.where(diagonal > 0, thresholds.REGULARISATION(torch.finfo(gram.dtype).eps) * diagonal, 1.0)
+    precondition = block_jacobi(pattern.families, [shifted(family, gram, shift) for family in pattern.families])
+    return IterativeInverse(
+        lambda v: pattern.product(hessian, v.to(hessian)).to(v),
+        None,
+        system.n,
+        system.n,
+        lambda v: precondition(v.to(gram)).to(v),
+    )
+
+
+class _DirectInverse:
+    """Nothing is factorised until a derivative is asked for."""
+
+    def __init__(self, system: System, gram: Tensor, hessian: Tensor) -> None:
+        self._of = functools.cache(lambda graph: Pseudoinverse(system.structure, gram[graph], hessian[graph]))
+        self._dtype = gram.dtype
+
+    def apply(self, vector: Tensor) -> Tensor:
+        return linear_map(vector, self._solve, self._solve)
+
+    def _solve(self, vectors: Tensor) -> Tensor:
+        solved = torch.zeros_like(vectors)
+        for graph in vectors.any(1).nonzero()[:, 0].tolist():
+            inverse = self._of(graph)
+            solved[graph] = inverse(vectors[graph, None].to(self._dtype))[0]
+            if not inverse.complete:
+                warn(
+                    f"The graph leaves {MOST_FREE} or more directions free, so its gradient is damped and approximate. "
+                    "Fix the loose variables, or give them priors."
+                )
+        return solved

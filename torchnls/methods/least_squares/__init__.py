@@ -1,0 +1,1 @@
+"""The iteration for sums of squares, and its step rules."""

@@ -1,0 +1,1 @@
+"""The iteration for any smooth cost, and its step rules."""

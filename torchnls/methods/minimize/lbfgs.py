@@ -1,0 +1,184 @@
+"""L-BFGS in the compact form of Byrd, Nocedal and Schnabel: a few matrix products, and no loop over pairs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...runtime.wrappers import in_transform
+from ..line_search import LineSearch, StrongWolfe
+from ..ops import Ops, Value
+from ..settings import check_count
+from ..step_rule import Minimiser, searching
+from .along_line import AlongLine, Heading, Lesson
+from .iteration import Site
+from .lbfgs_box import step_within_box
+from .secant import SHORT, ProblemsFirst, as_rows, flags, is_quick, secant_pair
+
+_RESERVED = 2**28  # numbers; memory that is never written to costs nothing
+
+
+@dataclass(frozen=True)
+class LBFGS(Minimiser):
+    """`method="lbfgs"`: BFGS from only the last few steps. With bounds it is L-BFGS-B.
+
+    Args:
+        line_search: A name or an object.
+        history: How many steps to keep, at 2n numbers each.
+    """
+
+    line_search: str | LineSearch = field(default_factory=StrongWolfe)
+    history: int = 10
+    _name, _honours, _default_iterations = "lbfgs", ("bounds", "equality", "manifold"), 10_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("history", self.history)
+
+    def _state_size(self, n: int) -> int:
+        return 2 * int(self.history) * (n + int(self.history))
+
+    def _rule(self) -> tuple[Any, tuple[float, ...]]:
+        return searching(lambda search: AlongLine(search, _Limited(int(self.history))), self.line_search, 0.9)
+
+
+class Pairs(NamedTuple):
+    """Problems first. Each step has a slot, and takes that of the oldest once all are in use."""
+
+    ring: Tensor  # (problems, slots in use, 2, n): s and y
+    written: Tensor  # how many pairs have ever been stored
+    inverse: Tensor  # R⁻¹, where R holds sᵢᵀyⱼ unless i is the newer. A slot that does not count has zeros
+    yy: Tensor
+    overlaps: Tensor  # sᵀy, as a column
+    scale: Tensor  # of the identity that the updates start from; 0 without any
+    pull: Tensor  # Sᵀg and Yᵀg for the current gradient
+
+
+def _arrays(values: Sequence[Any], quick: bool) -> Sequence[Any]:
+    return [value.numpy() if isinstance(value, Tensor) else value for value in values] if quick else values
+
+
+class _Limited:
+    uses_hessian = False
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+
+    def begin(self, ops: Ops, zeros: Tensor) -> ProblemsFirst:
+        (n, count), size = zeros.shape, self._size
+        shapes = (size, size), (size, size), (size, 1), (1, 1), (size, 2)
+        written = zeros.new_zeros(count, dtype=torch.int64)
+        return ProblemsFirst(
+            Pairs(zeros.new_zeros(count, 1, 2, n), written, *(zeros.new_zeros(count, *shape) for shape in shapes))
+        )
+
+    def _products(self, ring: Tensor, vector: Tensor) -> Tensor:
+        """Sᵀv and Yᵀv, as two columns."""
+        if len(ring) > 1:
+            found = torch.bmm(vector[:, None], ring.flatten(1, 2).mT).view(len(ring), -1, 2)
+        elif ring.shape[3] <= SHORT:
+            found = torch.mv(ring.flatten(0, 2), vector[0]).view(1, -1, 2)
+        else:  # BLAS may keep a product with a vector on one thread, and a batch is shared out
+            found = torch.bmm(vector.expand(2, 1, -1), ring[0].permute(1, 2, 0)).permute(1, 2, 0)
+        return (
+            found
+            if ring.shape[1] == self._size
+            else torch.nn.functional.pad(found, (0, 0, 0, self._size - ring.shape[1]))
+        )
+
+    def _longer(self, ring: Tensor) -> Tensor:
+        """With one more slot, since unused ones would cost as much time as the others."""
+        count, used, _, n = ring.shape
+        if torch.is_grad_enabled() or in_transform():
+            return torch.nn.functional.pad(ring, (0, 0, 0, 0, 0, 1))
+        reserved = ring.untyped_storage().nbytes() // ring.element_size() - ring.storage_offset()
+        if ring.stride(0) <= used * 2 * n or reserved < count * ring.stride(0):  # no room behind it
+            room = ring.new_empty(count, min(self._size, max(4 * used, _RESERVED // (2 * n))), 2, n)
+            ring = room[:, :used].copy_(ring)
+        ring = ring.as_strided((count, used + 1, 2, n), ring.stride())
+        ring[:, used] = 0
+        return ring
+
+    def learn(self, ops: Ops, history: ProblemsFirst, lesson: Lesson) -> ProblemsFirst:
+        pairs: Pairs = history.value
+        if ops.may_hold(lesson.forget):
+            stays = ~flags(ops, lesson.forget, pairs.ring)[:, None, None]
+            pairs = pairs._replace(
+                inverse=torch.where(stays, pairs.inverse, 0.0), scale=torch.where(stays, pairs.scale, 0.0)
+            )
+        ring, quick, gradient = pairs.ring, is_quick(pairs.ring), as_rows(lesson.after)
+        short = quick and ring.shape[3] <= SHORT
+        with np.errstate(all="ignore"):
+            s, y, overlap, squared, size, usable = secant_pair(ops, lesson, arrays=short)
+        if quick and not np.asarray(usable):
+            return ProblemsFirst(pairs._replace(pull=self._products(ring, gradient)))
+        problems: Any = slice(None) if quick else torch.arange(len(ring), device=ring.device)
+        slot: Any = pairs.written.numpy()[0] % self._size if quick else pairs.written % self._size
+        if ring.shape[1] < self._size and (slot >= ring.shape[1] if quick else ops.may_hold(slot >= ring.shape[1])):
+            ring = self._longer(ring)
+
+        def put(array: Any, value: Any, *index: Any) -> Any:
+            """At the new pair's slot, or at `index`."""
+            place = (problems, *(index or (slot,)))
+            if not quick:
+                array = array.clone() if torch.is_grad_enabled() else array
+                old = array[place].clone()
+                value = torch.where(usable.view(-1, *[1] * (old.ndim - 1)), value, old)
+            array[place] = value
+            return array
+
+        stored = put(put(ring.numpy() if short else ring, s, slot, 0), y, slot, 1)
+        ring = ring if short else stored
+        pull = self._products(ring, gradient)
+        small = (*pairs[2:], pull, overlap[:, None], squared[:, None], size)
+        inverse, yy, overlaps, scale, earlier, now, overlap, squared, size = _arrays(small, quick)
+        # The products with y follow from those with the two gradients, which saves a pass over the ring.
+        turn = self._products(ring, y) if torch.is_grad_enabled() else (now - earlier) / size[..., None]
+        by_s, by_y = put(turn[..., :1], 0.0), put(turn[..., 1], squared[:, 0])
+        # R is triangular, so dropping its oldest row and column drops those of its inverse.
+        inverse = put(inverse, 0.0)
+        inverse = put(inverse, put((inverse @ by_s)[..., 0], -1.0) / -overlap, slice(None), slot)
+        updated = inverse, put(put(yy, by_y), by_y, slice(None), slot), put(overlaps, overlap)
+        scale = put(scale, overlap / squared, 0)
+        # NumPy's arrays have written to the tensors that they view.
+        inverse, yy, overlaps, scale = pairs[2:-1] if quick else (*updated, scale)
+        return ProblemsFirst(Pairs(ring, pairs.written + (1 if quick else usable), inverse, yy, overlaps, scale, pull))
+
+    def choose(self, ops: Ops, history: ProblemsFirst, site: Site, gauge: Value) -> Heading:
+        pairs: Pairs = history.value
+        ring, quick, gradient = pairs.ring, is_quick(pairs.ring), as_rows(ops.gauged(site.gradient, gauge))
+        if site.box:
+            step = self._within_box(pairs, gradient, *((side - site.at).T for side in site.box))
+        else:
+            pull = self._products(ring, gradient) if gradient.requires_grad else pairs.pull
+            inverse, yy, overlaps, scale, pull = _arrays((*pairs[2:-1], pull), quick)
+            first = inverse @ pull[..., :1]
+            second = inverse.swapaxes(1, 2) @ (scale * (pull[..., 1:] - yy @ first) - overlaps * first)
+            weights = (second, scale * first)
+            if quick and ring.shape[3] > SHORT:  # a batch, as in `_products`
+                joined = torch.from_numpy(np.concatenate(weights)).mT[..., : ring.shape[1]]
+                step, other = torch.bmm(joined, ring[0].transpose(0, 1))
+                step = step.add_(other).add_(gradient, alpha=-scale.item())
+            elif quick:
+                joined = torch.from_numpy(np.concatenate(weights, 2).reshape(1, -1)[:, : 2 * ring.shape[1]])
+                step = torch.addmm(gradient, joined, ring.view(-1, ring.shape[3]), beta=-scale.item())
+            else:
+                joined = torch.cat(weights, 2).view(len(ring), 1, -1)[..., : 2 * ring.shape[1]]
+                step = (joined @ ring.flatten(1, 2))[:, 0] - scale[:, 0] * gradient
+        scaled = ops.scalar(pairs.scale) > 0
+        step = torch.where(pairs.scale[:, 0] > 0, step, -gradient) if ops.may_hold(~scaled) else step
+        return Heading(step.T, scaled, gauge < 0)
+
+    def _within_box(self, pairs: Pairs, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        count, used = pairs.ring.shape[:2]
+        problems = torch.arange(count, device=gradient.device)[:, None]
+        ages = torch.arange(-used, 0, device=gradient.device)
+        slots = (pairs.written[:, None] + ages) % self._size
+        counts = (pairs.written[:, None] + ages >= 0) & (pairs.inverse[problems, slots, slots] > 0)
+        s, y = torch.where(counts[..., None, None], pairs.ring[problems, slots * counts], 0.0).unbind(2)
+        return step_within_box(s, y * pairs.scale, gradient * pairs.scale[:, 0], lower, upper)

@@ -1,1 +1,0 @@
-"""The engine for graphs: many small factors, assembled into one sparse system."""

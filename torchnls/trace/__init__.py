@@ -1,0 +1,1 @@
+"""Record a call of the user's function, and confirm that a later call is the same."""
