@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import get_args
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ import torch
 import torchnls
 from benchmarks.mgh_problems import PROBLEMS
 from torchnls import BFGS, LBFGS, Fixed, GradientDescent, Newton, NonlinearCG, Status, TrustNewton, minimize
+from torchnls.methods.minimize.first_order import Beta
 
 from .helpers import F64, close, rosenbrock, tensor
 
@@ -94,7 +96,7 @@ def test_the_trust_region_step_is_the_best_within_its_radius(engine, hard):
 @pytest.mark.parametrize(
     "method",
     [
-        *(NonlinearCG(beta=beta) for beta in torchnls.methods.first_order._FORMULAS),
+        *(NonlinearCG(beta=beta) for beta in get_args(Beta)),
         BFGS(),
         BFGS(self_scaling=True),
         LBFGS(history=2),

@@ -17,7 +17,6 @@ from ..gradients.unroll import Truncated
 from ..methods.least_squares.dogleg import Dogleg
 from ..methods.least_squares.gauss_newton import GaussNewton
 from ..methods.least_squares.levenberg_marquardt import LevenbergMarquardt
-from ..methods.least_squares.stopping import Limits, limits_for
 from ..methods.line_search import LINE_SEARCHES, LineSearch
 from ..methods.minimize.bfgs import BFGS
 from ..methods.minimize.first_order import BarzilaiBorwein, GradientDescent, NonlinearCG
@@ -25,7 +24,7 @@ from ..methods.minimize.lbfgs import LBFGS
 from ..methods.minimize.newton import Newton
 from ..methods.minimize.newton_krylov import NewtonCG, NewtonKrylov
 from ..methods.minimize.trust_region import TrustNewton
-from ..methods.settings import check_choice, check_number, named
+from ..methods.settings import Limits, check_choice, check_number, limits_for, named
 from ..methods.step_rule import Method, Minimiser
 from ..problem.bounds import check_pair
 from ..problem.losses import check_loss

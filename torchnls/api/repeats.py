@@ -17,8 +17,8 @@ from ..eager.evaluator import Evaluator
 from ..fused.engine import MOST_PROBLEMS_REPEATED
 from ..fused.inputs import are_plain
 from ..fused.kernel_spec import wired
-from ..methods.least_squares.stopping import Limits
 from ..methods.progress import Progress
+from ..methods.settings import Limits
 from ..methods.step_rule import Method
 from ..runtime.errors import Unsupported
 from ..runtime.host import on_host

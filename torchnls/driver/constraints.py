@@ -17,7 +17,7 @@ from ..eager.curvature import curvature_rows
 from ..eager.evaluator import Evaluator
 from ..eager.minimum_norm import column_norms, constrained_solution, shared_units, shortest_solution
 from ..eager.ops import TensorOps, box_of, moved_within_bounds, wiggle
-from ..methods.minimize.iteration import curvature_units
+from ..methods.minimize.rule import curvature_units
 from ..methods.ops import nonzero
 from ..methods.progress import Progress
 from ..methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, RUNNING, Status

@@ -14,7 +14,7 @@ from ..eager.linear import summary
 from ..eager.ops import box_of, space_of
 from ..eager.schemes import DescentScheme, SquaresScheme
 from ..eager.surface import Surface
-from ..methods.least_squares.stopping import Limits
+from ..methods.settings import Limits
 from ..methods.status import Status
 from ..methods.step_rule import Method, Minimiser
 from ..problem.objective import CONSTRAINTS

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..methods.least_squares.stopping import Limits
 from ..methods.minimize.secant import ProblemsFirst
 from ..methods.progress import Progress
+from ..methods.settings import Limits
 from ..methods.status import RUNNING
 from ..runtime.host import on_host, positions
 from ..runtime.internals import pytree

@@ -63,9 +63,9 @@ class NormalModel:
     def curvature(self, z: Tensor) -> Tensor:
         return (self._matrix * z.T[:, None] * z.T[..., None]).sum((1, 2))
 
-    def damped(self, weights: Tensor, pull: Tensor | None = None) -> Step:
-        target = self._target if pull is None else (weights * pull).T[..., None]
-        return self._solve(self._matrix + torch.diag_embed(weights.T), target)[0]
+    def damped(self, damping: Tensor, towards: Tensor | None = None) -> Step:
+        target = self._target if towards is None else (damping * towards).T[..., None]
+        return self._solve(self._matrix + torch.diag_embed(damping.T), target)[0]
 
     def undamped(self) -> Step:
         step, factor = self._solve(self._matrix, self._target)
@@ -127,9 +127,9 @@ class TallModel:
     def curvature(self, z: Tensor) -> Tensor:
         return (self._rows[..., :-1] * z.T[:, None]).sum(2).square().sum(1)
 
-    def damped(self, weights: Tensor, pull: Tensor | None = None) -> Step:
-        roots, r = weights.T.sqrt(), self._rows[..., -1]
-        target = torch.cat([-r, 0 * roots] if pull is None else [0 * r, roots * pull.T], 1)
+    def damped(self, damping: Tensor, towards: Tensor | None = None) -> Step:
+        roots, r = damping.T.sqrt(), self._rows[..., -1]
+        target = torch.cat([-r, 0 * roots] if towards is None else [0 * r, roots * towards.T], 1)
         q, triangle = torch.linalg.qr(torch.cat([self._rows[..., :-1], torch.diag_embed(roots)], 1))
         half = (q * target[..., None]).sum(1)
         z = torch.linalg.solve_triangular(triangle, half[..., None], upper=True)[..., 0]

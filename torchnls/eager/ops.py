@@ -46,8 +46,8 @@ class TensorOps:
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(0)
 
-    def gauged(self, vector: Tensor, gauge: Tensor) -> Tensor:
-        return vector / gauge
+    def divided(self, vector: Tensor, scale: Tensor) -> Tensor:
+        return vector / scale
 
     def max(self, vector: Tensor) -> Tensor:
         return vector.amax(0)

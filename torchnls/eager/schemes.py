@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from ..methods.box import Box
-from ..methods.least_squares.iteration import Solver
-from ..methods.least_squares.stopping import Limits
+from ..methods.least_squares.iteration import SquaresIteration
 from ..methods.line_search import Fixed
 from ..methods.linear_model import LinearModel, Point
 from ..methods.minimize.first_order import GradientDescent
-from ..methods.minimize.iteration import Descent
+from ..methods.minimize.iteration import CostIteration
 from ..methods.minimize.newton_krylov import Linearisation, NewtonKrylov
 from ..methods.ops import FLAT, Space
+from ..methods.settings import Limits
 from ..methods.step_rule import Method, Minimiser
 from .engine import Work, joined
 from .evaluator import Evaluator
@@ -44,7 +44,9 @@ class SquaresScheme:
         self._evaluator, self.limits, self.state_size = evaluator, limits, problem.chart.n**2
         self._ops, self._resumed = TensorOps(problem.dtype), False
         rule, settings = method._rule()
-        self._solver = Solver(self._ops, rule(*settings), limits, False, space_of(problem), None, equations)
+        self._iteration = SquaresIteration(
+            self._ops, rule(*settings), limits, False, space_of(problem), None, equations
+        )
         self._ftol: Tensor | None = None  # if it differs from problem to problem
         self._careful_model = TallModel if differentiable else OrthogonalModel
 
@@ -54,7 +56,7 @@ class SquaresScheme:
         return twin
 
     def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work:
-        state = self._solver.begin(x, iterations, self._resumed or careful)
+        state = self._iteration.begin(x, iterations, self._resumed or careful)
         return Work(rows, state, box_of(self._evaluator.problem, rows) or ())
 
     def step(self, work: Work, careful: bool, again: bool) -> Work:
@@ -68,10 +70,10 @@ class SquaresScheme:
             matrix = _adopted(model, taken, matrix, work.matrix, held)
             return model(self._ops, matrix, point, self._evaluator.size)
 
-        solver = self._solver._replace(orthogonal=careful, box=work.box or None)
+        iteration = self._iteration._replace(orthogonal=careful, box=work.box or None)
         if self._ftol is not None:
-            solver = solver._replace(limits=self.limits._replace(ftol=self._ftol[work.rows]))
-        state = (solver.reconsider if again else solver.iterate)(work.state, found, adopt)
+            iteration = iteration._replace(limits=self.limits._replace(ftol=self._ftol[work.rows]))
+        state = (iteration.repropose if again else iteration.advance)(work.state, found, adopt)
         return work._replace(state=state, matrix=matrix)
 
 
@@ -118,21 +120,21 @@ class DescentScheme:
         self._surface, self.limits, self.state_size = surface, limits, method._state_size(problem.chart.n)
         self._ops, self._space = TensorOps(problem.dtype), space_of(problem)
         make, settings = method._rule()
-        self._stepper = make(*settings)
-        if self._stepper.uses_hessian or problem.equality is not None:
+        self._rule = make(*settings)
+        if self._rule.uses_hessian or problem.equality is not None:
             surface.evaluator.check_dense()
         own_units = isinstance(getattr(method, "line_search", None), Fixed) or (
             isinstance(method, GradientDescent) and method.norm is not None
         )
-        self._rescales = not (self._stepper.uses_hessian or own_units or isinstance(method, NewtonKrylov))
+        self._rescales = not (self._rule.uses_hessian or own_units or isinstance(method, NewtonKrylov))
         self._rescales &= self._space is FLAT and problem.n <= DENSE
 
     def varied(self, rough: Tensor, resumed: bool) -> DescentScheme:
         return self
 
-    def _rules(self, work: Work, careful: bool) -> Descent:
+    def _iteration_for(self, work: Work, careful: bool) -> CostIteration:
         space: Space = _Scaled(work.units) if careful else self._space
-        return Descent(self._ops, self._stepper, self.limits, careful or not self._rescales, space, work.box or None)
+        return CostIteration(self._ops, self._rule, self.limits, careful or not self._rescales, space, work.box or None)
 
     def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work:
         work = Work(rows, (), box_of(self._surface.problem, rows) or ())
@@ -141,22 +143,22 @@ class DescentScheme:
                 units = self._surface.sample(x.T, rows, hessian=True)[0].units
             units = torch.where((units > 0) & units.isfinite(), units / units.amax(0), 1.0).log2().round().exp2()
             work = work._replace(units=units, box=Box(*(side * units for side in work.box)) if work.box else ())
-        return work._replace(state=self._rules(work, careful).begin(x, iterations))
+        return work._replace(state=self._iteration_for(work, careful).begin(x, iterations))
 
     def step(self, work: Work, careful: bool, again: bool) -> Work:
         x = work.state.x if again else work.state.trial
-        sample, matrix = self._surface.sample(x.T, work.rows, self._stepper.uses_hessian)
+        sample, matrix = self._surface.sample(x.T, work.rows, self._rule.uses_hessian)
         if careful:
             sample = sample._replace(gradient=sample.gradient / work.units)
 
         def adopt(taken: Tensor, x: Tensor, point: Point, held: Tensor | None) -> Any:
             nonlocal matrix
-            if not self._stepper.uses_hessian:
+            if not self._rule.uses_hessian:
                 return _Operators(self._surface, x, work.rows, work.units)
             matrix = _adopted(HessianModel, taken, matrix, work.matrix, held)
             return HessianModel(self._ops, matrix, point, 0)
 
-        rules = self._rules(work, careful)
+        iteration = self._iteration_for(work, careful)
         with np.errstate(all="ignore"):  # one problem's small algebra is NumPy's
-            state = (rules.reconsider if again else rules.iterate)(work.state, sample, adopt)
+            state = (iteration.repropose if again else iteration.advance)(work.state, sample, adopt)
         return work._replace(state=state, matrix=matrix)

@@ -13,8 +13,8 @@ from ..derivatives.compositions import Function, Results
 from ..derivatives.passes import transposed, vjp
 from ..derivatives.second_order import Fault
 from ..methods.krylov import Product
-from ..methods.minimize.iteration import Sample, curvature_units
 from ..methods.minimize.newton_krylov import Linearisation
+from ..methods.minimize.rule import Sample, curvature_units
 from ..problem.objective import CONSTRAINTS
 from ..runtime.errors import ResidualError
 from ..runtime.internals import pytree

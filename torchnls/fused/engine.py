@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..methods.least_squares.stopping import Limits
+from ..methods.settings import Limits
 from ..methods.step_rule import Method
 from ..problem.problem import Problem
 from ..runtime.environment import deferred

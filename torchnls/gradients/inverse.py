@@ -15,7 +15,7 @@ from ..eager.linear import OrthogonalModel
 from ..eager.minimum_norm import shortest_in_units
 from ..eager.ops import TensorOps
 from ..methods.linear_model import flatness, least_curvature, rank_cutoff
-from ..methods.minimize.iteration import Sample
+from ..methods.minimize.rule import Sample
 from ..methods.ops import nonzero
 from ..runtime import thresholds
 

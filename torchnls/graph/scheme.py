@@ -11,11 +11,11 @@ from torch import Tensor
 from ..driver.verdict import on_plateau
 from ..eager.engine import Work
 from ..eager.ops import TensorOps
-from ..methods.least_squares.iteration import Solver
-from ..methods.least_squares.stopping import Limits
+from ..methods.least_squares.iteration import SquaresIteration
 from ..methods.linear_model import Point, Step, point_from_sums
 from ..methods.minimize.secant import ProblemsFirst
 from ..methods.ops import choose, nonzero
+from ..methods.settings import Limits
 from ..methods.status import Status
 from ..methods.step_rule import Method
 from ..runtime import thresholds
@@ -68,11 +68,11 @@ class _Model:
         z, slope = torch.where(reliable[:, None], z, 0.0), torch.where(reliable, slope, 0.0)
         return Step(z.T.to(self._dtype), slope.to(self._dtype), reliable)
 
-    def damped(self, weights: Tensor, pull: Tensor | None = None) -> Step:
-        slight = weights.amax(0) <= self._least
+    def damped(self, damping: Tensor, towards: Tensor | None = None) -> Step:
+        slight = damping.amax(0) <= self._least
         if slight.all():
             return self.undamped()
-        solve = self._solver(weights.T.to(self._units).clamp_min(self._least), _STEP_TOLERANCE)
+        solve = self._solver(damping.T.to(self._units).clamp_min(self._least), _STEP_TOLERANCE)
         step = self._step(solve(-self._cosines))
         return choose(self._ops, slight, self.undamped(), step) if slight.any() else step
 
@@ -121,7 +121,7 @@ class GraphScheme:
         self.problem, self.limits, self.state_size = system, limits, system.pattern.size
         self._ops = _SparingOps(system.dtype, system.n)
         rule, settings = method._rule()
-        self._solver = Solver(self._ops, rule(*settings), limits, False, system)
+        self._solver = SquaresIteration(self._ops, rule(*settings), limits, False, system)
 
     def varied(self, rough: Tensor, resumed: bool) -> GraphScheme:
         return self
@@ -146,7 +146,7 @@ class GraphScheme:
             return _Model(self.problem, self._ops, matrix, point)
 
         # There is no more careful way to hand over to.
-        state = self._solver._replace(orthogonal=True).iterate(work.state, self._point(sums), adopt)
+        state = self._solver._replace(orthogonal=True).advance(work.state, self._point(sums), adopt)
         if (empty := state.point.norm <= 0).any():
             empty = empty & self.problem.unobserved(work.rows)
             state = state._replace(status=state.status.masked_fill(empty, Status.NON_FINITE))

@@ -9,9 +9,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .linear_model import LinearModel, Point, smallest_eigenvalue, step_in_x
+from .linear_model import LinearModel, Point, ScaledStep, smallest_eigenvalue, step_in_x
 from .ops import Ops, Value, choose
-from .step_rule import Proposal
 
 _PASSES = 2
 
@@ -48,8 +47,8 @@ class Box(NamedTuple):
         )
 
     def confine(
-        self, ops: Ops, at: Value, point: Point, model: LinearModel, proposal: Proposal
-    ) -> tuple[Proposal, Value]:
+        self, ops: Ops, at: Value, point: Point, model: LinearModel, proposal: ScaledStep
+    ) -> tuple[ScaledStep, Value]:
         """The proposal within the box, and where it lands, which is exactly on each bound that it meets."""
         unit = step_in_x(ops, point, 1.0)
         room = Box((self.lower - at) / unit, (self.upper - at) / unit)
@@ -61,20 +60,20 @@ class Box(NamedTuple):
         inside = self.clip(ops, at + unit * z)
         return proposal, ops.where(z <= room.lower, self.lower, ops.where(z >= room.upper, self.upper, inside))
 
-    def _bent(self, ops: Ops, point: Point, model: LinearModel, proposal: Proposal) -> Proposal:
+    def _bent(self, ops: Ops, point: Point, model: LinearModel, proposal: ScaledStep) -> ScaledStep:
         """The best of a few steps within this box, which is in the units of z."""
 
-        def clipped(z: Value) -> Proposal:
+        def clipped(z: Value) -> ScaledStep:
             z = self.clip(ops, z)
             slope = -ops.sum(point.cosines * z)
-            return Proposal(z, slope, 2 * slope - model.curvature(z), proposal.weights)
+            return ScaledStep(z, slope, 2 * slope - model.curvature(z), proposal.damping)
 
         z, best = proposal.z, clipped(proposal.z)
-        weights = ops.maximum(proposal.weights, smallest_eigenvalue(ops.finfo))
+        damping = ops.maximum(proposal.damping, smallest_eigenvalue(ops.finfo))
         stopped = self.excludes(z)
         for _ in range(_PASSES):
             edge = self.clip(ops, z)
-            correction = model.damped(ops.where(stopped, 1 / ops.finfo.eps, weights), pull=edge - z)
+            correction = model.damped(ops.where(stopped, 1 / ops.finfo.eps, damping), towards=edge - z)
             z = ops.where(stopped, edge, z + correction.z)
             stopped = stopped | self.excludes(z)
             candidate = clipped(z)

@@ -1,6 +1,6 @@
 """How far to go along a direction.
 
-A search never calls the function. It is told what one trial found, and answers with a verdict and the next
+A search never calls the function. It is told what one trial found, and answers with a decision and the next
 trial. So problems that run side by side need not wait for one another, and a search can pause anywhere.
 A trial that is not finite counts as too long.
 """
@@ -8,11 +8,13 @@ A trial that is not finite counts as too long.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 from ..runtime import thresholds
 from .ops import Ops, Value, choose, is_finite
 from .settings import check_number
+
+LineSearchName = Literal["fixed", "armijo", "strong_wolfe", "hager_zhang", "exact"]
 
 _INF = float("inf")
 _MOST_BACKTRACKS = 200
@@ -20,7 +22,7 @@ _MOST_TRIES = 40
 _LEAST_SHRINKAGE = 0.66  # of the bracket in two tries, or else it is halved
 
 
-class Probe(NamedTuple):
+class LinePoint(NamedTuple):
     """A point on the line: how far, the change of the cost from the start, and the slope there."""
 
     step: Value
@@ -33,8 +35,8 @@ class Bracket(NamedTuple):
     limit: Value  # the longest step allowed
     grain: Value  # steps that differ by less than this reach the same point
     tries: Value
-    low: Probe  # too short
-    high: Probe  # too long; its step is inf until one has been found
+    low: LinePoint  # too short
+    high: LinePoint  # too long; its step is inf until one has been found
     width: Value  # of the bracket, when last noted
     last: Value  # 1 if the next trial is to be accepted as the best that was found
 
@@ -47,11 +49,13 @@ class Outcome(NamedTuple):
 
 def open_bracket(ops: Ops, step: Value, slope: Value, limit: Value, grain: Value) -> Bracket:
     zero, far = ops.full_like(step, 0.0), ops.full_like(step, _INF)
-    return Bracket(step, limit + zero, grain + zero, zero, Probe(zero, zero, slope), Probe(far, zero, zero), far, zero)
+    return Bracket(
+        step, limit + zero, grain + zero, zero, LinePoint(zero, zero, slope), LinePoint(far, zero, zero), far, zero
+    )
 
 
 class Search(Protocol):
-    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: Probe) -> Outcome: ...
+    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint) -> Outcome: ...
 
 
 def first_step(search: Search, guess: Value, plain: Value) -> Value:
@@ -83,11 +87,11 @@ def _backtracked(bracket: Bracket, accepted: Value, shrink: Value) -> Outcome:
     )
 
 
-def _is_usable(found: Probe) -> Value:
+def _is_usable(found: LinePoint) -> Value:
     return is_finite(found.change) & is_finite(found.slope)
 
 
-def _decreases(c: Value, start_slope: Value, found: Probe) -> Value:
+def _decreases(c: Value, start_slope: Value, found: LinePoint) -> Value:
     """Armijo's condition."""
     return _is_usable(found) & (found.change < c * found.step * start_slope)
 
@@ -95,7 +99,7 @@ def _decreases(c: Value, start_slope: Value, found: Probe) -> Value:
 class _Fixed(NamedTuple):
     step: Value
 
-    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: Probe) -> Outcome:
+    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint) -> Outcome:
         return _backtracked(bracket, _is_usable(found), 0.5)
 
 
@@ -118,7 +122,7 @@ class _Armijo(NamedTuple):
     c: Value
     shrink: Value
 
-    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: Probe) -> Outcome:
+    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint) -> Outcome:
         return _backtracked(bracket, _decreases(self.c, start_slope, found), self.shrink)
 
 
@@ -139,12 +143,12 @@ class Armijo(LineSearch):
         _check_share(self, "c", "shrink")
 
 
-def _secant(a: Probe, b: Probe) -> Value:
+def _secant(a: LinePoint, b: LinePoint) -> Value:
     """Where the slope would be zero."""
     return a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope))
 
 
-def _narrowed(ops: Ops, bracket: Bracket, found: Probe, short: Value) -> Bracket:
+def _narrowed(ops: Ops, bracket: Bracket, found: LinePoint, short: Value) -> Bracket:
     return bracket._replace(
         low=choose(ops, short, found, bracket.low),
         high=choose(ops, short, bracket.high, found),
@@ -171,7 +175,7 @@ def _concluded(ops: Ops, old: Bracket, new: Bracket, step: Value, satisfied: Val
     return Outcome(new, accepted, ~accepted & ((old.last > 0) | (over & ~settle)))
 
 
-def _interpolated(ops: Ops, low: Probe, high: Probe, margin: Value) -> Value:
+def _interpolated(ops: Ops, low: LinePoint, high: LinePoint, margin: Value) -> Value:
     width = high.step - low.step
     # In units of the width and of the first slope, so that no square overflows.
     rise, slope = (high.change - low.change) / (-low.slope * width), high.slope / -low.slope
@@ -186,7 +190,7 @@ def _interpolated(ops: Ops, low: Probe, high: Probe, margin: Value) -> Value:
 
 
 def _wolfe(
-    ops: Ops, bracket: Bracket, start_slope: Value, found: Probe, c1: Value, c2: Value, margin: Value
+    ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint, c1: Value, c2: Value, margin: Value
 ) -> Outcome:
     decreased = _decreases(c1, start_slope, found)
     satisfied = decreased & (abs(found.slope) <= -c2 * start_slope)
@@ -204,7 +208,7 @@ class _StrongWolfe(NamedTuple):
     c1: Value
     c2: Value
 
-    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: Probe) -> Outcome:
+    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint) -> Outcome:
         return _wolfe(ops, bracket, start_slope, found, self.c1, self.c2, margin=0.02)
 
 
@@ -228,7 +232,7 @@ class StrongWolfe(LineSearch):
 
 
 class _Exact(NamedTuple):
-    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: Probe) -> Outcome:
+    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint) -> Outcome:
         return _wolfe(
             ops, bracket, start_slope, found, 0.0, thresholds.EXACT_LINE_SEARCH(ops.finfo.eps), margin=ops.finfo.eps
         )
@@ -245,7 +249,7 @@ class _HagerZhang(NamedTuple):
     delta: Value
     sigma: Value
 
-    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: Probe) -> Outcome:
+    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint) -> Outcome:
         satisfied = _decreases(self.delta, start_slope, found) & (found.slope >= self.sigma * start_slope)
         short = _decreases(0.0, start_slope, found) & (found.slope < 0)
         new = _narrowed(ops, bracket, found, short)

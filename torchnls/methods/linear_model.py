@@ -32,9 +32,18 @@ class Step(NamedTuple):
     reliable: Value  # False if the factorisation failed or lost all its digits
 
 
+class ScaledStep(NamedTuple):
+    """A step that a rule proposes."""
+
+    z: Value
+    slope: Value
+    predicted: Value  # the fraction of the cost that the linear model expects to remove
+    damping: Value  # the diagonal that gives this step, for whoever has to bend it at a bound
+
+
 class LinearModel(Protocol):
-    def damped(self, weights: Value, pull: Value | None = None) -> Step:
-        """Solve (A + diag(weights)) z = −c; with `pull`, for the right side weights · pull."""
+    def damped(self, damping: Value, towards: Value | None = None) -> Step:
+        """Solve (A + diag(damping)) z = −c; with `towards`, for the right side damping · towards."""
 
     def curvature(self, z: Value) -> Value:
         """zᵀAz"""

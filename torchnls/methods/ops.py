@@ -9,12 +9,13 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 import torch
 
 Value = Any
+Operand = Any
 T = TypeVar("T")
 
 
@@ -36,8 +37,8 @@ class Ops(Protocol):
 
     def dot(self, a: Value, b: Value) -> Value: ...
 
-    def gauged(self, vector: Value, gauge: Value) -> Value:
-        """`vector / gauge`"""
+    def divided(self, vector: Value, scale: Value) -> Value:
+        """`vector / scale`"""
 
     def max(self, vector: Value) -> Value: ...
 
@@ -80,6 +81,11 @@ class Operators:
     __and__ = __rand__ = _operator(operator.and_)
     __or__ = __ror__ = _operator(operator.or_)
     __neg__, __invert__, __abs__ = _operator(operator.neg), _operator(operator.invert), _operator(abs)
+
+
+def as_tensor(value: Value) -> torch.Tensor:
+    """For the rules that run only on tensors."""
+    return cast(torch.Tensor, value)
 
 
 def is_finite(a: Value) -> Value:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from .least_squares.stopping import Limits
+from .settings import Limits
 
 
 def of_memory(memory: Any) -> dict[str, Any]:
@@ -16,7 +16,7 @@ def of_memory(memory: Any) -> dict[str, Any]:
 
 def of_state(state: Any) -> dict[str, Any]:
     """`state` holds tensors, with the problems last."""
-    return {"gradient_norm": state.gradient.norm(dim=0), **of_memory(state), **of_memory(state.memory)}
+    return {"gradient_norm": state.gradient.norm(dim=0), **of_memory(state), **of_memory(state.rule_state)}
 
 
 class Progress(NamedTuple):

@@ -7,7 +7,11 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
+
+import torch
+
+from .ops import Operand
 
 
 def check_number(name: str, value: Any, wanted: str, valid: Callable[[Any], bool]) -> None:
@@ -50,3 +54,24 @@ def check_choice(name: str, value: Any, choices: Collection[str], other: str | N
     raise ValueError(
         f"Unknown {name}={value!r}. Use one of {allowed}." + (f" Did you mean {close[0]!r}?" if close else "")
     )
+
+
+class Limits(NamedTuple):
+    """When a solve stops. In a kernel these are inputs, so that another tolerance needs no compile."""
+
+    max_iter: Operand
+    ftol: Operand
+    xtol: Operand
+    gtol: Operand
+    root_ftol: Operand = 0.0  # a residual this much smaller than the first counts as zero
+    # What the undamped step may still promise at a stop by ftol, as a multiple of that. Above 1, x need not settle.
+    promise: Operand = 0.01
+
+
+def limits_for(dtype: torch.dtype, max_iter: int, ftol: float | None, xtol: float | None, gtol: float | None) -> Limits:
+    """The user's limits, with the dtype's defaults for least squares for the rest."""
+    defaults = (1e-6, 1e-6, 1e-6) if dtype == torch.float32 else (0.0, 1e-11, 1e-11)
+    ftol, xtol, gtol = (float(d if v is None else v) for v, d in zip((ftol, xtol, gtol), defaults, strict=True))
+    eps = torch.finfo(dtype).eps
+    # Iterations are counted in the solve's dtype, and a change of under 8 ulp cannot be measured.
+    return Limits(min(float(max_iter), 1 / eps), ftol if ftol >= 8 * eps else 0.0, xtol, gtol)

@@ -1,60 +1,74 @@
-"""What a method supplies to the iteration that it shares with its kind."""
+"""The step rule, which is what a method supplies to an iteration; and `Method`, its settings as a user passes them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 from .line_search import LINE_SEARCHES, LineSearch
-from .linear_model import LinearModel, Point, Step
-from .ops import Ops, Value
+from .ops import Operand, Ops, Value
 from .settings import named
 
+State = TypeVar("State")
+Trial = TypeVar("Trial", contravariant=True)
+Iterate = TypeVar("Iterate", contravariant=True)
+Proposal = TypeVar("Proposal", covariant=True)
 
-class Evidence(NamedTuple):
-    """About a least-squares trial. Changes are shares of the cost before it."""
-
-    decrease: Value  # NaN if the trial is of no use
-    predicted: Value
-    slope: Value  # as in `Step`
-    end_slope: Value  # of the cost along the step, at its end
+_LEAST_GAIN_RATIO = 1e-4
+FIRST_STEP = 0.9  # times the scaled start; 1 would land on the origin, which is often a saddle
 
 
-class Trial(NamedTuple):
-    """The verdict on the last step. Decreases are shares of the cost before it."""
+class Decision(NamedTuple):
+    """On one trial."""
 
-    first: Value  # there was no step: this is the start
+    first: Value  # there was no step: the trial is the start, and the other fields are False
     accepted: Value
-    decrease: Value
-    predicted: Value
-    moved: Value  # the step
+    finished: Value  # the iteration is over. A line search may take several trials
+    hopeless: Value  # no further trial can help
+
+    @staticmethod
+    def of(first: Value, accepted: Value, finished: Value | None = None, hopeless: Value | None = None) -> Decision:
+        """By default each trial is an iteration, and none is hopeless."""
+        later = ~first
+        return Decision(
+            first,
+            accepted & later,
+            later if finished is None else finished & later,
+            first & later if hopeless is None else hopeless & later,
+        )
 
 
-class Proposal(NamedTuple):
-    z: Value
-    slope: Value
-    predicted: Value  # the share of the cost that the linear model expects to remove
-    weights: Value  # the damping of each unknown, for whoever changes the step
+class StepRule(Protocol[State, Trial, Iterate, Proposal]):
+    """An iteration evaluates a trial, and then calls `judge`, `update` and `propose` in this order.
+
+    `State` is a named tuple of per-problem values. The other types are the iteration's: what it measures of a trial,
+    what it knows at the current point, and what it wants to hear of the next step.
+    """
+
+    def begin(self, ops: Ops, zeros: Value, resumed: bool) -> State:
+        """`zeros` is shaped like a step. `resumed` means that an earlier run has led close to the answer."""
+
+    def judge(self, ops: Ops, state: State, trial: Trial) -> tuple[Decision, State]:
+        """Accept the trial or reject it."""
+
+    def update(self, ops: Ops, state: State, iterate: Iterate, trial: Trial, decision: Decision) -> State:
+        """Adapt the damping, the radius or the history. `iterate` is the trial point if that was accepted."""
+
+    def propose(self, ops: Ops, state: State, iterate: Iterate, decision: Decision) -> tuple[Proposal, State]:
+        """The next step. A second call gives the same one, which lets autograd see how it depends on `iterate`."""
 
 
-class Rule(Protocol):
-    """A method's logic. Its `memory` is a named tuple of per-problem values. `at` holds x's coordinates."""
+def gains_enough(decrease: Value, predicted: Value) -> Value:
+    """The acceptance test of a trust region."""
+    return (decrease > 0) & (decrease > _LEAST_GAIN_RATIO * predicted)
 
-    def begin(self, ops: Ops, at: Value, resumed: bool) -> Any:
-        """The memory at the start. `resumed` means that an earlier run has led close to the answer."""
 
-    def judge(self, ops: Ops, memory: Any, found: Evidence) -> tuple[Value, Any]:
-        """Whether to accept the trial, and the memory."""
+def is_hidden_by_rounding(measured: Value, expected: Value, noise: Operand) -> Value:
+    """Whether the cost cannot resolve a change, so that the gradients at the two ends of the step must stand in.
 
-    def learn(self, ops: Ops, memory: Any, trial: Trial, at: Value, point: Point) -> Any: ...
-
-    def is_undamped(self, ops: Ops, memory: Any) -> Value:
-        """Whether the next step relies on A itself being well conditioned."""
-
-    def propose(
-        self, ops: Ops, memory: Any, at: Value, point: Point, model: LinearModel, newton: Step, first: Value
-    ) -> Proposal:
-        """The next step. `newton` is the undamped one, valid where `is_undamped`."""
+    Their mean gives the change of a quadratic exactly, and they resolve twice as many digits of x.
+    """
+    return (abs(measured) <= noise) & (expected <= noise)
 
 
 class Method:
@@ -68,12 +82,12 @@ class Method:
             object.__setattr__(self, "line_search", named("line_search", self.line_search, LINE_SEARCHES))
 
     def _rule(self) -> tuple[Any, tuple[float, ...]]:
-        """What makes its `Rule` or `Stepper`, and the arguments for that, which a kernel reads at run time."""
+        """What makes its `StepRule`, and the arguments for that, which a kernel reads at run time."""
         raise NotImplementedError
 
 
 class Minimiser(Method):
-    """A method for the iteration in `descent`."""
+    """A method for any smooth cost."""
 
     _honours: ClassVar[tuple[str, ...]] = ()
     _compiles: ClassVar[bool] = False

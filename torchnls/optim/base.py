@@ -1,18 +1,24 @@
-"""What the optimizers share: options, the loop of one `step`, rollback, and checkpoints."""
+"""What the optimizers share: options, the loop of one `step`, rollback, and checkpoints.
+
+The steps come from the rules in `methods`, as those of a solve do. The loop around them differs from a solve's: it
+works on the parameters in place, within a budget of calls, and stops by torch's tolerances.
+"""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..driver.callbacks import Audience, Callback, Iterate, Monitor, Outcome, listed
+from ..methods.ops import Value
 from ..methods.progress import of_memory
 from ..methods.settings import check_number
+from ..methods.step_rule import Decision, StepRule
 from ..problem.bounds import warn_of_pairs
 from ..runtime import internals, thresholds
 from ..runtime.entry import entry_point
@@ -20,15 +26,23 @@ from ..runtime.environment import FullPrecision
 from ..runtime.errors import warn
 from ..runtime.ranks import Ranks, fingerprint
 from . import checkpoint
-from .ops import ops_for
+from .ops import ops_for, scalar
 from .parameters import Flat, Sides, checked_bounds, is_free, real_size
-from .run import Closure, ClosureError, Run, Stop, Visit
+from .run import Closure, ClosureError, GroupOptions, Kept, Run, Stop, StopReason, Visit
 
 _PATIENCE = 30  # iterations whose change of the loss is rounding, and that find no smaller gradient
 
 
-class Optimizer(torch.optim.Optimizer):
-    """Subclasses supply `_start`, `_resume` and `_iterate`."""
+YES, NO = scalar(np.True_), scalar(np.False_)
+START = Decision(YES, NO, NO, NO)
+
+Trial = TypeVar("Trial")
+Current = TypeVar("Current")
+Proposal = TypeVar("Proposal")
+
+
+class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
+    """The type parameters are those of its `StepRule`."""
 
     _kind: ClassVar[str]
     _takes_bounds: ClassVar[bool] = False
@@ -37,33 +51,33 @@ class Optimizer(torch.optim.Optimizer):
     def __init__(self, params: Any, defaults: dict[str, Any], callback: Callback | None, distributed: Any) -> None:
         listed(callback)
         self.callback, self.distributed = callback, distributed
-        self._progress: dict[str, Any] = {"iterations": 0, "evaluations": 0, "loss": None, "stop_reason": None}
-        self._memory: Any = None
+        self._kept: Kept = {"iterations": 0, "evaluations": 0, "loss": None, "stop_reason": None}
+        self._rule_state: Any = None
         super().__init__(params, defaults)
 
     @property
     def loss(self) -> float | None:
         """At the current parameters, as the last `step` left them."""
-        return self._progress["loss"]
+        return self._kept["loss"]
 
     @property
     def iterations(self) -> int:
         """In all steps so far."""
-        return self._progress["iterations"]
+        return self._kept["iterations"]
 
     @property
     def evaluations(self) -> int:
         """The calls of the closure in all steps so far."""
-        return self._progress["evaluations"]
+        return self._kept["evaluations"]
 
     @property
-    def stop_reason(self) -> str | None:
+    def stop_reason(self) -> StopReason | None:
         """Why the last `step` ended.
 
         One of `"max_iter"`, `"max_eval"`, `"tolerance_grad"`, `"tolerance_change"`, `"stalled"`, `"non_finite"`,
         `"callback"` and `"interrupted"`.
         """
-        return self._progress["stop_reason"]
+        return self._kept["stop_reason"]
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -79,7 +93,7 @@ class Optimizer(torch.optim.Optimizer):
     def _parameters(self) -> list[Tensor]:
         return [parameter for group in self.param_groups for parameter in group["params"]]
 
-    def _options(self) -> dict[str, Any]:
+    def _options(self) -> GroupOptions:
         """Those that all groups share, checked. They may be changed between steps."""
         first, *others = [group for group in self.param_groups if group["params"]] or self.param_groups
         options = {name: first[name] for name in self.defaults if name in first and name != "bounds"}
@@ -103,31 +117,45 @@ class Optimizer(torch.optim.Optimizer):
         )
         check_number("max_iter", options["max_iter"], "a whole number, 0 or more", lambda v: v >= 0 and v % 1 == 0)
         if options["max_eval"] is None:
-            options["max_eval"] = self._default_budget(options)
+            options["max_eval"] = self._default_budget(cast(GroupOptions, options))
         check_number("max_eval", options["max_eval"], "a whole number, 1 or more", lambda v: v >= 1 and v % 1 == 0)
         for name in ("tolerance_grad", "tolerance_change"):
             if options[name] is not None:
                 check_number(name, options[name], "a number", lambda v: True)
-        self._check(options)
-        return options
+        self._check(checked := cast(GroupOptions, options))
+        return checked
 
-    def _check(self, options: dict[str, Any]) -> None:
+    def _check(self, options: GroupOptions) -> None:
         raise NotImplementedError
 
-    def _default_budget(self, options: dict[str, Any]) -> int:
+    def _default_budget(self, options: GroupOptions) -> int:
         raise NotImplementedError
 
-    def _start(self, run: Run, returned: Any) -> Any:
+    def _start(self, run: Run, returned: object) -> object:
         """Set `run.loss` and `run.gradient` from the first call of the closure. Returns what `step` does."""
         raise NotImplementedError
 
     def _resume(self, run: Run, unchanged: bool) -> None:
-        """Prepare `_memory`, which may be None or packed. `unchanged` says that this is where the last step ended."""
+        """Prepare `_rule_state`, which may be None or packed. `unchanged` says that the last step ended here."""
         raise NotImplementedError
 
-    def _iterate(self, run: Run) -> tuple[Visit | None, bool]:
-        """One iteration. Returns the new point, None if it was rejected; and whether rounding hid its effect."""
+    def _rule(self, run: Run) -> StepRule[Any, Trial, Current, Proposal]:
         raise NotImplementedError
+
+    def _iterate(self, run: Run) -> Current:
+        """What the rule is told of the current point."""
+        raise NotImplementedError
+
+    def _evaluate(self, run: Run, proposal: Proposal) -> tuple[Trial, Visit | None, Value]:
+        """Call the closure at the proposed point. Also returns whether rounding hides the change of the loss."""
+        raise NotImplementedError
+
+    def _review(self, run: Run, decision: Decision, trial: Trial, visit: Visit | None) -> tuple[Decision, bool]:
+        """The rule's decision, overruled by what only an optimizer knows; and whether the rule may learn from it."""
+        return decision, True
+
+    def _between_trials(self, run: Run) -> None:
+        """Of one line search."""
 
     @entry_point
     @torch.no_grad()
@@ -138,8 +166,8 @@ class Optimizer(torch.optim.Optimizer):
                 f"{type(self).__name__}.step needs a closure that evaluates the loss again: optimizer.step(closure). "
                 "A GradScaler passes none, so float16 mixed precision (Lightning's 16-mixed) cannot work. Use bf16."
             )
-        run = Run(closure, self._options(), self._progress)
-        self._progress["stop_reason"] = "interrupted"
+        run = Run(closure, self._options(), self._kept)
+        self._kept["stop_reason"] = "interrupted"
         run.audience, finished, earlier = Audience([*listed(self.callback), *self._monitors]), False, self.iterations
         try:
             with np.errstate(all="ignore"), FullPrecision() as run.precision:
@@ -147,16 +175,15 @@ class Optimizer(torch.optim.Optimizer):
                 try:
                     self._loop(run)
                 except Stop as stop:
-                    self._progress["stop_reason"] = stop.args[0]
+                    self._kept["stop_reason"] = stop.reason
             finished = True
         finally:
             if run.displaced:
                 run.flat.write(run.x)
-            if not finished and run.progress.get("updating"):
-                self._memory = None  # it may be half updated
-            self._progress.pop("updating", None)
+            if not finished and run.updating:
+                self._rule_state = None  # it may be half updated
             if hasattr(run, "gradient"):
-                self._progress.update(loss=float(run.loss), x=run.x, gradient=run.gradient)
+                self._kept.update({"loss": float(run.loss), "x": run.x, "gradient": run.gradient})
             first = self.state[self._parameters()[0]]
             first.clear()
             first.update(n_iter=self.iterations, func_evals=self.evaluations)  # where torch's LBFGS has them
@@ -171,7 +198,7 @@ class Optimizer(torch.optim.Optimizer):
         )
         return returned
 
-    def _begin(self, run: Run) -> Any:
+    def _begin(self, run: Run) -> object:
         parameters = self._parameters()
         bounds = self._entered_bounds()
         run.stale = [(p.grad, None if p.grad is None else internals.version_of(p.grad)) for p in parameters]
@@ -194,9 +221,9 @@ class Optimizer(torch.optim.Optimizer):
                     "The parameters differ between the ranks of torch.distributed. Broadcast them, as "
                     "DistributedDataParallel does; or pass distributed=False if each rank has a problem of its own."
                 )
-        if self._progress.get("free") != free or self._progress.get("dtype") != str(flat.dtype):
-            self._memory = None
-            self._progress.update(free=free, dtype=str(flat.dtype), x=None)
+        if self._kept.get("free") != free or self._kept.get("dtype") != str(flat.dtype):
+            self._rule_state = None
+            self._kept.update({"free": free, "dtype": str(flat.dtype), "x": None})
         return self._start(run, returned)
 
     def _entered_bounds(self) -> Sides:
@@ -212,25 +239,24 @@ class Optimizer(torch.optim.Optimizer):
         return bounds
 
     def _loop(self, run: Run) -> None:
-        options, progress, ops = run.options, self._progress, run.ops
+        options, kept, ops = run.options, self._kept, run.ops
         run.size, run.slope = ops.peak(run.x), run.slope_at(run.x, run.gradient)
-        same_x, same_gradient = (
-            progress.get("x") is not None and ops.all(progress[name].to(run.x) == getattr(run, name))
-            for name in ("x", "gradient")
-        )
-        run.loss, slope = np.float64(float(run.loss)), float(run.slope)
+        x = kept.get("x")
+        same_x = x is not None and ops.all(x.to(run.x) == run.x)
+        same_gradient = x is not None and ops.all(kept["gradient"].to(run.x) == run.gradient)
+        run.loss, slope = scalar(float(run.loss)), float(run.slope)
         if not (math.isfinite(run.loss) and math.isfinite(slope)):
             warn(
                 f"The loss or its gradient is NaN or inf where {type(self).__name__}.step starts, so it takes no step."
             )
             raise Stop("non_finite")
-        run.drifted = same_x and progress["loss"] != run.loss
+        run.drifted = bool(same_x and kept["loss"] != run.loss)
         unchanged = bool(same_x and not run.drifted and same_gradient)
         if not unchanged:
-            progress.update(idle=0, lowest_slope=float(slope))
-        progress["updating"] = True
+            kept.update({"idle": 0, "lowest_slope": slope})
+        run.updating = True
         self._resume(run, unchanged)
-        progress["updating"] = False
+        run.updating = False
 
         while run.iterations < options["max_iter"]:
             if slope <= (options["tolerance_grad"] or 0):
@@ -238,26 +264,53 @@ class Optimizer(torch.optim.Optimizer):
             if run.lr == 0:
                 raise Stop("tolerance_change")
             before = run.loss
-            visit, hidden = self._iterate(run)
-            progress["iterations"] += 1
+            visit, hidden = self._iteration(run)
+            kept["iterations"] += 1
             run.iterations += 1
             slope = float(run.slope)
-            progress["idle"] = progress["idle"] + 1 if hidden and slope >= progress["lowest_slope"] else 0
-            progress["lowest_slope"] = float(min(slope, progress["lowest_slope"]))
-            self._report(run, visit and visit.moved)
-            if visit and self._is_negligible(run, visit, abs(before - run.loss), hidden):
+            kept["idle"] = kept["idle"] + 1 if hidden and slope >= kept["lowest_slope"] else 0
+            kept["lowest_slope"] = float(min(slope, kept["lowest_slope"]))
+            self._report(run, visit.moved if visit else None)
+            if visit and self._is_negligible(run, visit, float(abs(before - run.loss)), hidden):
                 raise Stop("tolerance_change")
-            if progress["idle"] >= _PATIENCE:
+            if kept["idle"] >= _PATIENCE:
                 raise Stop("tolerance_change")
         raise Stop("tolerance_grad" if slope <= (options["tolerance_grad"] or 0) else "max_iter")
 
+    def _iteration(self, run: Run) -> tuple[Visit | None, bool]:
+        """Returns the new point, None if it was rejected; and whether rounding hid its effect."""
+        ops, kept = run.ops, self._kept
+        while True:
+            rule, iterate = self._rule(run), self._iterate(run)
+            pending = Decision(YES if kept.get("first") else NO, NO, YES if kept.get("due") else NO, NO)
+            proposal, self._rule_state = rule.propose(ops, self._rule_state, iterate, pending)
+
+            trial, visit, hidden = self._evaluate(run, proposal)
+            decision, state = rule.judge(ops, self._rule_state, trial)
+            decision, learns = self._review(run, decision, trial, visit)
+            decision = Decision(*(YES if flag else NO for flag in decision))  # on a device, one readback for all
+            self._rule_state = state
+            if decision.hopeless:
+                kept["open"] = False
+                raise Stop("stalled")
+            if accepted := visit if decision.accepted else None:
+                run.accept(accepted)
+                iterate = self._iterate(run)
+
+            run.updating = True
+            self._rule_state = rule.update(ops, state, iterate, trial, decision if learns else START)
+            kept["first"], kept["due"], run.updating = False, bool(decision.finished), False
+            if decision.finished:
+                return accepted, bool(hidden)
+            self._between_trials(run)
+
     def _is_negligible(self, run: Run, visit: Visit, change: float, hidden: bool) -> bool:
         if (tolerance := run.options["tolerance_change"]) is not None:
-            return visit.stride <= tolerance or change < tolerance
-        return hidden and visit.stride <= thresholds.STEP_OF_FEW_ULP(run.ops.finfo.eps) * visit.size
+            return bool(visit.stride <= tolerance) or change < tolerance
+        return hidden and bool(visit.stride <= thresholds.STEP_OF_FEW_ULP(run.ops.finfo.eps) * visit.size)
 
     def _report(self, run: Run, moved: Tensor | None) -> None:
-        self._progress["loss"] = float(run.loss)
+        self._kept["loss"] = float(run.loss)
         asked = bool(run.audience.watching) and self._callbacks_ask_to_stop(run, moved)
         if run.ranks.any(asked) if run.ranks and run.polls_ranks else asked:
             raise Stop("callback")
@@ -266,7 +319,7 @@ class Optimizer(torch.optim.Optimizer):
         if run.displaced:
             run.flat.write(run.x)
             run.displaced = False
-        numbers = {"cost": run.loss, **of_memory(self._memory), **run.readings}
+        numbers = {"cost": run.loss, **of_memory(self._rule_state), **run.statistics}
         iterate = Iterate(
             iteration=self.iterations,
             x=[parameter.detach().clone() for parameter in self._parameters()],
@@ -281,7 +334,9 @@ class Optimizer(torch.optim.Optimizer):
 
     def _saved(self) -> dict[str, Any]:
         memory = (
-            self._memory if self._memory is None or isinstance(self._memory, dict) else checkpoint.packed(self._memory)
+            self._rule_state
+            if self._rule_state is None or isinstance(self._rule_state, dict)
+            else checkpoint.packed(self._rule_state)
         )
         sizes = [real_size(parameter) for parameter in self._parameters()]
         return {
@@ -289,7 +344,7 @@ class Optimizer(torch.optim.Optimizer):
             "kind": type(self)._kind,
             "sizes": sizes,
             "memory": memory,
-            **self._progress,
+            **self._kept,
         }
 
     def state_dict(self) -> dict[str, Any]:
@@ -318,10 +373,8 @@ class Optimizer(torch.optim.Optimizer):
         for group, own in zip(groups, getattr(self, "param_groups", ()), strict=False):
             group.update({name: value for name, value in own.items() if name not in group})
         super().__setstate__(state)
-        self._memory = saved["memory"]
-        self._progress = {
-            name: value for name, value in saved.items() if name not in ("version", "kind", "sizes", "memory")
-        }
+        self._rule_state = saved["memory"]
+        self._kept = cast(Kept, {name: value for name, value in saved.items() if name in Kept.__annotations__})
 
     def _imported(
         self, state: dict[Any, Any], parameters: list[Tensor], groups: list[dict[str, Any]]

@@ -11,19 +11,31 @@ from ..runtime.internals import pytree
 
 KEY = "torchnls"
 VERSION = 1
+# The names of fields in a checkpoint, where they differ from today's.
+_STORED_AS = {
+    "gradient_scale": "gauge",
+    "best_step": "pace",
+    "projections": "pull",
+    "extrapolation": "leap",
+    "unbounded": "bold",
+}
 
 
-def packed(memory: Any) -> dict[str, Any]:
+def _key(path: Any) -> str:
+    return ".".join(_STORED_AS.get(name, name) for name in pytree.keystr(path).split("."))
+
+
+def packed(state: Any) -> dict[str, Any]:
     """By the path of each field. Tensors are copied, since some are updated in place."""
-    leaves = pytree.tree_flatten_with_path(memory)[0]
-    return {pytree.keystr(path): leaf.clone() if isinstance(leaf, Tensor) else float(leaf) for path, leaf in leaves}
+    leaves = pytree.tree_flatten_with_path(state)[0]
+    return {_key(path): leaf.clone() if isinstance(leaf, Tensor) else float(leaf) for path, leaf in leaves}
 
 
 def unpacked(saved: dict[str, Any], template: Any) -> Any:
     """In the structure, dtypes and device of `template`."""
 
     def restore(path: Any, like: Any) -> Any:
-        value = saved[pytree.keystr(path)]
+        value = saved[_key(path)]
         return value.to(like, copy=True) if isinstance(like, Tensor) else np.float64(value)
 
     return pytree.tree_map_with_path(restore, template)

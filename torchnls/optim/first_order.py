@@ -7,8 +7,11 @@ from typing import Any
 from torch import Tensor
 
 from ..driver.callbacks import Callback
+from ..methods.line_search import LineSearch, LineSearchName
 from ..methods.minimize import first_order
+from ..methods.step_rule import Minimiser
 from .descent import Descent, group_options
+from .run import GroupOptions
 
 
 class NonlinearCG(Descent):
@@ -29,19 +32,19 @@ class NonlinearCG(Descent):
         max_eval: int | None = None,
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
-        line_search_fn: str | None = "strong_wolfe",
+        line_search_fn: LineSearchName | None = "strong_wolfe",
         *,
-        beta: str = "polak_ribiere",
+        beta: first_order.Beta = "polak_ribiere",
         bounds: None = None,
         callback: Callback | None = None,
         distributed: Any = None,
     ) -> None:
         super().__init__(params, group_options(locals()), callback, distributed)
 
-    def _method(self, options: dict[str, Any], line_search: Any) -> Any:
+    def _method(self, options: GroupOptions, line_search: LineSearchName | LineSearch) -> Minimiser:
         return first_order.NonlinearCG(line_search, options["beta"])
 
-    def _default_budget(self, options: dict[str, Any]) -> int:
+    def _default_budget(self, options: GroupOptions) -> int:
         return 4 * int(options["max_iter"]) + 5
 
 
@@ -63,7 +66,7 @@ class GradientDescent(Descent):
         max_eval: int | None = None,
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
-        line_search_fn: str | None = "armijo",
+        line_search_fn: LineSearchName | None = "armijo",
         *,
         barzilai_borwein: bool = False,
         bounds: tuple[Any, Any] | None = None,
@@ -72,7 +75,7 @@ class GradientDescent(Descent):
     ) -> None:
         super().__init__(params, group_options(locals()), callback, distributed)
 
-    def _method(self, options: dict[str, Any], line_search: Any) -> Any:
+    def _method(self, options: GroupOptions, line_search: LineSearchName | LineSearch) -> Minimiser:
         return (first_order.BarzilaiBorwein if options["barzilai_borwein"] else first_order.GradientDescent)(
             line_search
         )

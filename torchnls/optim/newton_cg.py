@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from ..driver.callbacks import Callback
-from ..methods.minimize.iteration import Finding, Verdict
 from ..methods.minimize.newton_krylov import Steihaug
+from ..methods.minimize.rule import CostRule, CostTrial
 from ..methods.minimize.trust_region import TrustRegion
 from ..methods.settings import check_count
+from ..methods.step_rule import Decision
 from ..runtime import thresholds
-from .descent import NO, Descent, group_options
-from .run import Run, Stop, Visit
+from .descent import Descent, group_options
+from .ops import scalar
+from .run import GroupOptions, Run, Visit
 
 
 class NewtonCG(Descent):
@@ -46,28 +47,19 @@ class NewtonCG(Descent):
     ) -> None:
         super().__init__(params, group_options(locals()), callback, distributed)
 
-    def _check(self, options: dict[str, Any]) -> None:
+    def _check(self, options: GroupOptions) -> None:
         check_count("max_cg", options["max_cg"])
 
-    def _default_budget(self, options: dict[str, Any]) -> int:
+    def _default_budget(self, options: GroupOptions) -> int:
         return int(options["max_iter"] * (options["max_cg"] + 1)) + 2
 
-    def _stepper(self, run: Run) -> Any:
-        return TrustRegion(Steihaug(max(1, min(int(run.options["max_cg"]), int(run.budget) - 1))), run.lr)
+    def _rule(self, run: Run) -> CostRule[Any]:
+        return TrustRegion(Steihaug(max(1, min(int(run.options["max_cg"]), int(run.budget) - 1))), scalar(run.lr))
 
-    def _iterate(self, run: Run) -> tuple[Visit | None, bool]:
-        """The products are calls of the closure, so a step is worked out only when it is about to be tried."""
-        stepper, memory, site = self._stepper(run), self._memory, self._site(run)
-        tiny = run.opening and memory.radius < thresholds.STEP_UNSEEN_BY_COST(run.ops.finfo.eps) * run.size
-        first = np.bool_(not memory.radius > 0 or bool(tiny))
-        run.opening = False
-        start = Finding(first, None, None, None, None)
-        step, _, memory = stepper.propose(run.ops, memory, site, start, Verdict(NO, NO, NO))
-        found, visit, hidden = self._tried(run, run.x + step)
-        verdict, self._memory = stepper.judge(run.ops, memory, found)
-        self._progress["open"] = True
-        if verdict.accepted:
-            run.accept(visit)
-        elif verdict.hopeless:
-            raise Stop("stalled")
-        return (visit if verdict.accepted else None), bool(hidden)
+    def _must_restart(self, run: Run, goes_on: bool) -> bool:
+        """The radius carries over to new data, unless it has collapsed."""
+        radius, least = self._rule_state.radius, thresholds.STEP_UNSEEN_BY_COST(run.ops.finfo.eps) * run.size
+        return not radius > 0 or (not goes_on and bool(radius < least))
+
+    def _review(self, run: Run, decision: Decision, trial: CostTrial, visit: Visit | None) -> tuple[Decision, bool]:
+        return decision, True

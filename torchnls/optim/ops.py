@@ -6,17 +6,22 @@ Those cost a tenth of a microsecond, and unlike Python's floats they divide by z
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..methods.minimize.secant import SHORT
+from ..methods.ops import Value
 from ..runtime.host import may_hold, on_host
 from .pending import Ledger, Pending, known_if_free, noted
 
 T = TypeVar("T")
+
+
+def scalar(value: float | np.generic) -> Value:
+    return cast(Value, value if isinstance(value, np.generic) else np.float64(value))
 
 
 def _lifted(value: Any) -> Any:
@@ -86,8 +91,8 @@ class SingleOps:
     def is_even(self, count: Any) -> np.bool_:
         return np.bool_(count % 2 == 0)
 
-    def gauged(self, vector: Tensor, gauge: np.float64) -> Tensor:
-        return vector if gauge == 1 else vector / gauge
+    def divided(self, vector: Tensor, scale: np.float64) -> Tensor:
+        return vector if scale == 1 else vector / scale
 
     def may_hold(self, condition: Any) -> bool:
         return may_hold(condition) if isinstance(condition, Tensor) else bool(condition)
@@ -130,9 +135,9 @@ class DeviceOps(SingleOps):
     def along(self, x: Tensor, step: Any, direction: Tensor) -> Tensor:
         return torch.addcmul(x, direction, self._ledger.tensor(self.minimum(step, self.finfo.max)))
 
-    def gauged(self, vector: Tensor, gauge: Any) -> Tensor:
-        gauge = known_if_free(gauge)
-        return vector / gauge if isinstance(gauge, Pending) else super().gauged(vector, gauge)
+    def divided(self, vector: Tensor, scale: Any) -> Tensor:
+        scale = known_if_free(scale)
+        return vector / scale if isinstance(scale, Pending) else super().divided(vector, scale)
 
     def may_hold(self, condition: Any) -> bool:
         condition = known_if_free(condition)

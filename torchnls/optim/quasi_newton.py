@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from ..driver.callbacks import Callback
+from ..methods.line_search import LineSearch, LineSearchName
 from ..methods.minimize import bfgs, lbfgs
-from ..methods.minimize.along_line import Lesson
+from ..methods.minimize.along_line import SecantUpdate
 from ..methods.settings import check_count
+from ..methods.step_rule import Minimiser
 from . import checkpoint
-from .descent import NO, YES, Descent, group_options
+from .base import NO, YES
+from .descent import Descent, group_options
 from .parameters import real_size
-from .run import Run
+from .run import GroupOptions, Run
 
 
 class LBFGS(Descent):
@@ -51,7 +54,7 @@ class LBFGS(Descent):
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
         history_size: int = 100,
-        line_search_fn: str | None = "strong_wolfe",
+        line_search_fn: LineSearchName | None = "strong_wolfe",
         *,
         bounds: tuple[Any, Any] | None = None,
         callback: Callback | None = None,
@@ -59,7 +62,7 @@ class LBFGS(Descent):
     ) -> None:
         super().__init__(params, group_options(locals()), callback, distributed)
 
-    def _method(self, options: dict[str, Any], line_search: Any) -> Any:
+    def _method(self, options: GroupOptions, line_search: LineSearchName | LineSearch) -> Minimiser:
         check_count("history_size", options["history_size"])
         return lbfgs.LBFGS(line_search, options["history_size"])
 
@@ -85,20 +88,23 @@ class LBFGS(Descent):
         return saved
 
     def _learn_imported(self, run: Run) -> None:
-        if not (imported := self._progress.pop("imported", None)):
+        if not (imported := self._kept.pop("imported", None)):
             return
         sizes = [real_size(parameter) for parameter in self._parameters()]
 
         def own(vector: Tensor) -> Tensor:
             parts = vector.split(sizes)
-            return torch.cat([parts[index] for index in self._progress["free"]]).to(run.x)[:, None]
+            return torch.cat([parts[index] for index in self._kept["free"]]).to(run.x)[:, None]
 
-        history, zeros = self._memory.history, torch.zeros_like(run.x)
+        assert run.line_rule is not None
+        history, zeros = self._rule_state.history, torch.zeros_like(run.x)
         turns = [*map(own, imported["turns"]), run.gradient - own(imported["gradient"])]
         for step, turn in zip(map(own, imported["steps"]), turns, strict=True):
             for taken, after in ((NO, zeros), (YES, turn)):  # from a gradient of zero to one of y
-                history = run.stepper.direction.learn(run.ops, history, Lesson(taken, NO, step, zeros, after, 0.0, 1.0))
-        self._memory = self._memory._replace(history=history, gauge=np.float64(1))
+                history = run.line_rule.direction.learn(
+                    run.ops, history, SecantUpdate(taken, NO, step, zeros, after, 0.0, 1.0)
+                )
+        self._rule_state = self._rule_state._replace(history=history, gradient_scale=np.float64(1))
 
 
 class BFGS(Descent):
@@ -119,7 +125,7 @@ class BFGS(Descent):
         max_eval: int | None = None,
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
-        line_search_fn: str | None = "strong_wolfe",
+        line_search_fn: LineSearchName | None = "strong_wolfe",
         *,
         self_scaling: bool = False,
         bounds: None = None,
@@ -128,10 +134,10 @@ class BFGS(Descent):
     ) -> None:
         super().__init__(params, group_options(locals()), callback, distributed)
 
-    def _method(self, options: dict[str, Any], line_search: Any) -> Any:
+    def _method(self, options: GroupOptions, line_search: LineSearchName | LineSearch) -> Minimiser:
         return bfgs.BFGS(line_search, bool(options["self_scaling"]))
 
-    def _check(self, options: dict[str, Any]) -> None:
+    def _check(self, options: GroupOptions) -> None:
         super()._check(options)
         if free := [parameter for parameter in self._parameters() if parameter.requires_grad]:
             dtype = functools.reduce(torch.promote_types, (p.dtype.to_real() for p in free), torch.float32)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import numpy as np
 import torch
@@ -12,14 +12,23 @@ from torch import Tensor
 
 from ..driver.callbacks import Audience
 from ..methods.box import Box
+from ..methods.least_squares.levenberg_marquardt import Scaling
+from ..methods.line_search import LineSearchName
+from ..methods.minimize.along_line import AlongLine
+from ..methods.minimize.first_order import Beta
+from ..methods.ops import Value
 from ..runtime import internals
 from ..runtime.environment import FullPrecision
 from ..runtime.errors import CallError
 from ..runtime.ranks import Ranks, fingerprint
+from .linear_model import ClosureModel
 from .ops import SingleOps
 from .parameters import Flat
 
-Closure = Callable[[], Any]
+Closure = Callable[[], object]
+StopReason = Literal[
+    "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "stalled", "non_finite", "callback", "interrupted"
+]
 
 
 class ClosureError(CallError, TypeError):
@@ -27,20 +36,66 @@ class ClosureError(CallError, TypeError):
 
 
 class Stop(Exception):
-    """Ends a `step`. Its argument is the reason."""
+    """Ends a `step`."""
+
+    def __init__(self, reason: StopReason) -> None:
+        self.reason = reason
+
+
+class GroupOptions(TypedDict, total=False):
+    """Those that all groups of parameters share. Each optimizer has some of them."""
+
+    lr: float | Tensor
+    max_iter: int
+    max_eval: int
+    tolerance_grad: float | None
+    tolerance_change: float | None
+    line_search_fn: LineSearchName | None
+    history_size: int
+    self_scaling: bool
+    beta: Beta
+    barzilai_borwein: bool
+    max_cg: int
+    damping: float
+    scaling: Scaling
+
+
+class Kept(TypedDict, total=False):
+    """What lasts from one `step` to the next, beside the step rule's state. The keys are those of a checkpoint."""
+
+    iterations: int
+    evaluations: int
+    loss: float | None
+    stop_reason: StopReason | None
+    x: Tensor | None  # where the last step ended
+    gradient: Tensor
+    free: list[int]  # the parameters that x holds
+    dtype: str
+    idle: int  # iterations whose change of the loss was rounding, and that found no smaller gradient
+    lowest_slope: float
+    peak: float  # the largest |loss| so far
+    noise: list[float] | None  # of the loss and the gradient from call to call; absent until it has been measured
+    first: bool  # the rule has been started at x, and has taken no step from there
+    due: bool  # an iteration has finished, and the rule has yet to propose the next
+    open: bool  # the rule's state belongs to x
+    shape: list[int | None]  # the options that the layout of that state depends on
+    settings: list[float | LineSearchName | None]  # those that a line search under way depends on
+    box: list[float] | None
+    imported: dict[str, Any]  # the history of torch's LBFGS
 
 
 class Visit(NamedTuple):
-    """A point that was tried, with all that the loop may want to know of it. On a device, that is fetched at once."""
+    """A point that was tried."""
 
     x: Tensor
-    loss: Any
+    loss: Value
     gradient: Tensor
     moved: Tensor
     # The largest entries: of x; of the gradient, where no bound holds; of the step.
-    size: Any
-    slope: Any
-    stride: Any
+    size: Value
+    slope: Value
+    stride: Value
+    model: ClosureModel | None = None
 
 
 class Run:
@@ -51,34 +106,35 @@ class Run:
     box: Box | None
     ranks: Ranks | None
     x: Tensor
-    loss: Any
+    loss: Value
     gradient: Tensor
-    size: Any
-    slope: Any
+    size: Value
+    slope: Value
+    model: ClosureModel | None = None  # for Levenberg–Marquardt
+    line_rule: AlongLine | None = None  # once it has been made
     precision: FullPrecision
     stale: list[tuple[Tensor | None, int | None]]  # each gradient and its version before the first call
     drifted: bool  # the loss is not what the last step found at this point
-    opening: bool  # a new line is due
     nodes: int  # that autograd has recorded in the last call of the closure
-    stepper: Any
-    model: Any
     audience: Audience
 
-    def __init__(self, closure: Closure, options: dict[str, Any], progress: dict[str, Any]) -> None:
-        self._closure, self.options, self.progress = closure, options, progress
+    def __init__(self, closure: Closure, options: GroupOptions, kept: Kept) -> None:
+        self._closure, self.options, self.kept = closure, options, kept
         self.budget = options["max_eval"]
         self.lr = float(options["lr"])
-        self.numpy_errors: Any = np.geterr()
+        self.numpy_errors = np.geterr()
         self.iterations = 0
-        self.displaced = self.polls_ranks = False
-        self.readings: dict[str, Any] = {}
-        self.after_failure = progress["stop_reason"] in ("stalled", "tolerance_change", "interrupted")
+        self.displaced = False  # the parameters hold a trial, and not x
+        self.updating = False  # the rule's state is being changed in place
+        self.polls_ranks = False  # some rank has a callback, which may stop all
+        self.statistics: dict[str, Value] = {}
+        self.after_failure = kept["stop_reason"] in ("stalled", "tolerance_change", "interrupted")
 
-    def call(self) -> Any:
+    def call(self) -> object:
         if self.budget <= 0:
             raise Stop("max_eval")
         self.budget -= 1
-        self.progress["evaluations"] += 1
+        self.kept["evaluations"] += 1
         with torch.enable_grad(), self.as_the_user_had_it():
             since = internals.next_sequence_number()
             returned = self._closure()
@@ -90,17 +146,15 @@ class Run:
         with np.errstate(**self.numpy_errors), self.precision.suspended():
             yield
 
-    def slope_at(self, x: Tensor, gradient: Tensor) -> Any:
+    def slope_at(self, x: Tensor, gradient: Tensor) -> Value:
         return self.ops.peak(gradient if self.box is None else gradient.masked_fill(self.box.presses(x, gradient), 0))
 
+    def visit(self, x: Tensor, size: Value, loss: Value, gradient: Tensor, model: ClosureModel | None = None) -> Visit:
+        moved, peak = x - self.x, self.ops.peak
+        return Visit(x, loss, gradient, moved, size, self.slope_at(x, gradient), peak(moved), model)
+
     def accept(self, visit: Visit) -> None:
-        self.x, self.loss, self.gradient, self.size, self.slope = (
-            visit.x,
-            visit.loss,
-            visit.gradient,
-            visit.size,
-            visit.slope,
-        )
+        self.x, self.loss, self.gradient, _, self.size, self.slope, _, self.model = visit
         self.displaced = False
 
     def place(self, x: Tensor) -> Tensor:
@@ -111,11 +165,11 @@ class Run:
         self.flat.write(x)
         return self.flat.read() if self.flat.rounds else x
 
-    def total(self, value: Any) -> Any:
+    def total(self, value: Value) -> Value:
         """Of a scalar, over the ranks."""
         return self.ops.scalar(self.ranks.total(self.x.new_ones(()) * value)) if self.ranks else value
 
-    def averaged(self, loss: Any, gradient: Tensor) -> tuple[Any, Tensor]:
+    def averaged(self, loss: Value, gradient: Tensor) -> tuple[Value, Tensor]:
         """Over the ranks. DistributedDataParallel may have done that for the gradient."""
         if not (ranks := self.ranks):
             return loss, gradient

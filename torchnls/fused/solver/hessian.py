@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ...methods.linear_model import Point
-from ...methods.minimize.iteration import Sample, curvature_units
+from ...methods.minimize.rule import Sample, curvature_units
 from ...methods.ops import is_finite
 from .. import ir
 from ..ir import Node, where

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ...methods.least_squares.iteration import Solver
-from ...methods.least_squares.stopping import Limits
-from ...methods.minimize.iteration import Descent
+from ...methods.least_squares.iteration import SquaresIteration
+from ...methods.least_squares.levenberg_marquardt import DampingRule
+from ...methods.minimize.iteration import CostIteration
 from ...methods.ops import FLAT
+from ...methods.settings import Limits
 from ...methods.status import RUNNING
 from .. import ir
 from ..ir import F64, I64, Buffer, Node, external
@@ -31,7 +32,7 @@ class Recipe(NamedTuple):
 
     rule: Callable[..., Any]
     settings: int  # how many arguments `rule` takes
-    equations: int | None  # as for `Solver`
+    equations: int | None  # as for `SquaresIteration`
     careful: bool = False
 
 
@@ -47,11 +48,11 @@ class Iteration:
         self._model: Any
         self._solver: Any
         if problem.scalar:
-            self._model, self._solver = HessianModel(ops, problem), Descent(ops, rule, limits, True, space)
+            self._model, self._solver = HessianModel(ops, problem), CostIteration(ops, rule, limits, True, space)
         else:
-            any_step = not getattr(rule, "takes_undamped_steps", True)
+            any_step = isinstance(rule, DampingRule)  # it takes no undamped step
             self._model = OrthogonalModel(ops, problem) if recipe.careful else NormalModel(ops, problem, any_step)
-            self._solver = Solver(ops, rule, limits, recipe.careful, space, None, recipe.equations)
+            self._solver = SquaresIteration(ops, rule, limits, recipe.careful, space, None, recipe.equations)
 
         zero = ir.const(0, dtype)
         template = self.begin(Vector([zero] * n), zero)
@@ -78,9 +79,9 @@ class Iteration:
         solver, fixed = self._solver._replace(box=box), box.fixed() if box else None
         if self._problem.scalar:
             sample = model.sample(solver.space.coordinates(Vector(trial)), fixed)
-            state = solver.iterate(state, sample, lambda taken, x, *rest: model.adopt(taken, *rest))
+            state = solver.advance(state, sample, lambda taken, x, *rest: model.adopt(taken, *rest))
         else:
-            state = solver.iterate(state, model.evaluate(fixed), model.adopt)
+            state = solver.advance(state, model.evaluate(fixed), model.adopt)
         changed = [(k, node) for k, node in enumerate(nodes_of(state)) if node is not ir.load(self.state, k)]
         done = active & (~ir.equal(state.status, RUNNING) | (state.iterations >= ir.cast(until, self._ops.dtype)))
         program.compute([done, *(node for _, node in changed)])

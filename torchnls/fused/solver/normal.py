@@ -75,13 +75,13 @@ class NormalModel(Algebra):
             program.write(total, 0, ir.fma(program.read(row), program.read(step, i), program.read(total)))
         return 2 * program.read(total)
 
-    def _factorised(self, weights: list[Node] | None) -> tuple[Factor, Node]:
+    def _factorised(self, damping: list[Node] | None) -> tuple[Factor, Node]:
         factor = Factor(self.ops, self.n)
-        return factor, factor.factorise(lambda at: self.program.read(self.matrix, at), weights)
+        return factor, factor.factorise(lambda at: self.program.read(self.matrix, at), damping)
 
-    def damped(self, weights: Vector, pull: Vector | None = None) -> Step:
-        factor, pivot = self._factorised(weights.items)
-        return Step(*factor.solve(self._target if pull is None else (weights * pull).items), pivot > 0)
+    def damped(self, damping: Vector, towards: Vector | None = None) -> Step:
+        factor, pivot = self._factorised(damping.items)
+        return Step(*factor.solve(self._target if towards is None else (damping * towards).items), pivot > 0)
 
     def undamped(self) -> Step:
         floor = smallest_eigenvalue(self.ops.finfo)

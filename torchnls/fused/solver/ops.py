@@ -86,8 +86,8 @@ class NodeOps:
     def dot(self, a: Vector, b: Vector) -> Node:
         return self.sum(a * b)
 
-    def gauged(self, vector: Vector, gauge: Node) -> Vector:
-        return vector / gauge
+    def divided(self, vector: Vector, scale: Node) -> Vector:
+        return vector / scale
 
     def max(self, vector: Vector) -> Node:
         return functools.reduce(ir.larger, vector.items)

@@ -162,16 +162,16 @@ class OrthogonalModel:
 
         return ir.cast(self._fold(n, add_row), self._ops.dtype)
 
-    def damped(self, weights: Vector, pull: Vector | None = None) -> Step:
+    def damped(self, damping: Vector, towards: Vector | None = None) -> Step:
         program, n = self._program, self._n
-        roots = self._buffer(self._ops.sqrt(weights).items)
+        roots = self._buffer(self._ops.sqrt(damping).items)
         self._fill(n + 1, lambda i, j: where(ir.equal(i, j), program.read(roots, j), 0))
-        for k, entry in enumerate([] if pull is None else pull.items):
+        for k, entry in enumerate([] if towards is None else towards.items):
             self._set(k, n, -ir.cast(entry, F64) * program.read(roots, k))
         for i in program.range(0, n):
             for j in program.range(0, n + 1):
                 program.write(self._row, j, program.read(self.matrix, i * (n + 1) + j))
-            if pull is not None:
+            if towards is not None:
                 program.write(self._row, n, 0)
             self._absorb_row()
         slope = self._column_dot(n, n)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..linear_model import LinearModel, Point, Step
+from ..linear_model import ScaledStep
 from ..ops import Ops, Value, length, nonzero
 from ..settings import check_number
-from ..step_rule import Evidence, Method, Proposal, Trial
-from ..trust import first_bound, gains_enough, shrinkage
+from ..step_rule import Decision, Method, gains_enough
+from .rule import SquaresIterate, SquaresTrial, first_bound, shrinkage
 
 
 @dataclass(frozen=True)
@@ -27,51 +27,49 @@ class Dogleg(Method):
         check_number("radius", self.radius, "a positive number", lambda v: v > 0)
 
     def _rule(self) -> tuple[type, tuple[float, ...]]:
-        return _Rule, (self.radius,)
+        return _DoglegRule, (self.radius,)
 
 
-class _Memory(NamedTuple):
+class _DoglegState(NamedTuple):
     radius: Value  # in the units of the residual
     scale: Value  # the largest norm that each column has had
 
 
-class _Rule(NamedTuple):
+class _DoglegRule(NamedTuple):
     first_radius: Value
 
-    def begin(self, ops: Ops, at: Value, resumed: bool) -> _Memory:
-        return _Memory(ops.full_like(ops.sum(at), 0.0), ops.full_like(at, 0.0))
+    def begin(self, ops: Ops, zeros: Value, resumed: bool) -> _DoglegState:
+        return _DoglegState(ops.sum(zeros), zeros)
 
-    def judge(self, ops: Ops, memory: _Memory, found: Evidence) -> tuple[Value, _Memory]:
-        return gains_enough(found.decrease, found.predicted), memory
+    def judge(self, ops: Ops, state: _DoglegState, trial: SquaresTrial) -> tuple[Decision, _DoglegState]:
+        return Decision.of(trial.first, gains_enough(trial.decrease, trial.predicted)), state
 
-    def learn(self, ops: Ops, memory: _Memory, trial: Trial, at: Value, point: Point) -> _Memory:
-        taken = ops.minimum(point.norm * length(ops, memory.scale * trial.moved / point.norm), memory.radius)
-        poor = ~trial.accepted | (trial.decrease < 0.25 * trial.predicted)
+    def update(
+        self, ops: Ops, state: _DoglegState, iterate: SquaresIterate, trial: SquaresTrial, decision: Decision
+    ) -> _DoglegState:
+        point = iterate.point
+        taken = ops.minimum(point.norm * length(ops, state.scale * trial.moved / point.norm), state.radius)
+        poor = ~decision.accepted | (trial.decrease < 0.25 * trial.predicted)
         good = trial.decrease > 0.75 * trial.predicted
-        radius = ops.where(good, ops.maximum(memory.radius, 2 * taken), memory.radius)
-        radius = ops.where(poor, ops.where(taken > 0, taken, memory.radius) / 2, radius)
-        first = self.first_radius * first_bound(ops, at, point) * point.norm
-        return _Memory(ops.where(trial.first, first, radius), ops.maximum(memory.scale, point.columns))
+        radius = ops.where(good, ops.maximum(state.radius, 2 * taken), state.radius)
+        radius = ops.where(poor, ops.where(taken > 0, taken, state.radius) / 2, radius)
+        first = self.first_radius * first_bound(ops, iterate) * point.norm
+        return _DoglegState(ops.where(trial.first, first, radius), ops.maximum(state.scale, point.columns))
 
-    def is_undamped(self, ops: Ops, memory: _Memory) -> Value:
-        return ~(memory.radius < 0)
+    def is_undamped(self, ops: Ops, state: _DoglegState) -> Value:
+        return ~(state.radius < 0)
 
     def propose(
-        self,
-        ops: Ops,
-        memory: _Memory,
-        at: Value,
-        point: Point,
-        model: LinearModel,
-        newton: Step,
-        first: Value,
-    ) -> Proposal:
+        self, ops: Ops, state: _DoglegState, iterate: SquaresIterate, decision: Decision
+    ) -> tuple[ScaledStep, _DoglegState]:
+        _, point, model, newton = iterate
+        assert newton is not None
         # The region is a ball in u = stretch · z.
-        stretch, radius = shrinkage(ops, memory.scale, point), memory.radius / point.norm
+        stretch, radius = shrinkage(ops, state.scale, point), state.radius / point.norm
         steepness = length(ops, point.cosines / stretch)
         downhill = -point.cosines / (stretch * nonzero(ops, steepness))
         reach = steepness / nonzero(ops, model.curvature(downhill / stretch))
-        corner = ops.minimum(reach, radius) * downhill
+        corner = ops.minimum(reach, radius) * downhill  # the Cauchy point
 
         leg = stretch * newton.z - corner
         leg_length = length(ops, leg)
@@ -84,4 +82,4 @@ class _Rule(NamedTuple):
         slope = ops.where(inside, newton.slope, -ops.sum(point.cosines * z))
         curvature = ops.where(inside, slope, model.curvature(z))
         damping = (slope - curvature) / nonzero(ops, radius * radius)  # what would give so short a step
-        return Proposal(z, slope, 2 * slope - curvature, damping * stretch * stretch)
+        return ScaledStep(z, slope, 2 * slope - curvature, damping * stretch * stretch), state

@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ..line_search import Armijo, Bracket, LineSearch, Probe, Search, first_step, open_bracket
-from ..linear_model import LinearModel, Point, Step
+from ..line_search import Armijo, Bracket, LinePoint, LineSearch, Search, first_step, open_bracket
+from ..linear_model import ScaledStep
 from ..ops import Ops, Value, choose
-from ..step_rule import Evidence, Method, Proposal, Trial, searching
+from ..step_rule import Decision, Method, searching
+from .rule import SquaresIterate, SquaresTrial
 
 
 @dataclass(frozen=True)
@@ -23,42 +24,39 @@ class GaussNewton(Method):
     _name = "gn"
 
     def _rule(self) -> tuple[Any, tuple[float, ...]]:
-        return searching(_Rule, self.line_search, 0.9)
+        return searching(_GaussNewtonRule, self.line_search, 0.9)
 
 
-class _Rule(NamedTuple):
+class _GaussNewtonRule(NamedTuple):
     search: Search
 
-    def begin(self, ops: Ops, at: Value, resumed: bool) -> Bracket:
-        one = ops.full_like(ops.sum(at), 1.0)
+    def begin(self, ops: Ops, zeros: Value, resumed: bool) -> Bracket:
+        one = ops.full_like(ops.sum(zeros), 1.0)
         return open_bracket(ops, first_step(self.search, one, one), -one, float("inf"), 0.0)
 
-    def judge(self, ops: Ops, memory: Bracket, found: Evidence) -> tuple[Value, Bracket]:
+    def judge(self, ops: Ops, state: Bracket, trial: SquaresTrial) -> tuple[Decision, Bracket]:
         # The cost is measured in units that give the line the slope −1 at its start.
-        unit = memory.step / (2 * found.slope)
-        probe = Probe(memory.step, -found.decrease * unit, found.end_slope * unit / memory.step)
-        outcome = self.search.update(ops, memory, -1.0, probe)
+        unit, descends = state.step / (2 * trial.slope), trial.slope > 0
+        found = LinePoint(state.step, -trial.decrease * unit, trial.end_slope * unit / state.step)
+        outcome = self.search.update(ops, state, -1.0, found)
         # After a failure only a step of zero is left, which ends the solve.
-        bracket = outcome.bracket._replace(step=ops.where(outcome.failed, 0.0, outcome.bracket.step))
-        return outcome.accepted & (found.slope > 0), bracket._replace(
-            step=ops.where(found.slope > 0, bracket.step, 0.5 * memory.step)
-        )
+        step = ops.where(descends, ops.where(outcome.failed, 0.0, outcome.bracket.step), 0.5 * state.step)
+        return Decision.of(trial.first, outcome.accepted & descends), outcome.bracket._replace(step=step)
 
-    def learn(self, ops: Ops, memory: Bracket, trial: Trial, at: Value, point: Point) -> Bracket:
-        return choose(ops, trial.first | trial.accepted, self.begin(ops, at, resumed=False), memory)
+    def update(
+        self, ops: Ops, state: Bracket, iterate: SquaresIterate, trial: SquaresTrial, decision: Decision
+    ) -> Bracket:
+        return choose(ops, trial.first | decision.accepted, self.begin(ops, iterate.at, resumed=False), state)
 
-    def is_undamped(self, ops: Ops, memory: Bracket) -> Value:
-        return memory.tries >= 0
+    def is_undamped(self, ops: Ops, state: Bracket) -> Value:
+        return state.tries >= 0
 
     def propose(
-        self,
-        ops: Ops,
-        memory: Bracket,
-        at: Value,
-        point: Point,
-        model: LinearModel,
-        newton: Step,
-        first: Value,
-    ) -> Proposal:
-        slope = memory.step * newton.slope
-        return Proposal(memory.step * newton.z, slope, abs(2 - memory.step) * slope, ops.full_like(at, 0.0))
+        self, ops: Ops, state: Bracket, iterate: SquaresIterate, decision: Decision
+    ) -> tuple[ScaledStep, Bracket]:
+        newton = iterate.newton
+        assert newton is not None
+        slope = state.step * newton.slope
+        return ScaledStep(
+            state.step * newton.z, slope, abs(2 - state.step) * slope, ops.full_like(iterate.at, 0.0)
+        ), state

@@ -1,4 +1,4 @@
-"""One iteration: judge the trial point, decide whether to stop, and choose the next trial.
+"""One iteration of least squares: judge the trial point, decide whether to stop, and choose the next trial.
 
 The loop around it is flat. A rejection, a NaN trial or a failed factorisation is an ordinary
 iteration, so problems that run side by side never wait for one another's inner loops.
@@ -13,15 +13,17 @@ from ...runtime import thresholds
 from ..box import Box
 from ..linear_model import LinearModel, Point, Step, smallest_square, step_in_x
 from ..ops import FLAT, Ops, Space, Value, choose, is_finite
+from ..settings import Limits
 from ..status import DOUBTFUL, NEEDS_CARE, RUNNING, Status, has_code
-from ..step_rule import Evidence, Rule, Trial
+from ..step_rule import Decision, is_hidden_by_rounding
 from . import stopping
-from .stopping import Limits, Situation
+from .rule import SquaresIterate, SquaresRule, SquaresTrial, landed
+from .stopping import Situation
 
 _INF = float("inf")
 
 
-class State(NamedTuple):
+class SquaresState(NamedTuple):
     x: Value
     point: Point  # at x; its norm is inf until the start has been evaluated
     resolution: Value  # at x
@@ -37,7 +39,7 @@ class State(NamedTuple):
     idle: Value
     iterations: Value
     status: Value
-    memory: Any
+    rule_state: Any
 
     @property
     def cost(self) -> Value:
@@ -50,26 +52,26 @@ class State(NamedTuple):
 
 # `adopt(taken, point, held)` makes the trial's linear model the current one where `taken`, without the
 # unknowns `held` (None if there are no bounds), and returns the current one.
-Adopt = Callable[[Value, Point, Value | None], LinearModel]
+AdoptJacobian = Callable[[Value, Point, Value | None], LinearModel]
 
 
-class Solver(NamedTuple):
-    """The rules of one solve. With `orthogonal` the model comes from QR, else from normal equations."""
+class SquaresIteration(NamedTuple):
+    """With `orthogonal` the linear model comes from QR, else from the normal equations."""
 
     ops: Ops
-    rule: Rule
+    rule: SquaresRule[Any]
     limits: Limits
     orthogonal: bool
     space: Space = FLAT
     box: Box | None = None
     equations: int | None = None  # how many there are, if only a root counts as success
 
-    def begin(self, x: Value, iterations: Value, resumed: bool = False) -> State:
+    def begin(self, x: Value, iterations: Value, resumed: bool = False) -> SquaresState:
         def scalar(value: float) -> Value:
             return self.ops.full_like(iterations, value)
 
         zeros = self.ops.full_like(self.space.coordinates(x), 0.0)
-        return State(
+        return SquaresState(
             x=x,
             point=Point(scalar(_INF), zeros, zeros),
             resolution=scalar(0.0),
@@ -85,41 +87,43 @@ class Solver(NamedTuple):
             idle=scalar(0.0),
             iterations=iterations,
             status=scalar(RUNNING),
-            memory=self.rule.begin(self.ops, zeros, resumed or self.orthogonal),
+            rule_state=self.rule.begin(self.ops, zeros, resumed or self.orthogonal),
         )
 
-    def iterate(self, state: State, found: Point, adopt: Adopt) -> State:
-        """Advance, given what was `found` at `state.trial`."""
-        ops = self.ops
+    def advance(self, state: SquaresState, found: Point, adopt: AdoptJacobian) -> SquaresState:
+        """Given what was `found` at `state.trial`."""
+        ops, rule = self.ops, self.rule
+
+        # Accept or reject the trial.
         finite = is_finite(found.norm) & ops.all(is_finite(found.columns)) & ops.all(is_finite(state.trial))
         free, held = self._without_held(state.trial, found)
-        trial, memory = self._judge(state, found, held, finite)
-        taken = trial.first | trial.accepted
-        x = ops.where(taken, state.trial, state.x)
-        point = choose(ops, taken, free, state.point)
-        model = adopt(taken, point, held)
+        trial, steady = self._measured(state, found, held, finite)
+        decision, rule_state = rule.judge(ops, state.rule_state, trial)
+        taken = decision.first | decision.accepted
+        x, point = ops.where(taken, state.trial, state.x), choose(ops, taken, free, state.point)
+        iterate = SquaresIterate(self.space.coordinates(x), point, adopt(taken, point, held))
+        rule_state = rule.update(ops, rule_state, iterate, steady, decision)
 
-        at = self.space.coordinates(x)
+        # Test for convergence.
         cosine = ops.max(abs(point.cosines))
         progressed = (point.norm < state.lowest_norm) | (cosine < state.lowest_cosine)
-        progressed = progressed | (trial.accepted & (trial.predicted > 1024 * state.resolution * state.resolution))
+        progressed = progressed | (decision.accepted & (trial.predicted > 1024 * state.resolution * state.resolution))
         now = Situation(
-            at=at,
-            reach=ops.maximum(state.reach, abs(at)),
+            at=iterate.at,
+            reach=ops.maximum(state.reach, abs(iterate.at)),
             point=point,
-            resolution=stopping.resolution(ops, at, point),
-            trial=trial,
+            resolution=stopping.resolution(ops, iterate.at, point),
+            trial=steady,
+            accepted=decision.accepted,
             idle=ops.where(progressed, 0.0, state.idle + 1),
         )
-        iterations = ops.where(trial.first, state.iterations, state.iterations + 1)
-        memory = self.rule.learn(ops, memory, trial, at, point)
-
+        iterations = ops.where(decision.first, state.iterations, state.iterations + 1)
         seen = stopping.signs(ops, self.limits, now)
-        examined = seen.any() | self.rule.is_undamped(ops, memory)
-        newton = ops.when(examined, model.undamped)
+        examined = seen.any() | rule.is_undamped(ops, rule_state)
+        newton = ops.when(examined, iterate.model.undamped)
         converged = examined & stopping.has_converged(ops, self.limits, now, seen, newton)
         status = self._status(now, converged, seen.exhausted, examined & ~newton.reliable, finite, iterations)
-        first_norm = ops.where(trial.first, point.norm, state.first_norm)
+        first_norm = ops.where(decision.first, point.norm, state.first_norm)
         if self.equations is not None:
             status = self._for_a_root(status, now, newton, first_norm)
         state = state._replace(
@@ -127,25 +131,27 @@ class Solver(NamedTuple):
             point=point,
             resolution=now.resolution,
             reach=now.reach,
-            gain_ratio=trial.decrease / trial.predicted,
+            gain_ratio=steady.decrease / steady.predicted,
             first_norm=first_norm,
             lowest_norm=ops.minimum(state.lowest_norm, point.norm),
             lowest_cosine=ops.minimum(state.lowest_cosine, cosine),
             idle=now.idle,
             iterations=iterations,
             status=status,
-            memory=memory,
+            rule_state=rule_state,
         )
+
+        # Compute the next step.
         if not ops.may_hold(has_code(status, RUNNING)):
             return state
-        return self._with_next_trial(state, at, model, newton, trial.first)
+        return self._with_next_trial(state, iterate._replace(newton=newton), decision)
 
-    def reconsider(self, state: State, found: Point, adopt: Adopt) -> State:
+    def repropose(self, state: SquaresState, found: Point, adopt: AdoptJacobian) -> SquaresState:
         """Choose the same trial again, from what was `found` at `state.x`. This lets autograd see it."""
         point, held = self._without_held(state.x, found)
-        model = adopt(state.iterations >= 0, point, held)
-        at = self.space.coordinates(state.x)
-        return self._with_next_trial(state._replace(point=point), at, model, model.undamped(), state.iterations <= 0)
+        model, first = adopt(state.iterations >= 0, point, held), state.iterations <= 0
+        iterate = SquaresIterate(self.space.coordinates(state.x), point, model, model.undamped())
+        return self._with_next_trial(state._replace(point=point), iterate, Decision.of(first, ~first))
 
     def _without_held(self, x: Value, found: Point) -> tuple[Point, Value | None]:
         if self.box is None:
@@ -153,44 +159,37 @@ class Solver(NamedTuple):
         held = self.box.holds(self.space.coordinates(x), found)
         return found._replace(cosines=self.ops.where(held, 0.0, found.cosines)), held
 
-    def _with_next_trial(self, state: State, at: Value, model: LinearModel, newton: Step, first: Value) -> State:
-        ops, point = self.ops, state.point
-        proposal = self.rule.propose(ops, state.memory, at, point, model, newton, first)
-        if self.box is None:
-            landing = at + step_in_x(ops, point, proposal.z)
-        else:
-            proposal, landing = self.box.confine(ops, at, point, model, proposal)
-        # Rounded as the unknowns are, so that a step too small to matter is no step.
-        moved = landing - at
-        return state._replace(
-            trial=self.space.move(state.x, moved, landing),
-            moved=moved,
-            slope=proposal.slope,
-            predicted=proposal.predicted,
-        )
+    def _with_next_trial(self, state: SquaresState, iterate: SquaresIterate, decision: Decision) -> SquaresState:
+        step, _ = self.rule.propose(self.ops, state.rule_state, iterate, decision)
+        step, landing = landed(self.ops, self.box, iterate, step)
+        moved = landing - iterate.at  # rounded as the unknowns are, so that a step too small to matter is no step
+        trial = self.space.move(state.x, moved, landing)
+        return state._replace(trial=trial, moved=moved, slope=step.slope, predicted=step.predicted)
 
-    def _judge(self, state: State, found: Point, held: Value | None, finite: Value) -> tuple[Trial, Any]:
+    def _measured(
+        self, state: SquaresState, found: Point, held: Value | None, finite: Value
+    ) -> tuple[SquaresTrial, SquaresTrial]:
+        """The trial; and the same for autograd, with a gain ratio that is constant where it is mostly rounding."""
         ops, old = self.ops, state.point
-        first = ~is_finite(old.norm)
-        ratio = found.norm / old.norm
+        ratio, moved = found.norm / old.norm, state.moved / old.norm
         measured = (1 - ratio) * (1 + ratio)
-
-        # Near the minimum the cost no longer resolves progress, but the gradients at the two ends of
-        # the step still do: their mean gives the change of a quadratic exactly.
-        moved = state.moved / old.norm
         end_slope = ratio * ops.sum(found.cosines * found.columns * moved)
         inferred = -ops.sum(old.cosines * old.columns * moved) - end_slope
         noise = stopping.cost_noise(ops, state.resolution)
         # An unknown may keep a steep slope until the step that takes it the last ulp to its bound.
         cosines = old.cosines if held is None else ops.where(held, 0.0, old.cosines)
-        unresolved = (abs(measured) <= noise) & (state.predicted <= noise) & (ops.max(cosines * cosines) <= noise)
-        decrease = ops.where(unresolved, inferred, measured)
-        evidence = Evidence(ops.where(finite, decrease, float("nan")), state.predicted, state.slope, 2 * end_slope)
-        accepted, memory = self.rule.judge(ops, state.memory, evidence)
-        # The derivative of a ratio of two such small numbers would be mostly rounding.
+        hidden = is_hidden_by_rounding(measured, state.predicted, noise) & (ops.max(cosines * cosines) <= noise)
+        decrease = ops.where(hidden, inferred, measured)
+        trial = SquaresTrial(
+            ~is_finite(old.norm),
+            ops.where(finite, decrease, float("nan")),
+            state.predicted,
+            state.slope,
+            2 * end_slope,
+            state.moved,
+        )
         faint = state.predicted * state.predicted <= noise
-        decrease, predicted = ops.steady(faint, decrease), ops.steady(faint, state.predicted)
-        return Trial(first, accepted & ~first, decrease, predicted, state.moved), memory
+        return trial, trial._replace(decrease=ops.steady(faint, decrease), predicted=ops.steady(faint, state.predicted))
 
     def _for_a_root(self, status: Value, now: Situation, newton: Step, first_norm: Value) -> Value:
         """A short Newton step proves a root if J is square and regular. Any other end is looked into."""

@@ -6,7 +6,6 @@ and the *undamped* step at the current point answers it.
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import torch
@@ -14,35 +13,10 @@ import torch
 from ...runtime import thresholds
 from ..linear_model import Point, Step, step_in_x
 from ..ops import Ops, Value, length, nonzero
-from ..step_rule import Trial
-from ..trust import SURPLUS
+from ..settings import Limits
+from .rule import SURPLUS, SquaresTrial
 
 _PATIENCE = 12  # iterations without a new lowest cost or gradient
-
-
-class Limits(NamedTuple):
-    max_iter: Value
-    ftol: Value
-    xtol: Value
-    gtol: Value
-    root_ftol: Value = 0.0  # a residual this much smaller than the first counts as zero
-    # What the undamped step may still promise at a stop by ftol, as a multiple of that. Above 1, x need not settle.
-    promise: Value = 0.01
-
-
-@functools.lru_cache(maxsize=256)
-def limits_for(dtype: torch.dtype, max_iter: int, ftol: float | None, xtol: float | None, gtol: float | None) -> Limits:
-    """The user's limits, with the dtype's defaults for least squares for the rest."""
-    defaults = (1e-6, 1e-6, 1e-6) if dtype == torch.float32 else (0.0, 1e-11, 1e-11)
-    limits = Limits(
-        float(max_iter),
-        *(float(d if v is None else v) for v, d in zip((ftol, xtol, gtol), defaults, strict=True)),
-    )
-    eps = torch.finfo(dtype).eps
-    return limits._replace(
-        max_iter=min(limits.max_iter, 1 / eps),  # iterations are counted in the solve's dtype
-        ftol=limits.ftol if limits.ftol >= 8 * eps else 0.0,  # a smaller change cannot be measured
-    )
 
 
 def resolution(ops: Ops, x: Value, point: Point) -> Value:
@@ -62,7 +36,8 @@ class Situation(NamedTuple):
     reach: Value  # their largest size so far
     point: Point
     resolution: Value
-    trial: Trial
+    trial: SquaresTrial
+    accepted: Value
     idle: Value
 
 
@@ -86,14 +61,14 @@ def is_small(ops: Ops, now: Situation, step: Value, xtol: Value, floor: Value) -
 
 def signs(ops: Ops, limits: Limits, now: Situation) -> Signs:
     trial = now.trial
-    rejected = ~(trial.accepted | trial.first)
+    rejected = ~(now.accepted | trial.first)
     unresolvable = trial.predicted <= cost_noise(ops, now.resolution)
     return Signs(
         flat=ops.max(abs(now.point.cosines)) <= limits.gtol,
-        settled=trial.accepted
+        settled=now.accepted
         & (trial.decrease <= ops.minimum(SURPLUS * trial.predicted, limits.ftol))
         & (trial.predicted <= limits.ftol),
-        still=trial.accepted & is_small(ops, now, trial.moved, limits.xtol, ops.finfo.eps),
+        still=now.accepted & is_small(ops, now, trial.moved, limits.xtol, ops.finfo.eps),
         idle=(now.idle > 0) & (unresolvable | (now.resolution > 0.01)),
         exhausted=(rejected & ops.all(abs(trial.moved) <= 0)) | ((now.idle >= _PATIENCE) & unresolvable),
     )

@@ -12,8 +12,8 @@ from ...runtime.memory import check_memory, gigabytes
 from ..line_search import LineSearch, StrongWolfe
 from ..ops import Ops, Value
 from ..step_rule import Minimiser, searching
-from .along_line import AlongLine, Heading, Lesson
-from .iteration import Site
+from .along_line import AlongLine, SearchDirection, SecantUpdate
+from .rule import CostIterate
 from .secant import ProblemsFirst, flags, secant_pair
 
 
@@ -62,13 +62,13 @@ class _Dense:
             ProblemsFirst(zeros.new_zeros(count, dtype=torch.bool)),
         )
 
-    def learn(self, ops: Ops, history: Inverse, lesson: Lesson) -> Inverse:
-        s, y, overlap, squared, _, usable = secant_pair(ops, lesson)
-        known = history.known.value & ~flags(ops, lesson.forget, usable)
+    def learn(self, ops: Ops, history: Inverse, secant: SecantUpdate) -> Inverse:
+        s, y, overlap, squared, _, usable = secant_pair(ops, secant)
+        known = history.known.value & ~flags(ops, secant.forget, usable)
         matrix = history.matrix.value.clone() if torch.is_grad_enabled() else history.matrix.value
         growth = torch.ones_like(overlap)
         if self._self_scaling:
-            expected = -(lesson.before * lesson.multiple * lesson.step).sum(0) / lesson.step.square().sum(0)
+            expected = -(secant.before * secant.multiple * secant.step).sum(0) / secant.step.square().sum(0)
             growth = torch.where(usable & known, expected / overlap, 1.0).clamp_min(1.0)
         fresh = usable & ~known
         if ops.may_hold(fresh):
@@ -83,7 +83,7 @@ class _Dense:
         matrix = matrix.baddbmm(left, right) if torch.is_grad_enabled() else matrix.baddbmm_(left, right)
         return Inverse(ProblemsFirst(matrix), ProblemsFirst(known | usable))
 
-    def choose(self, ops: Ops, history: Inverse, site: Site, gauge: Value) -> Heading:
-        gradient, known = ops.gauged(site.gradient, gauge), history.known.value
+    def choose(self, ops: Ops, history: Inverse, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
+        gradient, known = ops.divided(iterate.gradient, gradient_scale), history.known.value
         direction = torch.where(known, (gradient.T[:, None] @ history.matrix.value)[:, 0].T, gradient)
-        return Heading(-direction, ops.scalar(known), gauge < 0)
+        return SearchDirection(-direction, ops.scalar(known), gradient_scale < 0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor
@@ -12,8 +12,8 @@ from ..line_search import Armijo, LineSearch, StrongWolfe
 from ..ops import Ops, Value, is_finite
 from ..settings import check_choice, check_count
 from ..step_rule import Minimiser, searching
-from .along_line import AlongLine, Heading, Lesson
-from .iteration import Site
+from .along_line import AlongLine, SearchDirection, SecantUpdate
+from .rule import CostIterate
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,17 +67,17 @@ class _Steepest:
         self._factor = None if self._factor is None else self._factor.to(zeros.dtype).to(zeros.device)
         return ()
 
-    def learn(self, ops: Ops, history: Any, lesson: Lesson) -> Any:
+    def learn(self, ops: Ops, history: Any, secant: SecantUpdate) -> Any:
         return history
 
-    def choose(self, ops: Ops, history: Any, site: Site, gauge: Value) -> Heading:
-        direction = -site.gradient / gauge
+    def choose(self, ops: Ops, history: Any, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
+        direction = -iterate.gradient / gradient_scale
         if (factor := self._factor) is not None:
             direction = direction / factor[:, None] if factor.ndim == 1 else torch.cholesky_solve(direction, factor)
-        return Heading(direction, gauge < 0, gauge < 0)
+        return SearchDirection(direction, gradient_scale < 0, gradient_scale < 0)
 
 
-_FORMULAS = ("polak_ribiere", "hager_zhang", "fletcher_reeves", "hestenes_stiefel", "dai_yuan")
+Beta = Literal["polak_ribiere", "hager_zhang", "fletcher_reeves", "hestenes_stiefel", "dai_yuan"]
 
 
 @dataclass(frozen=True)
@@ -90,12 +90,12 @@ class NonlinearCG(Minimiser):
     """
 
     line_search: str | LineSearch = field(default_factory=StrongWolfe)
-    beta: str = "polak_ribiere"
+    beta: Beta = "polak_ribiere"
     _name, _honours, _default_iterations = "cg", ("manifold",), 10_000
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("beta", self.beta, _FORMULAS)
+        check_choice("beta", self.beta, get_args(Beta))
 
     def _rule(self) -> tuple[Any, tuple[float, ...]]:
         return searching(lambda search: AlongLine(search, _Conjugate(self.beta)), self.line_search, 0.1)
@@ -108,31 +108,33 @@ class _Momentum(NamedTuple):
 class _Conjugate:
     uses_hessian = False
 
-    def __init__(self, formula: str) -> None:
+    def __init__(self, formula: Beta) -> None:
         self._formula = formula
 
     def begin(self, ops: Ops, zeros: Tensor) -> _Momentum:
         return _Momentum(zeros)
 
-    def learn(self, ops: Ops, history: _Momentum, lesson: Lesson) -> _Momentum:
-        old, new, direction = lesson.before, lesson.after, lesson.step / lesson.multiple
+    def learn(self, ops: Ops, history: _Momentum, secant: SecantUpdate) -> _Momentum:
+        old, new, direction = secant.before, secant.after, secant.step / secant.multiple
         turn = new - old
         above = ops.sum(new * (new if self._formula in ("fletcher_reeves", "dai_yuan") else turn))
         below = ops.sum(old * old if self._formula in ("fletcher_reeves", "polak_ribiere") else direction * turn)
         if self._formula == "hager_zhang":
             above = above - 2 * ops.sum(turn * turn) * ops.sum(direction * new) / below
         beta = above / below
-        usable = lesson.learn & (beta > 0) & is_finite(beta)
+        usable = secant.learn & (beta > 0) & is_finite(beta)
         if self._formula in (
             "fletcher_reeves",
             "dai_yuan",
         ):  # Powell's restart; the others restart themselves
             usable = usable & (abs(ops.sum(old * new)) < 0.2 * ops.sum(new * new))
-        kept = ops.where(lesson.learn | lesson.forget, 0 * history.carried, history.carried)
+        kept = ops.where(secant.learn | secant.forget, 0 * history.carried, history.carried)
         return _Momentum(ops.where(usable, beta * direction, kept))
 
-    def choose(self, ops: Ops, history: _Momentum, site: Site, gauge: Value) -> Heading:
-        return Heading(history.carried - site.gradient / gauge, gauge < 0, gauge < 0)
+    def choose(self, ops: Ops, history: _Momentum, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
+        return SearchDirection(
+            history.carried - iterate.gradient / gradient_scale, gradient_scale < 0, gradient_scale < 0
+        )
 
 
 @dataclass(frozen=True)
@@ -171,22 +173,22 @@ class _Spectral:
     def begin(self, ops: Ops, zeros: Tensor) -> _Recent:
         return _Recent(ops.sum(zeros), ops.sum(zeros), zeros.new_zeros(self._window, zeros.shape[1]))
 
-    def learn(self, ops: Ops, history: _Recent, lesson: Lesson) -> _Recent:
-        turn = ops.where(abs(lesson.step) > 0, lesson.after - lesson.before, 0.0)
-        overlap = ops.sum(lesson.step * turn)
-        long, short = ops.sum(lesson.step * lesson.step) / overlap, overlap / ops.sum(turn * turn)
+    def learn(self, ops: Ops, history: _Recent, secant: SecantUpdate) -> _Recent:
+        turn = ops.where(abs(secant.step) > 0, secant.after - secant.before, 0.0)
+        overlap = ops.sum(secant.step * turn)
+        long, short = ops.sum(secant.step * secant.step) / overlap, overlap / ops.sum(turn * turn)
         usable = (overlap > 0) & is_finite(long)
         # Where the two steps differ much, short ones damp the stiff directions so that a long one can follow.
         shortest = ops.where(history.shortest > 0, ops.minimum(short, 2 * history.shortest), short)
         step = ops.where(usable, ops.where(short < 0.5 * long, shortest, long), 0.0)
-        heights = torch.cat([history.heights[1:] - lesson.change, 0 * history.heights[:1]])
+        heights = torch.cat([history.heights[1:] - secant.change, 0 * history.heights[:1]])
         return _Recent(
-            ops.where(lesson.learn, step, ops.where(lesson.forget, 0.0, history.step)),
-            ops.where(lesson.learn & usable, shortest, history.shortest),
-            ops.where(lesson.learn, heights, history.heights),
+            ops.where(secant.learn, step, ops.where(secant.forget, 0.0, history.step)),
+            ops.where(secant.learn & usable, shortest, history.shortest),
+            ops.where(secant.learn, heights, history.heights),
         )
 
-    def choose(self, ops: Ops, history: _Recent, site: Site, gauge: Value) -> Heading:
+    def choose(self, ops: Ops, history: _Recent, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
         scaled = history.step > 0
-        direction = -site.gradient * (ops.where(scaled, history.step, 1.0) / gauge)
-        return Heading(direction, scaled, gauge < 0, ops.max(history.heights))
+        direction = -iterate.gradient * (ops.where(scaled, history.step, 1.0) / gradient_scale)
+        return SearchDirection(direction, scaled, gradient_scale < 0, ops.max(history.heights))

@@ -1,115 +1,26 @@
 """One iteration of a minimisation: judge the trial, decide whether to stop, and choose the next trial.
 
-The loop around it is flat, with one evaluation each time round. A `Stepper` supplies the method: a
+The loop around it is flat, with one evaluation each time round. A `CostRule` supplies the method: a
 direction with a line search, or a trust region.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from ...runtime import thresholds
 from ..box import Box
-from ..least_squares.stopping import Limits
-from ..linear_model import Point
 from ..ops import FLAT, Ops, Space, Value, choose, is_finite, nonzero
+from ..settings import Limits
 from ..status import DOUBTFUL, LAST_DOUBT, RUNNING, Status
+from ..step_rule import Decision
+from .rule import CostIterate, CostRule, CostStep, CostTrial, Forecast, Sample, resolved_change
 
 _INF = float("inf")
 
 
-class Sample(NamedTuple):
-    """What an evaluation found. The last two fields are zero unless the method uses the Hessian H."""
-
-    cost: Value
-    gradient: Value
-    units: Value  # about √|diag H|
-    terms: Value  # |H||x|, the size of what makes up the gradient
-
-    def as_point(self, ops: Ops, held: Value | None = None) -> Point:
-        """In the form that a `LinearModel` takes, whose matrix is then the scaled H."""
-        cosines = self.gradient / nonzero(ops, self.units)
-        return Point(
-            ops.full_like(self.cost, 1.0),
-            self.units,
-            cosines if held is None else ops.where(held, 0.0, cosines),
-        )
-
-
-def curvature_units(ops: Ops, diagonal: Value, terms: Value, gradient: Value, at: Value) -> Value:
-    """Units in which H has entries of about 1. The second term stands in for a diagonal that is near zero."""
-    pull = abs(gradient) + terms
-    work = ops.sum(pull * abs(at))
-    units = ops.maximum(ops.sqrt(abs(diagonal)), ops.where(work > 0, 0.5 * pull / ops.sqrt(nonzero(ops, work)), 0.0))
-    return ops.where(units > 0, units, ops.sqrt(pull))
-
-
-class Finding(NamedTuple):
-    """About the step that was tried."""
-
-    first: Value  # there was none: this is the start
-    change: Value  # of the cost; NaN if the trial is of no use
-    moved: Value
-    before: Value  # the gradient
-    after: Value
-
-
-class Verdict(NamedTuple):
-    accepted: Value
-    finished: Value  # the iteration is over
-    hopeless: Value
-
-
-class Site(NamedTuple):
-    """The current point."""
-
-    at: Value
-    sample: Sample
-    gradient: Value  # zero where a bound holds the unknown
-    held: Value | None
-    box: Box | None
-    model: Any  # the Hessian, as a `LinearModel` that also has a `spectrum()`; or a way to products with it
-
-
-class Outlook(NamedTuple):
-    remaining: Value  # the best guess at the way to the minimum
-    certain: Value  # it is the Newton step of a positive definite Hessian
-    escaping: Value  # the next step follows negative curvature
-
-
-class Stepper(Protocol):
-    """Its `memory` is a named tuple of per-problem values."""
-
-    @property
-    def uses_hessian(self) -> bool: ...
-
-    def begin(self, ops: Ops, zeros: Value) -> Any: ...
-
-    def judge(self, ops: Ops, memory: Any, found: Finding) -> tuple[Verdict, Any]: ...
-
-    def propose(
-        self, ops: Ops, memory: Any, site: Site, found: Finding, verdict: Verdict
-    ) -> tuple[Value, Outlook, Any]:
-        """The next step. The outlook counts only at the start, and where an iteration has finished."""
-
-    def repeat(self, ops: Ops, memory: Any, site: Site) -> tuple[Value, Any]:
-        """The step that was last proposed, derived from `site` again."""
-
-
-def resolved_change(ops: Ops, old: Value, new: Value, inferred: Value, tiny: Value, peak: Value) -> tuple[Value, Value]:
-    """The change of the cost, and whether rounding hides it.
-
-    If it does, the slopes at the two ends of the step stand in: their mean, `inferred`, is exact for a
-    quadratic. After a `tiny` step the cost's terms may be as large as it has ever been, which is `peak`.
-    """
-    measured, noise = new - old, 16 * ops.finfo.eps
-    hidden = (abs(measured) <= noise * abs(old)) & (abs(inferred) <= 64 * noise * abs(old))
-    hidden = hidden | (abs(measured) <= 0) | (tiny & (abs(measured) <= noise * peak))
-    return ops.where(hidden, inferred, measured), hidden
-
-
-class State(NamedTuple):
+class CostState(NamedTuple):
     x: Value
     sample: Sample  # at x; its cost is inf until the start has been evaluated
     reach: Value  # the largest |x| so far
@@ -122,7 +33,7 @@ class State(NamedTuple):
     idle: Value
     iterations: Value
     status: Value
-    memory: Any
+    rule_state: Any
 
     @property
     def cost(self) -> Value:
@@ -135,24 +46,24 @@ class State(NamedTuple):
 
 # `adopt(taken, x, point, held)` makes the trial's Hessian the current one where `taken`, and returns that.
 # For a method that forms none, it returns a way to products with the derivatives at x.
-Adopt = Callable[[Value, Value, Any, Value | None], Any]
+AdoptHessian = Callable[[Value, Value, Any, Value | None], Any]
 
 
-class Descent(NamedTuple):
-    """The rules of one solve. `final` says that no second attempt will follow."""
+class CostIteration(NamedTuple):
+    """`final` says that no second attempt will follow."""
 
     ops: Ops
-    stepper: Stepper
+    rule: CostRule[Any]
     limits: Limits
     final: bool
     space: Space = FLAT
     box: Box | None = None
 
-    def begin(self, x: Value, iterations: Value) -> State:
+    def begin(self, x: Value, iterations: Value) -> CostState:
         zeros = self.ops.full_like(self.space.coordinates(x), 0.0)
         zero, far, running = (self.ops.full_like(iterations, value) for value in (0.0, _INF, RUNNING))
-        memory = self.stepper.begin(self.ops, zeros)
-        return State(
+        rule_state = self.rule.begin(self.ops, zeros, resumed=False)
+        return CostState(
             x,
             Sample(far, zeros, zeros, zeros),
             zeros,
@@ -165,56 +76,56 @@ class Descent(NamedTuple):
             zero,
             iterations,
             running,
-            memory,
+            rule_state,
         )
 
-    def iterate(self, state: State, sample: Sample, adopt: Adopt) -> State:
-        """Advance, given the `sample` at `state.trial`."""
-        ops, old = self.ops, state.sample
-        sample = self._without_fixed(sample)
+    def advance(self, state: CostState, sample: Sample, adopt: AdoptHessian) -> CostState:
+        """Given the `sample` at `state.trial`."""
+        ops, rule, old, sample = self.ops, self.rule, state.sample, self._without_fixed(sample)
+
+        # Accept or reject the trial.
         finite = (
             is_finite(sample.cost)
             & ops.all(is_finite(sample.gradient) & is_finite(sample.units))
             & ops.all(is_finite(state.trial))
         )
         first = ~is_finite(old.cost)
-        tiny = ops.all(
-            abs(state.moved) <= thresholds.STEP_UNSEEN_BY_COST(ops.finfo.eps) * abs(self.space.coordinates(state.x))
-        )
-        inferred = 0.5 * ops.sum((old.gradient + sample.gradient) * state.moved)
-        change, hidden = resolved_change(ops, old.cost, sample.cost, inferred, tiny, state.peak)
-        found = Finding(first, ops.where(finite, change, float("nan")), state.moved, old.gradient, sample.gradient)
-        verdict, memory = self.stepper.judge(ops, state.memory, found)
-        verdict = Verdict(*(flag & ~first for flag in verdict))
-
-        taken = first | verdict.accepted
+        change, hidden = resolved_change(ops, old, sample, self.space.coordinates(state.x), state.moved, state.peak)
+        trial = CostTrial(first, ops.where(finite, change, float("nan")), state.moved, old.gradient, sample.gradient)
+        decision, rule_state = rule.judge(ops, state.rule_state, trial)
+        taken = first | decision.accepted
         x = ops.where(taken, state.trial, state.x)
-        site = self._site(x, choose(ops, taken, sample, old), taken, adopt)
-        step, outlook, memory = self.stepper.propose(ops, memory, site, found, verdict)
+        iterate = self._iterate_at(x, choose(ops, taken, sample, old), taken, adopt)
+        rule_state = rule.update(ops, rule_state, iterate, trial, decision)
 
-        cost, slope = site.sample.cost, ops.max(abs(site.gradient))
+        # Compute the next step.
+        step, rule_state = rule.propose(ops, rule_state, iterate, decision)
+
+        # Test for convergence.
+        cost, slope = iterate.sample.cost, ops.max(abs(iterate.gradient))
         progressed = (cost < state.lowest_cost) | (slope < state.lowest_slope)
         state = state._replace(
             x=x,
-            sample=site.sample,
-            reach=ops.maximum(state.reach, abs(site.at)),
+            sample=iterate.sample,
+            reach=ops.maximum(state.reach, abs(iterate.at)),
             peak=ops.maximum(state.peak, abs(cost)),
             first_slope=ops.where(first, slope, state.first_slope),
             lowest_cost=ops.minimum(state.lowest_cost, cost),
             lowest_slope=ops.minimum(state.lowest_slope, slope),
-            idle=ops.where(progressed, 0.0, ops.where(verdict.finished & hidden, state.idle + 1, state.idle)),
-            iterations=ops.where(verdict.finished, state.iterations + 1, state.iterations),
-            memory=memory,
+            idle=ops.where(progressed, 0.0, ops.where(decision.finished & hidden, state.idle + 1, state.idle)),
+            iterations=ops.where(decision.finished, state.iterations + 1, state.iterations),
+            rule_state=rule_state,
         )
-        status = self._status(state, site, found, verdict, outlook)
+        status = self._status(state, iterate, trial, decision, step.forecast)
         status = ops.where(first & ~finite, float(Status.NON_FINITE), status)
-        return self._with_trial(state._replace(status=status), site.at, step)
+        return self._with_trial(state._replace(status=status), iterate.at, step)
 
-    def reconsider(self, state: State, sample: Sample, adopt: Adopt) -> State:
+    def repropose(self, state: CostState, sample: Sample, adopt: AdoptHessian) -> CostState:
         """Choose the same trial again, from the `sample` at `state.x`. This lets autograd see it."""
-        site = self._site(state.x, self._without_fixed(sample), state.iterations >= 0, adopt)
-        step, memory = self.stepper.repeat(self.ops, state.memory, site)
-        return self._with_trial(state._replace(sample=site.sample, memory=memory), site.at, step)
+        first = state.iterations <= 0
+        iterate = self._iterate_at(state.x, self._without_fixed(sample), state.iterations >= 0, adopt)
+        step, rule_state = self.rule.propose(self.ops, state.rule_state, iterate, Decision.of(first, ~first))
+        return self._with_trial(state._replace(sample=iterate.sample, rule_state=rule_state), iterate.at, step)
 
     def _without_fixed(self, sample: Sample) -> Sample:
         """The derivatives by a fixed unknown may be infinite, and are of no use."""
@@ -222,49 +133,52 @@ class Descent(NamedTuple):
             return sample
         return Sample(sample.cost, *(self.ops.where(self.box.fixed(), 0.0, part) for part in sample[1:]))
 
-    def _site(self, x: Value, sample: Sample, taken: Value, adopt: Adopt) -> Site:
+    def _iterate_at(self, x: Value, sample: Sample, taken: Value, adopt: AdoptHessian) -> CostIterate:
         ops, at = self.ops, self.space.coordinates(x)
         held, gradient = None, sample.gradient
         if self.box is not None:
             held = self.box.presses(at, gradient)
             gradient = ops.where(held, 0.0, gradient)
-        if not self.stepper.uses_hessian:
-            return Site(at, sample, gradient, held, self.box, adopt(taken, x, None, None))
+        if not self.rule.uses_hessian:
+            return CostIterate(at, sample, gradient, held, self.box, adopt(taken, x, None, None))
         absent = sample.units <= 0 if held is None else held | (sample.units <= 0)
-        return Site(at, sample, gradient, held, self.box, adopt(taken, x, sample.as_point(ops, held), absent))
+        return CostIterate(at, sample, gradient, held, self.box, adopt(taken, x, sample.as_point(ops, held), absent))
 
-    def _with_trial(self, state: State, at: Value, step: Value) -> State:
-        landing = at + step if self.box is None else self.box.snap(self.ops, at, at + step)
+    def _with_trial(self, state: CostState, at: Value, step: CostStep) -> CostState:
+        landing = at + (step.direction if step.multiple is None else step.multiple * step.direction)
+        landing = landing if self.box is None else self.box.snap(self.ops, at, landing)
         moved = landing - at
         return state._replace(trial=self.space.move(state.x, moved, landing), moved=moved)
 
-    def _status(self, state: State, site: Site, found: Finding, verdict: Verdict, outlook: Outlook) -> Value:
-        ops, limits, eps, sample = self.ops, self.limits, self.ops.finfo.eps, site.sample
-        due = found.first | verdict.finished
-        size, reach, remaining = abs(site.at), state.reach, abs(outlook.remaining)
-        if not self.stepper.uses_hessian:  # it mixes the unknowns, and with them their rounding
+    def _status(
+        self, state: CostState, iterate: CostIterate, trial: CostTrial, decision: Decision, forecast: Forecast
+    ) -> Value:
+        ops, limits, eps, sample = self.ops, self.limits, self.ops.finfo.eps, iterate.sample
+        due = trial.first | decision.finished
+        size, reach, remaining = abs(iterate.at), state.reach, abs(forecast.remaining)
+        if not self.rule.uses_hessian:  # it mixes the unknowns, and with them their rounding
             size, reach = ops.max(size), ops.max(reach)
         floor = thresholds.ZERO_ANSWER(eps) * reach  # for an answer of zero, beside which no step is small
         small = ops.all((remaining <= limits.xtol * size) | ((size <= floor) & (remaining <= floor)))
-        flat = ops.all(abs(site.gradient) <= 16 * eps * sample.terms)
-        share = ops.max(sample.units * remaining) / nonzero(ops, ops.max(sample.units * abs(site.at)))
+        flat = ops.all(abs(iterate.gradient) <= 16 * eps * sample.terms)
+        fraction = ops.max(sample.units * remaining) / nonzero(ops, ops.max(sample.units * abs(iterate.at)))
         arrived = (
             small
-            | (flat & (share <= thresholds.ROUNDING_OF_A_SOLVE(eps)))
-            | ((state.idle >= 2) & (share <= thresholds.STEP_UNSEEN_BY_COST(eps)))
+            | (flat & (fraction <= thresholds.ROUNDING_OF_A_SOLVE(eps)))
+            | ((state.idle >= 2) & (fraction <= thresholds.STEP_UNSEEN_BY_COST(eps)))
         )
-        influential = sample.units > 0 if site.held is None else site.held | (sample.units > 0)
+        influential = sample.units > 0 if iterate.held is None else iterate.held | (sample.units > 0)
 
-        promised = abs(ops.sum(site.gradient * outlook.remaining))
-        enough = verdict.accepted & (
-            (ops.max(abs(site.gradient)) < limits.gtol * state.first_slope)
-            | (ops.maximum(abs(found.change), promised) < limits.ftol * abs(sample.cost))
+        promised = abs(ops.sum(iterate.gradient * forecast.remaining))
+        enough = decision.accepted & (
+            (ops.max(abs(iterate.gradient)) < limits.gtol * state.first_slope)
+            | (ops.maximum(abs(trial.change), promised) < limits.ftol * abs(sample.cost))
         )
         enough = enough | (abs(sample.cost) < limits.root_ftol * limits.root_ftol * state.peak)
-        patience = 12 if self.stepper.uses_hessian else 50
-        doubtful = ((small | flat & ~outlook.certain) & ~outlook.escaping) | (outlook.certain & arrived)
-        doubtful = doubtful | verdict.hopeless | (state.idle >= patience)
-        converged = (outlook.certain & arrived & ops.all(influential)) | (enough & ~outlook.escaping)
+        patience = 12 if self.rule.uses_hessian else 50
+        doubtful = ((small | flat & ~forecast.certain) & ~forecast.escaping) | (forecast.certain & arrived)
+        doubtful = doubtful | decision.hopeless | (state.idle >= patience)
+        converged = (forecast.certain & arrived & ops.all(influential)) | (enough & ~forecast.escaping)
 
         status = ops.where(state.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
         status = ops.where(doubtful, float(LAST_DOUBT if self.final else DOUBTFUL), status)

@@ -15,9 +15,9 @@ from ..line_search import LineSearch, StrongWolfe
 from ..ops import Ops, Value
 from ..settings import check_count
 from ..step_rule import Minimiser, searching
-from .along_line import AlongLine, Heading, Lesson
-from .iteration import Site
+from .along_line import AlongLine, SearchDirection, SecantUpdate
 from .lbfgs_box import step_within_box
+from .rule import CostIterate
 from .secant import SHORT, ProblemsFirst, as_rows, flags, is_quick, secant_pair
 
 _RESERVED = 2**28  # numbers; memory that is never written to costs nothing
@@ -56,7 +56,7 @@ class Pairs(NamedTuple):
     yy: Tensor
     overlaps: Tensor  # sᵀy, as a column
     scale: Tensor  # of the identity that the updates start from; 0 without any
-    pull: Tensor  # Sᵀg and Yᵀg for the current gradient
+    projections: Tensor  # Sᵀg and Yᵀg for the current gradient
 
 
 def _arrays(values: Sequence[Any], quick: bool) -> Sequence[Any]:
@@ -104,19 +104,19 @@ class _Limited:
         ring[:, used] = 0
         return ring
 
-    def learn(self, ops: Ops, history: ProblemsFirst, lesson: Lesson) -> ProblemsFirst:
+    def learn(self, ops: Ops, history: ProblemsFirst, secant: SecantUpdate) -> ProblemsFirst:
         pairs: Pairs = history.value
-        if ops.may_hold(lesson.forget):
-            stays = ~flags(ops, lesson.forget, pairs.ring)[:, None, None]
+        if ops.may_hold(secant.forget):
+            stays = ~flags(ops, secant.forget, pairs.ring)[:, None, None]
             pairs = pairs._replace(
                 inverse=torch.where(stays, pairs.inverse, 0.0), scale=torch.where(stays, pairs.scale, 0.0)
             )
-        ring, quick, gradient = pairs.ring, is_quick(pairs.ring), as_rows(lesson.after)
+        ring, quick, gradient = pairs.ring, is_quick(pairs.ring), as_rows(secant.after)
         short = quick and ring.shape[3] <= SHORT
         with np.errstate(all="ignore"):
-            s, y, overlap, squared, size, usable = secant_pair(ops, lesson, arrays=short)
+            s, y, overlap, squared, size, usable = secant_pair(ops, secant, arrays=short)
         if quick and not np.asarray(usable):
-            return ProblemsFirst(pairs._replace(pull=self._products(ring, gradient)))
+            return ProblemsFirst(pairs._replace(projections=self._products(ring, gradient)))
         problems: Any = slice(None) if quick else torch.arange(len(ring), device=ring.device)
         slot: Any = pairs.written.numpy()[0] % self._size if quick else pairs.written % self._size
         if ring.shape[1] < self._size and (slot >= ring.shape[1] if quick else ops.may_hold(slot >= ring.shape[1])):
@@ -134,8 +134,8 @@ class _Limited:
 
         stored = put(put(ring.numpy() if short else ring, s, slot, 0), y, slot, 1)
         ring = ring if short else stored
-        pull = self._products(ring, gradient)
-        small = (*pairs[2:], pull, overlap[:, None], squared[:, None], size)
+        projections = self._products(ring, gradient)
+        small = (*pairs[2:], projections, overlap[:, None], squared[:, None], size)
         inverse, yy, overlaps, scale, earlier, now, overlap, squared, size = _arrays(small, quick)
         # The products with y follow from those with the two gradients, which saves a pass over the ring.
         turn = self._products(ring, y) if torch.is_grad_enabled() else (now - earlier) / size[..., None]
@@ -147,18 +147,20 @@ class _Limited:
         scale = put(scale, overlap / squared, 0)
         # NumPy's arrays have written to the tensors that they view.
         inverse, yy, overlaps, scale = pairs[2:-1] if quick else (*updated, scale)
-        return ProblemsFirst(Pairs(ring, pairs.written + (1 if quick else usable), inverse, yy, overlaps, scale, pull))
+        return ProblemsFirst(
+            Pairs(ring, pairs.written + (1 if quick else usable), inverse, yy, overlaps, scale, projections)
+        )
 
-    def choose(self, ops: Ops, history: ProblemsFirst, site: Site, gauge: Value) -> Heading:
+    def choose(self, ops: Ops, history: ProblemsFirst, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
         pairs: Pairs = history.value
-        ring, quick, gradient = pairs.ring, is_quick(pairs.ring), as_rows(ops.gauged(site.gradient, gauge))
-        if site.box:
-            step = self._within_box(pairs, gradient, *((side - site.at).T for side in site.box))
+        ring, quick, gradient = pairs.ring, is_quick(pairs.ring), as_rows(ops.divided(iterate.gradient, gradient_scale))
+        if iterate.box:
+            step = self._within_box(pairs, gradient, *((side - iterate.at).T for side in iterate.box))
         else:
-            pull = self._products(ring, gradient) if gradient.requires_grad else pairs.pull
-            inverse, yy, overlaps, scale, pull = _arrays((*pairs[2:-1], pull), quick)
-            first = inverse @ pull[..., :1]
-            second = inverse.swapaxes(1, 2) @ (scale * (pull[..., 1:] - yy @ first) - overlaps * first)
+            projections = self._products(ring, gradient) if gradient.requires_grad else pairs.projections
+            inverse, yy, overlaps, scale, projections = _arrays((*pairs[2:-1], projections), quick)
+            first = inverse @ projections[..., :1]
+            second = inverse.swapaxes(1, 2) @ (scale * (projections[..., 1:] - yy @ first) - overlaps * first)
             weights = (second, scale * first)
             if quick and ring.shape[3] > SHORT:  # a batch, as in `_products`
                 joined = torch.from_numpy(np.concatenate(weights)).mT[..., : ring.shape[1]]
@@ -172,7 +174,7 @@ class _Limited:
                 step = (joined @ ring.flatten(1, 2))[:, 0] - scale[:, 0] * gradient
         scaled = ops.scalar(pairs.scale) > 0
         step = torch.where(pairs.scale[:, 0] > 0, step, -gradient) if ops.may_hold(~scaled) else step
-        return Heading(step.T, scaled, gauge < 0)
+        return SearchDirection(step.T, scaled, gradient_scale < 0)
 
     def _within_box(self, pairs: Pairs, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         count, used = pairs.ring.shape[:2]

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from ...runtime import thresholds
 from ..line_search import Armijo, LineSearch, Search
-from ..linear_model import step_in_x
+from ..linear_model import ScaledStep, step_in_x
 from ..ops import Ops, Value, length, nonzero
 from ..settings import check_number
-from ..step_rule import Minimiser, Proposal, searching
-from .along_line import AlongLine, Heading, Lesson
-from .iteration import Site
+from ..step_rule import Minimiser, searching
+from .along_line import AlongLine, SearchDirection, SecantUpdate
+from .rule import CostIterate
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,10 @@ class Newton(Minimiser):
         check_number("damping", self.damping, "a number, 0 or more", lambda v: v >= 0)
 
     def _rule(self) -> tuple[Any, tuple[float, ...]]:
-        return searching(_stepper, self.line_search, 0.9, self.damping)
+        return searching(_rule_for, self.line_search, 0.9, self.damping)
 
 
-def _stepper(search: Search, damping: Value) -> AlongLine:
+def _rule_for(search: Search, damping: Value) -> AlongLine:
     return AlongLine(search, _Direction(damping))
 
 
@@ -55,40 +55,44 @@ class _Direction(NamedTuple):
     def begin(self, ops: Ops, zeros: Value) -> tuple[()]:
         return ()
 
-    def learn(self, ops: Ops, history: Any, lesson: Lesson) -> Any:
+    def learn(self, ops: Ops, history: Any, secant: SecantUpdate) -> Any:
         return history
 
-    def choose(self, ops: Ops, history: Any, site: Site, gauge: Value) -> Heading:
-        point, model = site.sample.as_point(ops, site.held), site.model
+    def choose(self, ops: Ops, history: Any, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
+        point, model = iterate.sample.as_point(ops, iterate.held), iterate.model
         newton = model.undamped()
-        modified = ~newton.reliable | (newton.reliable & (ops.full_like(gauge, self.damping) > 0))
+        modified = ~newton.reliable | (newton.reliable & (ops.full_like(gradient_scale, self.damping) > 0))
 
         def by_eigenvalues() -> tuple[Value, Value]:
             spectrum = model.spectrum()
             z = -spectrum.out_of(spectrum.into(point.cosines) / (lifted(ops, spectrum.values) + self.damping))
             # Without curvature the step has no length of its own.
-            bound = 10 * (length(ops, point.columns * site.at) + length(ops, point.cosines))
+            bound = 10 * (length(ops, point.columns * iterate.at) + length(ops, point.cosines))
             shortened = ops.where(newton.reliable, 1.0, ops.minimum(bound / nonzero(ops, length(ops, z)), 1.0))
             return shortened * z, 2 * ops.maximum(ops.max(-spectrum.values), 0.0)
 
-        z, shift = newton.z, ops.full_like(gauge, 0.0)
+        z, shift = newton.z, ops.full_like(gradient_scale, 0.0)
         if ops.may_hold(modified):
             other, lowest = ops.when(modified, by_eigenvalues)
             z, shift = ops.where(modified, other, z), ops.where(modified, lowest, 0.0)
         step = step_in_x(ops, point, z)
-        if site.box:
-            weights = ops.full_like(z, 0.0) + shift + self.damping
+        if iterate.box:
+            diagonal = ops.full_like(z, 0.0) + shift + self.damping
             slope = -ops.sum(point.cosines * z)
-            bent = site.box.confine(ops, site.at, point, model, Proposal(z, slope, slope, weights))[1] - site.at
+            bent = (
+                iterate.box.confine(ops, iterate.at, point, model, ScaledStep(z, slope, slope, diagonal))[1]
+                - iterate.at
+            )
             # Cut off at the first bound, a direction still descends.
             inward = ops.where(
-                site.box.excludes(site.at + step) & ((site.at <= site.box.lower) | (site.at >= site.box.upper)),
+                iterate.box.excludes(iterate.at + step)
+                & ((iterate.at <= iterate.box.lower) | (iterate.at >= iterate.box.upper)),
                 0.0,
                 step,
             )
-            room = site.box.clip(ops, site.at + inward) - site.at
+            room = iterate.box.clip(ops, iterate.at + inward) - iterate.at
             cut = inward / ops.maximum(ops.max(ops.where(abs(room) > 0, inward / room, 0.0)), 1.0)
-            descends = ops.sum(site.gradient * bent) < 0
-            whole = ops.all(~site.box.excludes(site.at + step))
-            return Heading(ops.where(descends, bent, cut), ~modified | modified, newton.reliable & whole)
-        return Heading(step, ~modified | modified, newton.reliable)
+            descends = ops.sum(iterate.gradient * bent) < 0
+            whole = ops.all(~iterate.box.excludes(iterate.at + step))
+            return SearchDirection(ops.where(descends, bent, cut), ~modified | modified, newton.reliable & whole)
+        return SearchDirection(step, ~modified | modified, newton.reliable)

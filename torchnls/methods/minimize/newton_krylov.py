@@ -13,11 +13,10 @@ from ..krylov import Product, conjugate_gradients, gmres, normal_equations
 from ..line_search import Armijo, LineSearch, Search
 from ..ops import Ops, Value, length, nonzero
 from ..settings import check_count
-from ..step_rule import Minimiser, searching
-from ..trust import FIRST_STEP
-from .along_line import AlongLine, Heading, Lesson
-from .iteration import Outlook, Site
-from .trust_region import Answer, Memory, TrustRegion
+from ..step_rule import FIRST_STEP, Minimiser, searching
+from .along_line import AlongLine, SearchDirection, SecantUpdate
+from .rule import CostIterate, Forecast
+from .trust_region import RegionState, RegionStep, TrustRegion
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class NewtonCG(Minimiser):
 
 
 class Steihaug(NamedTuple):
-    """`site.model.hessian()` gives the product, on vectors with the problems first."""
+    """`iterate.model.hessian()` gives the product, on vectors with the problems first."""
 
     most_products: int | None
 
@@ -47,28 +46,28 @@ class Steihaug(NamedTuple):
     def uses_hessian(self) -> bool:
         return False
 
-    def first_radius(self, ops: Ops, site: Site) -> Value:
-        steepness = nonzero(ops, ops.max(abs(site.gradient)))
-        to_zero = abs(site.sample.cost) / steepness / nonzero(ops, length(ops, site.gradient / steepness))
-        size = FIRST_STEP * length(ops, site.at)
+    def first_radius(self, ops: Ops, iterate: CostIterate) -> Value:
+        steepness = nonzero(ops, ops.max(abs(iterate.gradient)))
+        to_zero = abs(iterate.sample.cost) / steepness / nonzero(ops, length(ops, iterate.gradient / steepness))
+        size = FIRST_STEP * length(ops, iterate.at)
         return ops.where(size > 0, size, nonzero(ops, to_zero))
 
-    def solve(self, ops: Ops, site: Site, memory: Memory, bold: Value) -> Answer:
+    def solve(self, ops: Ops, iterate: CostIterate, state: RegionState, unbounded: Value) -> RegionStep:
         def column(value: Value) -> Tensor:
-            return (torch.ones_like(site.gradient[0]) * value)[:, None]
+            return (torch.ones_like(iterate.gradient[0]) * value)[:, None]
 
-        product, gradient = site.model.hessian(), site.gradient
+        product, gradient = iterate.model.hessian(), iterate.gradient
         # Tighter as the gradient falls and the steps shrink, which makes the convergence superlinear.
-        tolerance = ops.minimum(ops.sqrt(ops.max(abs(gradient)) / nonzero(ops, memory.first_slope)), 0.1)
-        stride = ops.where(memory.length > 0, memory.length / length(ops, site.at), 1.0)
+        tolerance = ops.minimum(ops.sqrt(ops.max(abs(gradient)) / nonzero(ops, state.first_slope)), 0.1)
+        stride = ops.where(state.length > 0, state.length / length(ops, iterate.at), 1.0)
         tolerance = ops.maximum(ops.minimum(tolerance, ops.sqrt(stride)), thresholds.STEP_RESIDUAL(ops.finfo.eps))
         steps = self.most_products or 2 * len(gradient) + 10
-        result = conjugate_gradients(product, -gradient.T, column(tolerance), steps, radius=column(memory.radius))
+        result = conjugate_gradients(product, -gradient.T, column(tolerance), steps, radius=column(state.radius))
         step = result.x.T
         assert result.residual is not None
         predicted = 0.5 * ops.sum(step * (result.residual.T - gradient))
-        never = bold & ~bold
-        return Answer(step, length(ops, step), predicted, Outlook(step, never, never))
+        never = unbounded & ~unbounded
+        return RegionStep(step, length(ops, step), predicted, Forecast(step, never, never))
 
 
 @dataclass(frozen=True)
@@ -102,7 +101,7 @@ class Linearisation(NamedTuple):
 
 
 class _Inexact:
-    """`site.model.jacobian()` gives a `Linearisation`."""
+    """`iterate.model.jacobian()` gives a `Linearisation`."""
 
     uses_hessian = False
 
@@ -112,15 +111,15 @@ class _Inexact:
     def begin(self, ops: Ops, zeros: Tensor) -> tuple[()]:
         return ()
 
-    def learn(self, ops: Ops, history: Any, lesson: Lesson) -> Any:
+    def learn(self, ops: Ops, history: Any, secant: SecantUpdate) -> Any:
         return history
 
-    def choose(self, ops: Ops, history: Any, site: Site, gauge: Tensor) -> Heading:
-        output, product, transposed = site.model.jacobian()
-        n = len(site.gradient)
+    def choose(self, ops: Ops, history: Any, iterate: CostIterate, gradient_scale: Tensor) -> SearchDirection:
+        output, product, transposed = iterate.model.jacobian()
+        n = len(iterate.gradient)
         steps = self._most_products or 2 * n + 10
         if output.shape[1] == n:
             result = gmres(product, -output, 1e-3, steps)
         else:
             result = normal_equations(product, transposed, -output, 1e-4, steps)
-        return Heading(result.x.T, torch.ones_like(result.solved), result.solved)
+        return SearchDirection(result.x.T, torch.ones_like(result.solved), result.solved)

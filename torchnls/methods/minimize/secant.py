@@ -10,7 +10,7 @@ from torch import Tensor
 from ...runtime.host import on_host
 from ...runtime.wrappers import in_transform
 from ..ops import Ops, Value
-from .along_line import Lesson
+from .along_line import SecantUpdate
 
 SHORT = 8192  # NumPy is quicker than torch on vectors up to this length
 
@@ -49,16 +49,16 @@ class Pair(NamedTuple):
     usable: Any  # there was a step, and sᵀy is positive beyond doubt
 
 
-def secant_pair(ops: Ops, lesson: Lesson, arrays: bool = False) -> Pair:
+def secant_pair(ops: Ops, secant: SecantUpdate, arrays: bool = False) -> Pair:
     """In NumPy's arrays if asked for; they do not get the zeros."""
-    s, before, after = (v.numpy().T if arrays else as_rows(v) for v in (lesson.step, lesson.before, lesson.after))
+    s, before, after = (v.numpy().T if arrays else as_rows(v) for v in (secant.step, secant.before, secant.after))
     size = _dot(s, s)[:, None] ** 0.5
     s, y = s / size, (after - before) / size
     overlap, squared = _dot(s, y), _dot(y, y)
     usable = overlap > ops.finfo.eps * squared**0.5
     if arrays:
-        return Pair(s, y, overlap, squared, size, usable & bool(lesson.learn))
-    usable = usable & flags(ops, lesson.learn, s)
+        return Pair(s, y, overlap, squared, size, usable & bool(secant.learn))
+    usable = usable & flags(ops, secant.learn, s)
     if ops.may_hold(~usable):
         s, y, overlap = (
             torch.where(usable[:, None], s, 0.0),

@@ -6,40 +6,39 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from ...runtime import thresholds
-from ..linear_model import Spectrum, step_in_x
+from ..linear_model import ScaledStep, Spectrum, step_in_x
 from ..ops import Ops, Value, length, nonzero
 from ..settings import check_number
-from ..step_rule import Minimiser, Proposal
-from ..trust import FIRST_STEP, gains_enough
-from .iteration import Finding, Outlook, Site, Verdict
+from ..step_rule import FIRST_STEP, Decision, Minimiser, gains_enough
 from .newton import lifted
+from .rule import CostIterate, CostStep, CostTrial, Forecast
 
 _SECULAR_STEPS = 7
 
 
-class Answer(NamedTuple):
+class RegionStep(NamedTuple):
     step: Value
     length: Value  # in the region's norm
     predicted: Value  # the decrease of the cost
-    outlook: Outlook
+    forecast: Forecast
 
 
 class Subproblem(Protocol):
     @property
     def uses_hessian(self) -> bool: ...
 
-    def first_radius(self, ops: Ops, site: Site) -> Value: ...
+    def first_radius(self, ops: Ops, iterate: CostIterate) -> Value: ...
 
-    def solve(self, ops: Ops, site: Site, memory: Memory, bold: Value) -> Answer:
-        """Where `bold`, the Newton step may be taken even if it leaves the region."""
+    def solve(self, ops: Ops, iterate: CostIterate, state: RegionState, unbounded: Value) -> RegionStep:
+        """Where `unbounded`, the Newton step may be taken even if it leaves the region."""
 
 
-class Memory(NamedTuple):
+class RegionState(NamedTuple):
     radius: Value
     length: Value
     predicted: Value
     first_slope: Value
-    bold: Value
+    unbounded: Value  # 1 if the Newton step may be taken even beyond the radius
     gain_ratio: Value  # of the last trial, for callbacks
 
 
@@ -51,38 +50,40 @@ class TrustRegion(NamedTuple):
     def uses_hessian(self) -> bool:
         return self.subproblem.uses_hessian
 
-    def begin(self, ops: Ops, zeros: Value) -> Memory:
-        return Memory(*[ops.sum(zeros)] * len(Memory._fields))
+    def begin(self, ops: Ops, zeros: Value, resumed: bool) -> RegionState:
+        return RegionState(*[ops.sum(zeros)] * len(RegionState._fields))
 
-    def judge(self, ops: Ops, memory: Memory, found: Finding) -> tuple[Verdict, Memory]:
-        decrease, predicted = -found.change, memory.predicted
+    def judge(self, ops: Ops, state: RegionState, trial: CostTrial) -> tuple[Decision, RegionState]:
+        decrease, predicted = -trial.change, state.predicted
         good = decrease > 0.75 * predicted
-        # A bold step has to prove itself.
-        accepted = gains_enough(decrease, predicted) & (good | (memory.length <= 1.01 * memory.radius))
+        # A step beyond the region has to prove itself.
+        accepted = gains_enough(decrease, predicted) & (good | (state.length <= 1.01 * state.radius))
         poor = ~accepted | (decrease < 0.25 * predicted)
-        radius = ops.where(good, ops.maximum(memory.radius, 2 * memory.length), memory.radius)
-        radius = ops.where(poor, ops.minimum(memory.radius, 0.35 * memory.length), radius)
-        hopeless = ~accepted & (ops.all(abs(found.moved) <= 0) | ~(radius > ops.finfo.tiny**0.8))
-        return Verdict(accepted, accepted | ~accepted, hopeless), memory._replace(
-            radius=radius, gain_ratio=decrease / predicted
-        )
+        radius = ops.where(good, ops.maximum(state.radius, 2 * state.length), state.radius)
+        radius = ops.where(poor, ops.minimum(state.radius, 0.35 * state.length), radius)
+        hopeless = ~accepted & (ops.all(abs(trial.moved) <= 0) | ~(radius > ops.finfo.tiny**0.8))
+        decision = Decision.of(trial.first, accepted, hopeless=hopeless)
+        return decision, state._replace(radius=radius, gain_ratio=decrease / predicted)
+
+    def update(
+        self, ops: Ops, state: RegionState, iterate: CostIterate, trial: CostTrial, decision: Decision
+    ) -> RegionState:
+        first = decision.first
+        if ops.may_hold(first):
+            radius = self.first_radius * self.subproblem.first_radius(ops, iterate)
+            state = state._replace(
+                radius=ops.where(first, radius, state.radius),
+                first_slope=ops.where(first, ops.max(abs(iterate.gradient)), state.first_slope),
+            )
+        return state._replace(unbounded=ops.where(first & (self.first_radius >= 1), 1.0, 0.0))
 
     def propose(
-        self, ops: Ops, memory: Memory, site: Site, found: Finding, verdict: Verdict
-    ) -> tuple[Value, Outlook, Memory]:
-        first = found.first
-        if ops.may_hold(first):
-            radius = self.first_radius * self.subproblem.first_radius(ops, site)
-            memory = memory._replace(
-                radius=ops.where(first, radius, memory.radius),
-                first_slope=ops.where(first, ops.max(abs(site.gradient)), memory.first_slope),
-            )
-        memory = memory._replace(bold=ops.where(first & (self.first_radius >= 1), 1.0, 0.0))
-        answer = self.subproblem.solve(ops, site, memory, memory.bold > 0)
-        return answer.step, answer.outlook, memory._replace(length=answer.length, predicted=answer.predicted)
-
-    def repeat(self, ops: Ops, memory: Memory, site: Site) -> tuple[Value, Memory]:
-        return self.subproblem.solve(ops, site, memory, memory.bold > 0).step, memory
+        self, ops: Ops, state: RegionState, iterate: CostIterate, decision: Decision
+    ) -> tuple[CostStep, RegionState]:
+        found = self.subproblem.solve(ops, iterate, state, state.unbounded > 0)
+        return CostStep(None, found.step, found.forecast), state._replace(
+            length=found.length, predicted=found.predicted
+        )
 
 
 @dataclass(frozen=True)
@@ -101,29 +102,29 @@ class TrustNewton(Minimiser):
         check_number("radius", self.radius, "a positive number", lambda v: v > 0)
 
     def _rule(self) -> tuple[Any, tuple[float, ...]]:
-        return _stepper, (self.radius,)
+        return _rule_for, (self.radius,)
 
 
-def _stepper(radius: Value) -> TrustRegion:
-    return TrustRegion(_Exact(), radius)
+def _rule_for(radius: Value) -> TrustRegion:
+    return TrustRegion(_MoreSorensen(), radius)
 
 
-class _Exact:
+class _MoreSorensen:
     uses_hessian = True
 
-    def first_radius(self, ops: Ops, site: Site) -> Value:
-        point = site.sample.as_point(ops, site.held)
-        radius = ops.maximum(FIRST_STEP * length(ops, point.columns * site.at), length(ops, point.cosines))
+    def first_radius(self, ops: Ops, iterate: CostIterate) -> Value:
+        point = iterate.sample.as_point(ops, iterate.held)
+        radius = ops.maximum(FIRST_STEP * length(ops, point.columns * iterate.at), length(ops, point.cosines))
         return ops.where(radius > 0, radius, nonzero(ops, ops.max(point.columns)))
 
-    def solve(self, ops: Ops, site: Site, memory: Memory, bold: Value) -> Answer:
-        point, model = site.sample.as_point(ops, site.held), site.model
+    def solve(self, ops: Ops, iterate: CostIterate, state: RegionState, unbounded: Value) -> RegionStep:
+        point, model = iterate.sample.as_point(ops, iterate.held), iterate.model
         newton = model.undamped()
-        inside = newton.reliable & (bold | (length(ops, newton.z) <= memory.radius))
-        z, shift, escaping = newton.z, ops.full_like(memory.radius, 0.0), inside & ~inside
+        inside = newton.reliable & (unbounded | (length(ops, newton.z) <= state.radius))
+        z, shift, escaping = newton.z, ops.full_like(state.radius, 0.0), inside & ~inside
         if ops.may_hold(~inside):
             bounded, multiplier, bent = ops.when(
-                ~inside, lambda: exact_step(ops, model.spectrum(), point.cosines, memory.radius)
+                ~inside, lambda: exact_step(ops, model.spectrum(), point.cosines, state.radius)
             )
             z, shift, escaping = (
                 ops.where(inside, z, bounded),
@@ -131,13 +132,15 @@ class _Exact:
                 ~inside & bent,
             )
         slope = -ops.sum(point.cosines * z)
-        proposal = Proposal(z, slope, 2 * slope - model.curvature(z), ops.full_like(z, 0.0) + shift)
+        proposal = ScaledStep(z, slope, 2 * slope - model.curvature(z), ops.full_like(z, 0.0) + shift)
         step = step_in_x(ops, point, z)
-        if site.box:
-            proposal, landing = site.box.confine(ops, site.at, point, model, proposal)
-            step = landing - site.at
+        if iterate.box:
+            proposal, landing = iterate.box.confine(ops, iterate.at, point, model, proposal)
+            step = landing - iterate.at
         remaining = step_in_x(ops, point, ops.where(newton.reliable, newton.z, z))
-        return Answer(step, length(ops, z), 0.5 * proposal.predicted, Outlook(remaining, newton.reliable, escaping))
+        return RegionStep(
+            step, length(ops, z), 0.5 * proposal.predicted, Forecast(remaining, newton.reliable, escaping)
+        )
 
 
 def exact_step(ops: Ops, spectrum: Spectrum, gradient: Value, radius: Value) -> tuple[Value, Value, Value]:
@@ -148,7 +151,7 @@ def exact_step(ops: Ops, spectrum: Spectrum, gradient: Value, radius: Value) -> 
     )
     deficit = ops.maximum(ops.max(-values), 0.0)
     gaps, pull = values + deficit, spectrum.into(gradient) / radius
-    # Newton's method on 1/‖z‖ converges from this lower bound without overshooting.
+    # Moré and Sorensen: Newton's method on 1/‖z‖ converges from this lower bound without overshooting.
     extra = ops.maximum(ops.max(abs(pull) - gaps), thresholds.SQUARED_ROUNDING(eps))
     for _ in range(_SECULAR_STEPS):
         z = pull / (gaps + extra)
