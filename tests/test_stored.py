@@ -2,6 +2,8 @@
 
 import dataclasses
 import io
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -40,6 +42,18 @@ def test_methods_losses_and_manifolds():
     for found, expected in zip(opened("settings")[0], format_1.settings(), strict=True):
         assert type(found) is type(expected)
         assert vars(found) == vars(expected) if dataclasses.is_dataclass(found) else found is expected
+
+
+def test_an_allowlist_for_weights_only_still_serves():
+    allowed = [each if isinstance(each, type) else type(each) for each in format_1.settings()[:-1]]
+    with torch.serialization.safe_globals([*allowed]):
+        assert len(opened("settings", weights_only=True)[0]) == len(format_1.settings())
+
+
+def test_a_pickle_opens_before_torchnls_is_imported(tmp_path):
+    (tmp_path / "graph.pt").write_bytes(STORED["graph"][0])
+    code = f"import torch; assert torch.load({str(tmp_path / 'graph.pt')!r}, weights_only=False).solve().success"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
 
 
 def test_a_graph():

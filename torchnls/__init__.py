@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import old_pickles
 from .api.functions import least_squares, minimize, root
 from .api.layers import LeastSquaresLayer, MinimizeLayer, RootLayer
 from .api.solution import Solution
@@ -47,6 +48,8 @@ _LATE = {
 }
 
 __version__ = "0.1.0"
+
+old_pickles.register()
 
 __all__ = [
     "BFGS",

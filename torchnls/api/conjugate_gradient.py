@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.passes import vjp
-from ..gradients.implicit import refined
+from ..gradients.implicit import two_newton_steps
 from ..gradients.products import IterativeInverse
 from ..methods.krylov import Product, conjugate_gradients
 from ..methods.settings import check_count, check_number
@@ -143,5 +143,5 @@ def _with_derivatives(product: Product, precondition: Product | None, b: Tensor,
         )
 
     inverse = IterativeInverse(frozen, None, x.shape[1], x.shape[1], precondition)
-    change = refined(inverse, gap, lambda step: product(safe + step) - b)[1]
+    change = two_newton_steps(inverse, gap, lambda step: (product(safe + step) - b, None))[1]
     return torch.where(finite, x + change, torch.nan)

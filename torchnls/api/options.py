@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import torch
 
 from ..driver.callbacks import Callback, listed
+from ..driver.goal import Kind
 from ..eager.evaluator import JacobianOption
 from ..eager.surface import DENSE
 from ..geometry.chart import check_manifold
@@ -31,8 +32,6 @@ from ..problem.losses import check_loss
 from ..problem.problem import Restrictions
 from ..problem.signature import are_plain_axes, check_in_dims
 
-Kind = Literal["least_squares", "minimize", "root"]
-
 _MINIMISERS = (Newton, TrustNewton, NewtonCG, BFGS, LBFGS, NonlinearCG, GradientDescent, BarzilaiBorwein)
 _METHODS: dict[Kind, dict[str, Any]] = {
     "least_squares": {"lm": LevenbergMarquardt, "gn": GaussNewton, "dogleg": Dogleg},
@@ -52,27 +51,31 @@ def _name_of(kind: Kind, method: type) -> str:
     return next(name for name, known in _METHODS[kind].items() if issubclass(method, known))
 
 
+# For an option that enters a launch plan's key through the `Problem`, or that no kernel sees.
+_BY_PRESENCE = {"by_presence": True}
+
+
 @dataclass(frozen=True)
 class Options:
     kind: Kind
-    in_dims: Any
+    in_dims: Any = field(metadata=_BY_PRESENCE)
     method: str | Method
     line_search: str | LineSearch | None
     max_iter: int | None
     ftol: float | None
     xtol: float | None
     gtol: float | None
-    weights: Any
-    mask: Any
-    information: Any
-    loss: Any
-    bounds: tuple[Any, Any] | None
+    weights: Any = field(metadata=_BY_PRESENCE)
+    mask: Any = field(metadata=_BY_PRESENCE)
+    information: Any = field(metadata=_BY_PRESENCE)
+    loss: Any = field(metadata=_BY_PRESENCE)
+    bounds: tuple[Any, Any] | None = field(metadata=_BY_PRESENCE)
     equality: Callable[..., Any] | None
-    manifold: Any
+    manifold: Any = field(metadata=_BY_PRESENCE)
     jacobian: JacobianOption
     backward: str | Truncated
     engine: str
-    callback: Callback | None
+    callback: Callback | None = field(metadata=_BY_PRESENCE)
     distributed: Any = None
 
     @classmethod
@@ -113,16 +116,19 @@ class Options:
         return Restrictions(self.bounds, self.equality, self.manifold)
 
     @functools.cached_property
-    def course(self) -> Any:
-        """All that decides how a given problem is solved; None if more than a kernel takes part."""
-        if self.callback is not None or self.equality is not None or self.distributed or callable(self.jacobian):
-            return None
-        course = self.kind, self.method, self.line_search, self.max_iter, self.ftol, self.xtol, self.gtol, self.jacobian
+    def key(self) -> Hashable | None:
+        """For a launch plan: every field, by its value unless it says otherwise. None if a value has no hash."""
+        values = ((getattr(self, own.name), own.metadata.get("by_presence")) for own in fields(self))
+        key = tuple(value is not None if by_presence else value for value, by_presence in values)
         try:
-            hash(course)
+            hash(key)
         except TypeError:
             return None
-        return *course, self.bounds is None, self.manifold is None
+        return key
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A layer pickles its options. What is derived from them stays out."""
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     @property
     def automatic(self) -> bool:

@@ -104,9 +104,17 @@ class _Local(NamedTuple):
 
 
 class Multipliers:
+    """`models(x, rows, curved)` linearises problems, and `costs(x, rows)` leaves out what the constraints add."""
+
     def __init__(
-        self, problem: Problem, models: Callable[..., Iterator[Model]], progress: Progress, xtol: float
+        self,
+        problem: Problem,
+        models: Callable[[Tensor, Tensor, bool], Iterator[Model]],
+        costs: Callable[[Tensor, Tensor], Tensor],
+        progress: Progress,
+        xtol: float,
     ) -> None:
+        self.costs = costs
         self._problem, self._models, self._progress = problem, models, progress
         self._penalty, self._shift, self._wall = (
             problem.objective.tensors[CONSTRAINTS, name] for name in ("penalty", "shift", "wall")

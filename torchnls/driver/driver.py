@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from ..eager.engine import EagerEngine
 from ..methods.progress import Cohort, Engine, Progress
-from ..methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, NEEDS_CARE, RUNNING, Status
-from ..runtime.environment import without_derivatives
+from ..methods.status import AGAIN, NEEDS_CARE, RUNNING, Status
 from ..runtime.host import positions
 from ..runtime.ranks import Ranks
 from .callbacks import Audience, Callback, Iterate, Outcome
 from .constraints import Multipliers
+from .verdict import Verdict
 
 
 def at_start(x0: Tensor) -> Progress:
@@ -27,17 +27,31 @@ def at_start(x0: Tensor) -> Progress:
     )
 
 
-class Driver:
-    """Passes the problems `rows`, or all, from cohort to cohort: to a careful one, or to new multipliers."""
+class Presenter(Protocol):
+    """Gives results the form that the user expects: a `Problem`, or a graph's `System`."""
 
-    def __init__(self, engine: Engine, goal: Any, progress: Progress, rows: Tensor | None = None) -> None:
-        """`goal` is a `Goal`. Without constraints it needs only what judges, and a `problem` that presents results."""
-        self._engine, self._goal, self.progress, self._rows = engine, goal, progress, rows
-        self._multipliers = None
-        if goal.constrained:
-            self._multipliers = Multipliers(goal.problem, goal.models, progress, engine.limits.xtol)
-            self._multipliers.begin(self._all_rows() if rows is None else rows)
+    def unflatten(self, x: Tensor) -> Any: ...
+
+    def present(self, values: Tensor) -> Tensor: ...
+
+
+class Driver:
+    """Runs the problems `rows`, or all. Some start again as a sub-batch, with a fallback or new multipliers."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        verdict: Verdict,
+        presenter: Presenter,
+        progress: Progress,
+        rows: Tensor | None = None,
+        multipliers: Multipliers | None = None,
+    ) -> None:
+        self._engine, self._verdict, self._presenter, self._multipliers = engine, verdict, presenter, multipliers
+        self.progress, self._rows = progress, rows
         self.cohorts: list[Cohort] = []
+        if multipliers:
+            multipliers.begin(self._all_rows() if rows is None else rows)
 
     def _for_round(self, first: bool) -> Engine:
         if self._multipliers is None:
@@ -71,14 +85,10 @@ class Driver:
             return
         if multipliers:
             self._finish_rounds(multipliers, until)
-        for _ in range(1 + self._goal.may_ask_for_care):
+        for _ in range(1 + self._verdict.may_ask_for_care):
             self._take_care(until)
-            if len(rows := positions((status == DOUBTFUL) | (status == LAST_DOUBT))):
-                with without_derivatives():
-                    status[rows] = self._goal.judge(self.progress.x[rows].detach(), rows, status[rows] == LAST_DOUBT)
-        # Without any data the cost is zero everywhere, which no engine takes for an ordinary end.
-        if len(rows := positions((status == Status.CONVERGED) & ((self.progress.cost <= 0) | bool(multipliers)))):
-            status[rows[self._goal.unobserved(rows)]] = Status.NON_FINITE
+            self._verdict.settle(self.progress)
+        self._verdict.reject_unobserved(self.progress, constrained=bool(multipliers))
 
     def _hand_over(self, engine: Engine, rows: Tensor, until: Any, careful: bool) -> None:
         self.cohorts.append(engine.start(self.progress, rows, careful))
@@ -104,7 +114,7 @@ class Driver:
             self._watched(audience, ranks)
         else:
             self.advance(None)
-        cost, present = self._cost(), self._goal.problem.present
+        cost, present = self._cost(), self._presenter.present
         audience.end(lambda: Outcome(*map(present, (progress.iterations, status != Status.CONVERGED, cost))))
         return Progress(progress.x, cost, status, progress.iterations)
 
@@ -117,10 +127,14 @@ class Driver:
                 return
 
     def _cost(self) -> Tensor:
-        return self.progress.cost if self._multipliers is None else self._goal.costs(self.progress.x, self._all_rows())
+        return (
+            self.progress.cost
+            if self._multipliers is None
+            else self._multipliers.costs(self.progress.x, self._all_rows())
+        )
 
     def _iterate(self, iteration: int, before: Tensor) -> Iterate:
-        problem, progress = self._goal.problem, self.progress
+        problem, progress = self._presenter, self.progress
         return Iterate(
             iteration=iteration,
             x=problem.unflatten(problem.present(progress.x.clone())),

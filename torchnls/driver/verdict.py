@@ -1,7 +1,12 @@
-"""X"""
+"""The verdict on an end: which `Status` a problem gets.
+
+The tests in `methods/stopping.py` run inside the iteration, and settle most problems. Where they cannot tell, they
+leave the code `DOUBTFUL`, and a `Verdict` looks closer, with evaluations of the function around x.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import torch
@@ -12,18 +17,98 @@ from ..eager.ops import TensorOps, box_of, moved_within_bounds, wiggle
 from ..eager.surface import DENSE, Surface
 from ..methods.box import Box
 from ..methods.krylov import conjugate_gradients, peak_of
-from ..methods.least_squares.stopping import has_no_influence
 from ..methods.linear_model import Point
 from ..methods.ops import Space
-from ..methods.status import NEEDS_CARE, Status
+from ..methods.progress import Progress
+from ..methods.status import DOUBTFUL, LAST_DOUBT, NEEDS_CARE, Status
+from ..methods.stopping import has_no_influence
 from ..runtime import thresholds
+from ..runtime.environment import without_derivatives
 from ..runtime.host import positions
 
+_PRODUCTS = 30  # with the Hessian, for each run of conjugate gradients
+_PLATEAU_MOVES = (1e-3, 1e-2, 0.1, 0.5, 1.0, 3.0)  # relative to x
 
-def on_plateau(
+
+class Verdict(ABC):
+    """`unobserved(rows)` says, for each, whether masks and weights leave nothing to fit."""
+
+    may_ask_for_care = False
+
+    def __init__(self, unobserved: Callable[[Tensor], Tensor]) -> None:
+        self._unobserved = unobserved
+
+    def settle(self, progress: Progress) -> None:
+        """Replace the codes of doubt in `progress.status`."""
+        status = progress.status
+        if len(rows := positions((status == DOUBTFUL) | (status == LAST_DOUBT))):
+            with without_derivatives():
+                status[rows] = self._status(progress.x[rows].detach(), rows, status[rows] == LAST_DOUBT)
+
+    def reject_unobserved(self, progress: Progress, constrained: bool) -> None:
+        """Without any data the cost is zero everywhere, which an iteration takes for convergence."""
+        status = progress.status
+        if len(rows := positions((status == Status.CONVERGED) & ((progress.cost <= 0) | constrained))):
+            status[rows[self._unobserved(rows)]] = Status.NON_FINITE
+
+    @abstractmethod
+    def _status(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
+        """Of the problems `rows`, which are at `x`. `last` marks those that get no further attempt."""
+
+
+class FitVerdict(Verdict):
+    """Least squares: a stationary point is a minimum, unless it lies on a plateau or a summit.
+
+    `linearise(x, rows)` evaluates the problems, and `flat_entries` marks the unknowns that lie on no manifold.
+    """
+
+    def __init__(
+        self,
+        unobserved: Callable[[Tensor], Tensor],
+        linearise: Callable[[Tensor, Tensor], Point],
+        space: Space,
+        box_of: Callable[[Tensor], Box | None],
+        flat_entries: Callable[[], Tensor],
+    ) -> None:
+        super().__init__(unobserved)
+        self._linearise, self._space, self._box_of, self._flat_entries = linearise, space, box_of, flat_entries
+
+    def _status(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
+        box, entries = self._box_of(rows), self._flat_entries()
+        flat = _fit_on_plateau(lambda at: self._linearise(at, rows), self._space, box, x, entries)
+        return torch.where(flat, Status.STALLED, Status.CONVERGED)
+
+
+class MinimumVerdict(Verdict):
+    """A scalar cost: the Newton step must be short, and the curvature nowhere negative."""
+
+    may_ask_for_care = True
+
+    def __init__(self, unobserved: Callable[[Tensor], Tensor], surface: Surface, xtol: float) -> None:
+        super().__init__(unobserved)
+        self._surface, self._xtol = surface, xtol
+
+    def _status(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
+        size = max(1, 2**21 // min(self._surface.problem.chart.n, DENSE) ** 2)
+        parts = zip(x.split(size), rows.split(size), last.split(size), strict=True)
+        return torch.cat([_status_of_minimum(self._surface, *part, self._xtol) for part in parts])
+
+
+class RootVerdict(Verdict):
+    """Equations: only a root is success. `mixed` says that the method's rounding is that of the largest unknown."""
+
+    def __init__(self, unobserved: Callable[[Tensor], Tensor], surface: Surface, xtol: float, mixed: bool) -> None:
+        super().__init__(unobserved)
+        self._surface, self._xtol, self._mixed = surface, xtol, mixed
+
+    def _status(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
+        return torch.where(_is_root(self._surface, x, rows, self._xtol, self._mixed), Status.CONVERGED, Status.STALLED)
+
+
+def _fit_on_plateau(
     summarise: Callable[[Tensor], Point], space: Space, box: Box | None, x: Tensor, flat_entries: Tensor
 ) -> Tensor:
-    """For each problem, whether `x` is on a plateau or a summit. `flat_entries` marks the unknowns on no manifold."""
+    """For each problem, whether `x` is on a plateau or a summit."""
     ops = TensorOps(x.dtype)
     eps, at = ops.finfo.eps, space.coordinates(x.T)
     point = summarise(x)
@@ -72,11 +157,7 @@ def on_plateau(
     )
 
 
-_PRODUCTS = 30
-_MOVES = (1e-3, 1e-2, 0.1, 0.5, 1.0, 3.0)
-
-
-def judge_minimum(surface: Surface, x: Tensor, rows: Tensor, last: Tensor, xtol: float) -> Tensor:
+def _status_of_minimum(surface: Surface, x: Tensor, rows: Tensor, last: Tensor, xtol: float) -> Tensor:
     """The status of each of the problems `rows`. Unless it is their `last` attempt, it may ask for another."""
     problem, eps = surface.problem, torch.finfo(x.dtype).eps
     at = problem.chart.places(x).abs()
@@ -96,7 +177,7 @@ def judge_minimum(surface: Surface, x: Tensor, rows: Tensor, last: Tensor, xtol:
     # A cost that falls without end stops at the edge of the floating-point range.
     status = torch.where(reach.amax(1) > torch.finfo(x.dtype).max ** 0.5, Status.STALLED, status)
     if len(which := positions(absent.any(1) & (status == Status.CONVERGED))):
-        status[which[_on_plateau(surface, x[which], rows[which], absent[which])]] = Status.STALLED
+        status[which[_cost_on_plateau(surface, x[which], rows[which], absent[which])]] = Status.STALLED
     return status
 
 
@@ -168,13 +249,13 @@ def _by_gradient(surface: Surface, x: Tensor, rows: Tensor) -> tuple[Tensor, ...
     )
 
 
-def _on_plateau(surface: Surface, x: Tensor, rows: Tensor, absent: Tensor) -> Tensor:
+def _cost_on_plateau(surface: Surface, x: Tensor, rows: Tensor, absent: Tensor) -> Tensor:
     """Whether moving the unknowns without effect lowers the cost, or shows that it merely underflows."""
     problem, cost = surface.problem, surface.costs(x, rows)
     at, noise = problem.chart.places(x), 16 * torch.finfo(x.dtype).eps * cost.abs()
     lower, higher = torch.zeros_like(absent[:, 0]), torch.zeros_like(absent[:, 0])
     size = torch.where(at == 0, 1.0, at.abs()) * absent
-    for move in (*_MOVES, *(-move for move in _MOVES)):
+    for move in (*_PLATEAU_MOVES, *(-move for move in _PLATEAU_MOVES)):
         other = surface.costs(moved_within_bounds(problem, rows, x, move * size)[0], rows)
         lower, higher = lower | (other < cost - noise), higher | (other > cost + noise)
     if (lower | higher).all() or problem.bounds is not None or not problem.chart.flat:
@@ -182,11 +263,8 @@ def _on_plateau(surface: Surface, x: Tensor, rows: Tensor, absent: Tensor) -> Te
     return lower | (~higher & surface.costs(torch.where(absent, torch.nan, x), rows).isnan())
 
 
-def is_root(surface: Surface, x: Tensor, rows: Tensor, xtol: float, mixed: bool) -> Tensor:
-    """Whether each equation is no further from zero than a change of x within the tolerance takes it.
-
-    `mixed` says that the method's rounding is that of the largest unknown.
-    """
+def _is_root(surface: Surface, x: Tensor, rows: Tensor, xtol: float, mixed: bool) -> Tensor:
+    """Whether each equation is no further from zero than a change of x within the tolerance takes it."""
     problem, eps = surface.problem, torch.finfo(x.dtype).eps
     size = problem.chart.places(x).abs()
     reach = torch.maximum(size, problem.chart.places(problem.x0[rows].detach()).abs())

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..methods.minimize.secant import ProblemsFirst
-from ..methods.progress import Progress
+from ..methods.progress import Cohort, Progress
 from ..methods.settings import Limits
 from ..methods.status import RUNNING
 from ..runtime.host import on_host, positions
@@ -91,7 +91,7 @@ class EagerEngine:
         return EagerCohort([_Block(scheme, progress, part, careful) for part in rows.split(size) if len(part)])
 
 
-class EagerCohort:
+class EagerCohort(Cohort):
     def __init__(self, blocks: list[_Block]) -> None:
         self._blocks = blocks
 

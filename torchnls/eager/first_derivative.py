@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ..derivatives.first_order import Findings
 from ..runtime import thresholds
 from ..runtime.errors import CallError, warn
+from ..trace.plan import Plans
 from .evaluator import Evaluator, without_derivative
 from .ops import moved_within_bounds, wiggle
 
@@ -36,13 +35,13 @@ def check_derivative(evaluator: Evaluator) -> None:
         )
 
 
-def compiles_as_autograd_sees_it(evaluator: Evaluator, memo: dict[Any, Any]) -> bool:
-    """For a function that has been compiled. The `memo` of its recording spares later calls this look."""
-    if not memo.get("examined"):
+def compiles_as_autograd_sees_it(evaluator: Evaluator, plans: Plans) -> bool:
+    """For a function that has been compiled. Later calls with the same trace are spared this check."""
+    if not plans.derivative_checked:
         check_derivative(evaluator)
         if evaluator.findings.branches_differ:
             return False
-        memo["examined"] = not evaluator.cuts
+        plans.derivative_checked = not evaluator.cuts
     return True
 
 

@@ -1,15 +1,15 @@
-"""Compiled residuals, by their blueprint."""
+"""The kernel cache: compiled residuals, by their kernel spec."""
 
 from __future__ import annotations
 
 import gc
 import os
 import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ..runtime.errors import Unsupported, eager_on_failure
+from ..runtime.lru import LRU
 from .kernel_spec import Blueprint
 from .solver.jacobian import linearise
 
@@ -57,17 +57,14 @@ def _attempt(doing: str, make: Callable[[], T]) -> T | str:
             gc.enable()
 
 
-_compiled: OrderedDict[Blueprint, Compiled | str] = OrderedDict()
+_compiled: LRU[Compiled | str] = LRU(_MOST_KEPT)
 
 
 def compiled(blueprint: Blueprint) -> Compiled:
     """Raises `Unsupported`, and remembers that too."""
     with _lock:
         if (entry := _compiled.get(blueprint)) is None:
-            entry = _compiled[blueprint] = _attempt("lowering", lambda: Compiled(blueprint))
-            if len(_compiled) > _MOST_KEPT:
-                _compiled.popitem(last=False)
-        _compiled.move_to_end(blueprint)
+            entry = _compiled.put(blueprint, _attempt("lowering", lambda: Compiled(blueprint)))
     if isinstance(entry, str):
         raise Unsupported(entry)
     return entry

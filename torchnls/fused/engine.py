@@ -22,7 +22,6 @@ from .solver.implicit import Request
 from .solver.iteration import Recipe
 from .solver.jacobian import MOST_UNKNOWNS
 
-MOST_PROBLEMS_REPEATED = 2**16  # a kept launch holds a few numbers for each, and more take long enough anyway
 _MOST_IN_EMPTY_LANES = 2**14  # residuals
 _STATUS, _OWN = 1, 4  # among the backward's tensors: the place of the status, and how many precede the caller's
 
@@ -47,8 +46,8 @@ class FusedEngine:
         )
 
 
-class PullBack:
-    """The backward kernel for a call, and on the CPU for all that have its structure. Raises `Unsupported`."""
+class FusedBackward:
+    """The backward kernel of a call, as a `BackwardLaunch`. Raises `Unsupported`."""
 
     def __init__(self, problem: Problem, recording: Recording, exact: bool) -> None:
         inputs = Inputs(problem, recording, with_cost=True)
@@ -64,12 +63,12 @@ class PullBack:
         self._zeros = torch.zeros(problem.count, dtype=problem.dtype, device=problem.device)
 
     def __call__(
-        self, x: Tensor, status: Tensor, to_x: Tensor, to_cost: Tensor | None, given: Sequence[Tensor]
+        self, x: Tensor, status: Tensor, to_x: Tensor, to_cost: Tensor | None, inputs: Sequence[Tensor]
     ) -> tuple[Tensor | None, list[Tensor | None]]:
-        """Each problem's `Flag`s, or None if none has any; and the gradients of `given`.
+        """Each problem's `Flag`s, or None if none has any; and the gradients of `inputs`.
 
         Those are contiguous copies of the shared tensors, the data, the objective's and the bounds.
         """
         to_cost = self._zeros if to_cost is None else to_cost.contiguous()
-        found, flagged = self._run((x, status, to_x.contiguous(), to_cost, *given))
+        found, flagged = self._run((x, status, to_x.contiguous(), to_cost, *inputs))
         return found[_STATUS] if flagged else None, list(map(found.get, self._places))

@@ -6,15 +6,14 @@ import copy
 from array import array
 from itertools import chain
 
-from torch import Tensor
-
 from ..problem.leaves import TENSORS
 from ..problem.problem import Problem
 from ..runtime.errors import Unsupported
 from ..runtime.wrappers import addresses_of
+from ..trace.plan import are_plain, own_tensors
 from ..trace.record import Recording
 from .ir import I64, external
-from .kernel_spec import wired
+from .kernel_spec import bind_arguments
 
 STRIDES = external("strides", I64)  # for each batched tensor: from problem to problem, and within one
 
@@ -23,23 +22,18 @@ def address_of(values: array) -> int:
     return values.buffer_info()[0]
 
 
-def are_plain(tensors: list[Tensor]) -> bool:
-    """Whether a `Wiring` describes their memory."""
-    own_type = TENSORS.issuperset(map(type, tensors))
-    return own_type and all(map(Tensor.is_contiguous, tensors)) and not any(map(Tensor.is_neg, tensors))
-
-
 class Inputs:
     """A call's blueprint and memory. The memory stays valid while this object lives."""
 
     def __init__(self, problem: Problem, recording: Recording, with_cost: bool = False) -> None:
-        self.wiring, own = wired(problem, recording, with_cost)
-        self.blueprint, names, self.batched, constants, self.numbers, self._strides, _ = self.wiring
+        self.wiring, own = bind_arguments(problem, recording, with_cost), own_tensors(problem, with_cost)
+        self.blueprint, names, self.batched, constants, self.numbers, self._strides = self.wiring
         if not TENSORS.issuperset(map(type, own)):
             raise Unsupported("an argument is a tensor subclass")
         self.given = dict(zip(names, (*recording.shared, *own), strict=True))  # the caller's, in their own shapes
         self.tensors = self.given | constants  # by the names of the kernel's buffers
-        if not are_plain(own):
+        self.plain = are_plain(own)
+        if not self.plain:
             self._lay_out(names[len(recording.shared) :], problem.count)
         self._locate()
 

@@ -19,7 +19,7 @@ from ..geometry.chart import Chart
 from ..problem.objective import Formula, Values
 from ..problem.problem import Problem
 from ..runtime.errors import Unsupported
-from ..runtime.lru import kept
+from ..trace.plan import weighting_of
 from ..trace.record import Recorder, Recording, Tape
 
 
@@ -99,13 +99,14 @@ def _built_in_chart(chart: Chart, size: int, dtype: torch.dtype) -> tuple[Record
 
 
 class Wiring(NamedTuple):
+    """Which tensor goes to which of a kernel's buffers."""
+
     blueprint: Blueprint
     names: tuple[str, ...]  # of the buffers for the shared tensors, the data, the weighting and the bounds
     batched: tuple[str, ...]  # those of them that have a row for each problem
     constants: dict[str, Tensor]  # what the stages read
     numbers: array
     strides: array  # of the batched tensors, if they are contiguous
-    repeats: dict[Any, Any]  # for `repeats` to fill
 
     @property
     def memory(self) -> Any:
@@ -113,25 +114,8 @@ class Wiring(NamedTuple):
         return self.constants, self.numbers, self.strides
 
 
-def structure_of(problem: Problem) -> tuple[Any, ...]:
-    """What a kernel depends on, beside the recording and the shapes of the options."""
-    return problem.objective.formula, problem.chart.pieces, problem.scalar, *problem.objective.tensors
-
-
-def wired(problem: Problem, recording: Recording, with_cost: bool = False) -> tuple[Wiring, list[Tensor]]:
-    """The wiring, which is kept with the recording; and the tensors that follow the shared ones."""
-    objective, own, known = problem.objective, problem.data, recording.memo
-    weighting = objective.tensors and (objective.rows_first() if with_cost else objective.for_rows())
-    key: tuple[Any, ...] = with_cost, id(recording.tape), structure_of(problem)
-    if weighting or problem.bounds:
-        options = [*weighting.values(), *(problem.bounds or ())]
-        own, key = own + options, (*key, _kinds(weighting), *[(len(value) == 1, value.shape[1:]) for value in options])
-    if problem.chart.custom:  # a user's function, which may have changed
-        return _wiring(problem, recording, weighting, with_cost), own
-    return known.get(key) or kept(known, key, _wiring(problem, recording, weighting, with_cost)), own
-
-
-def _wiring(problem: Problem, recording: Recording, weighting: Values, with_cost: bool) -> Wiring:
+def bind_arguments(problem: Problem, recording: Recording, with_cost: bool) -> Wiring:
+    weighting = weighting_of(problem, with_cost)
     constants: dict[str, Tensor] = {}
 
     def stage(name: str, recorded: Recording) -> Stage:
@@ -167,4 +151,4 @@ def _wiring(problem: Problem, recording: Recording, weighting: Values, with_cost
         *(f"option{slot}" if option.shared else next(rest) for slot, option in enumerate(options)),
     )
     strides = array("q", (stride for size in sizes for stride in (size, 1)))
-    return Wiring(blueprint, names, batched, constants, array("d", recording.numbers), strides, {})
+    return Wiring(blueprint, names, batched, constants, array("d", recording.numbers), strides)

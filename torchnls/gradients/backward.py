@@ -9,14 +9,15 @@ from torch import Tensor
 from ..derivatives.backward_hooks import failing
 from ..derivatives.first_order import Cut
 from ..derivatives.node_modes import with_precise_backward
-from ..driver.goals import Goal
+from ..driver.goal import Goal
 from ..eager.evaluator import Evaluator
 from ..methods.progress import Progress
 from ..methods.status import Status
 from ..runtime.environment import deferred
 from ..runtime.wrappers import is_transformed
+from ..trace.plan import LaunchPlan
 from ..trace.record import Recording
-from . import implicit, unroll
+from . import stationarity, unroll
 from .lagrangian import Lagrangian
 from .unroll import Truncated
 
@@ -35,14 +36,14 @@ def is_unrolled(backward: str | Truncated) -> bool:
 
 
 def differentiable(
-    goal: Goal, recording: Recording | None, progress: Progress, backward: str | Truncated
+    goal: Goal, progress: Progress, backward: str | Truncated, recording: Recording | None, plan: LaunchPlan | None
 ) -> tuple[Tensor, Tensor]:
-    """`progress.x` and `progress.cost`, with their derivatives. `recording` is that of a fused solve."""
+    """`progress.x` and `progress.cost`, with their derivatives. `recording` and `plan` are a fused solve's."""
     evaluator, problem = goal.evaluator, goal.problem
     unrolled = is_unrolled(backward)
     # A user's manifold is a function that a kernel's backward would have to keep as it was.
     if recording and recording.differentiable and not (unrolled or problem.chart.custom or is_transformed()):
-        return deferred("gradients.compiled").attach(goal, recording, progress, exact=backward == "implicit")
+        return deferred("gradients.compiled").attach(goal, recording, plan, progress, exact=backward == "implicit")
     options = [*problem.objective.tensors.values(), *(problem.bounds or ())]
     inputs = [*problem.arguments, *evaluator.traits.captured, *options, *[problem.x0] * unrolled]
     finite = progress.status != Status.NON_FINITE
@@ -55,7 +56,7 @@ def differentiable(
     if unrolled:
         steps = int(backward.steps) if isinstance(backward, Truncated) else None
         return with_precise_backward(unroll.attach)(goal, progress, x, cost, steps)
-    return with_precise_backward(implicit.attach)(goal, progress, x, cost, backward == "implicit")
+    return with_precise_backward(stationarity.attach)(goal, progress, x, cost, backward == "implicit")
 
 
 def _hides_inputs(evaluator: Evaluator, progress: Progress, finite: Tensor) -> bool:

@@ -6,6 +6,7 @@ singular Hessian, a second derivative, a batch of gradients) the eager backward 
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Sequence
@@ -15,10 +16,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..driver.goals import Goal
+from ..driver.goal import Goal
 from ..eager.evaluator import Evaluator
-from ..fused.engine import MOST_PROBLEMS_REPEATED, PullBack
-from ..fused.kernel_spec import structure_of
+from ..fused.engine import FusedBackward
 from ..fused.solver.implicit import Flag
 from ..methods.progress import Progress
 from ..methods.status import Status
@@ -28,27 +28,27 @@ from ..runtime import internals
 from ..runtime.entry import entry_point
 from ..runtime.environment import FullPrecision
 from ..runtime.errors import Unsupported, warn
-from ..runtime.host import on_host
-from ..runtime.lru import kept
+from ..trace.plan import BackwardLaunch, LaunchPlan, own_tensors
 from ..trace.playback import play
 from ..trace.probe import Traits
 from ..trace.record import Recording
-from . import implicit
+from . import implicit, stationarity
 
 Gradients = list[Tensor | None]
 _Incoming = tuple[Tensor, Tensor | None]  # the gradients of x, and of the cost if it has one
 
 _LARGEST_COPIED = 2**22
 _requires_grad = operator.attrgetter("requires_grad")
-_outline = operator.attrgetter("shape", "requires_grad")
 # The caller may write to its tensors before the backward.
 _copied = functools.partial(Tensor.clone, memory_format=torch.contiguous_format)
 
 
-def attach(goal: Goal, recording: Recording, progress: Progress, exact: bool) -> tuple[Tensor, Tensor]:
+def attach(
+    goal: Goal, recording: Recording, plan: LaunchPlan | None, progress: Progress, exact: bool
+) -> tuple[Tensor, Tensor]:
     """`progress.x` and `progress.cost`, with their derivatives."""
     problem = goal.problem
-    own = [*problem.data, *problem.objective.rows_first().values(), *(problem.bounds or ())]
+    own = own_tensors(problem, with_cost=True)
     read, arguments = recording.shared + own, problem.arguments
     if not any(map(_requires_grad, (*read, *arguments, *goal.evaluator.traits.captured))):
         return progress.x, progress.cost
@@ -57,7 +57,7 @@ def attach(goal: Goal, recording: Recording, progress: Progress, exact: bool) ->
     idle = [value for value in arguments if id(value) not in known and value.requires_grad]
     copies = [*map(_shared_copy, recording.shared), *map(_copied, own)]
     dense = recording.on([], dense=True)
-    return _apply(_Solved(goal, dense, len(recording.shared), exact), progress, len(copies), *copies, *idle)
+    return _apply(_Solved(goal, dense, plan, len(recording.shared), exact), progress, len(copies), *copies, *idle)
 
 
 def _shared_copy(shared: Tensor) -> Tensor:
@@ -68,7 +68,8 @@ def _shared_copy(shared: Tensor) -> Tensor:
 class _Solved(NamedTuple):
     goal: Goal
     recording: Recording
-    shared: int
+    plan: LaunchPlan | None
+    shared: int  # how many of the copies are the recording's
     exact: bool
 
     def on(self, copies: Sequence[Tensor]) -> tuple[Problem, Recording]:
@@ -80,16 +81,15 @@ class _Solved(NamedTuple):
         problem.bounds = problem.bounds and Bounds(*rest)
         return problem, self.recording.on(list(copies[: self.shared]))
 
-    def _pull_back(self, x: Tensor, copies: Sequence[Tensor]) -> PullBack:
-        if not on_host(x) or len(x) > MOST_PROBLEMS_REPEATED:
-            return PullBack(*self.on(copies), self.exact)
-        known, structure = self.recording.memo, structure_of(self.goal.problem)
-        key = self.exact, torch.get_num_threads(), x.shape, structure, *map(_outline, copies)
-        return known.get(key) or kept(known, key, PullBack(*self.on(copies), self.exact))
+    def _launch(self, copies: Sequence[Tensor]) -> BackwardLaunch:
+        if self.plan is None:
+            return FusedBackward(*self.on(copies), self.exact)
+        self.plan.backward = self.plan.backward or FusedBackward(*self.on(copies), self.exact)
+        return self.plan.backward
 
     def by_kernel(self, x: Tensor, status: Tensor, copies: Sequence[Tensor], incoming: _Incoming) -> Gradients:
         try:
-            flags, gradients = self._pull_back(x, copies)(x, status, *incoming, copies)
+            flags, gradients = self._launch(copies)(x, status, *incoming, copies)
         except Unsupported:
             return self.eagerly(x, status, copies, incoming)
         if flags is None or not (worst := int(flags.max())):
@@ -111,9 +111,9 @@ class _Solved(NamedTuple):
         problem, recording = self.on(copies)
         problem.residual, problem.arrivals = functools.partial(play, recording), {}  # type: ignore[method-assign]
         evaluator = Evaluator(problem, Traits(self.goal.evaluator.size, uses_unknowns=True), "auto")
-        goal, cost = type(self.goal)(evaluator, self.goal.method, self.goal.limits), x.new_zeros(len(x))
+        goal, cost = dataclasses.replace(self.goal, evaluator=evaluator), x.new_zeros(len(x))
         with torch.enable_grad():
-            outputs = implicit.attach(goal, Progress(x, cost, status, status), x, cost, self.exact)
+            outputs = stationarity.attach(goal, Progress(x, cost, status, status), x, cost, self.exact)
         to_both = incoming[0], torch.zeros_like(cost) if incoming[1] is None else incoming[1]
         if not (live := [pair for pair in zip(outputs, to_both, strict=True) if pair[0].requires_grad]):
             return [None] * len(copies)

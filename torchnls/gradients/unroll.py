@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..derivatives.strong_zeros import watch, with_strong_zeros
 from ..driver.driver import Driver, at_start
-from ..driver.goals import Goal
+from ..driver.goal import Goal
 from ..eager.engine import EagerCohort
 from ..eager.second_derivative import second_derivative_fault
 from ..methods.progress import Progress
@@ -49,23 +49,23 @@ def attach(goal: Goal, solved: Progress, x: Tensor, cost: Tensor, steps: int | N
         change = without_second_derivatives(tied, x.shape[1], fault, goal.problem.scalar)
     else:
         # Trials that were rejected, and branches that the rules did not take, are full of NaN.
-        change = watch(change_of(with_strong_zeros(_Replay(goal, solved).run, arrivals)(rows, steps)), arrivals)
+        change = watch(change_of(with_strong_zeros(_Unrolled(goal, solved).run, arrivals)(rows, steps)), arrivals)
     cost_change = change_of(goal.costs(solved.x[rows] + change, rows))
     return x.index_add(0, rows, change), cost.index_add(0, rows, cost_change)
 
 
-class _Replay:
+class _Unrolled:
     def __init__(self, goal: Goal, solved: Progress) -> None:
         evaluator = copy.copy(goal.evaluator)
         evaluator.problem = evaluator.problem.with_own_multipliers()
-        self._goal, self._x0 = type(goal)(evaluator, goal.method, goal.limits), evaluator.problem.x0
+        self._goal, self._x0 = replace(goal, evaluator=evaluator), evaluator.problem.x0
         self._engine = self._goal.eager_engine(differentiable=True)
         self._iterations = solved.iterations
         # A callback stops all that are still running, at the last iteration.
         self._end = int(solved.iterations.max()) if (solved.status == Status.STOPPED).any() else None
 
     def _driver(self, x0: Tensor, rows: Tensor) -> Driver:
-        return Driver(self._engine, self._goal, at_start(x0), rows)
+        return self._goal.driver(self._engine, at_start(x0), rows)
 
     def run(self, rows: Tensor, steps: int | None) -> Tensor:
         pause = torch.full_like(self._iterations, -1)

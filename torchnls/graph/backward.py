@@ -1,4 +1,4 @@
-"""The implicit derivative of a graph's solution, as in `implicit`, with the Hessian in sparse blocks."""
+"""The optimality condition of a graph, with the Hessian in sparse blocks, for the implicit backward."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..derivatives.checked import Derivative
 from ..derivatives.second_order import Fault
-from ..derivatives.strong_zeros import watch
+from ..gradients import implicit
 from ..gradients.backward import barred, linked
-from ..gradients.implicit import only_once, refined, with_warnings, without_second_derivatives
+from ..gradients.implicit import Linearisation, LinearSolver
 from ..gradients.lagrangian import Lagrangian
 from ..gradients.products import IterativeInverse, linear_map
 from ..methods.progress import Progress
@@ -33,7 +33,7 @@ def differentiable(system: System, progress: Progress, exact: bool) -> tuple[Ten
     wanted = is_transformed() or any(value.requires_grad for value in inputs)
     if not (
         wanted
-        or (len(finite) and any(_Share(system, term, progress.x).has_derivative(finite) for term in system.terms))
+        or (len(finite) and any(_Summand(system, term, progress.x).has_derivative(finite) for term in system.terms))
     ):
         return progress.x, progress.cost
     stays = torch.ones_like(system.x0[:1], dtype=torch.bool)
@@ -41,22 +41,14 @@ def differentiable(system: System, progress: Progress, exact: bool) -> tuple[Ten
         array.points(stays)[:, array.free] = False
     point = progress.x + torch.where(stays, change_of(system.x0), 0.0)
     x, cost = linked(progress._replace(x=point), inputs)
-    graphs = finite
-    for guarded in (False, True) if len(finite) else ():
-        if guarded:  # as in `implicit.attach`
-            for term in system.terms:
-                term.problem.has_dead_values = True
-        graphs, change, cost_change = _changes(system, point, finite, exact)
-        if len(graphs) == len(finite) or guarded:
-            for problem in (term.problem for term in system.terms if term.problem.has_dead_values):
-                change, cost_change = (watch(value, problem.arrivals) for value in (change, cost_change))
-            x, cost = x.index_add(0, graphs, change), cost.index_add(0, graphs, cost_change)
-            break
+    if len(finite):
+        problems = [term.problem for term in system.terms]
+        x, cost = implicit.attach(lambda: _GraphCondition(system, point), problems, progress.status, x, cost, exact)
     cuts = [cut for term in system.terms for cut in term.evaluator.cuts]
-    return with_warnings(barred(x, cuts), barred(cost, cuts), progress.status, graphs)
+    return barred(x, cuts), barred(cost, cuts)
 
 
-class _Share:
+class _Summand:
     """One term's part of the cost, around the solution."""
 
     def __init__(self, system: System, term: Term, x: Tensor) -> None:
@@ -110,48 +102,52 @@ class _Share:
         return total[:, :-1], cost.view(len(graphs), -1).sum(1)
 
 
-def _changes(system: System, x: Tensor, graphs: Tensor, exact: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """The graphs whose derivatives are finite, and zeros that carry those of their x and cost."""
-    shares = [_Share(system, term, x) for term in system.terms]
-    faults = [share.fault(graphs, exact) for share in shares]
-    fault = next((fault for fault, share in zip(faults, shares, strict=True) if share.holds_jacobian), None)
-    with without_derivatives():
-        hessian = system.new_sums(len(graphs))
-        for share in shares:
-            share.add_hessian(hessian, graphs, exact and not fault)
-        finite = hessian.sum(1).isfinite()
-        graphs, hessian = graphs[finite], hessian[finite, : system.pattern.size]
-        if not len(graphs):
-            return graphs, x[:0], x[:0, 0]
-        inverse = _inverse(system, system.sums(x[graphs], graphs).matrix, hessian) if system.n else None
+class _GraphCondition:
+    """The `Condition` at the solutions `x`: the gradient of the cost by the free variables is zero."""
 
-    def evaluated(step: Tensor) -> tuple[Tensor, Tensor]:
-        gradients, costs = zip(*(share.gradient_and_cost(graphs, step) for share in shares), strict=True)
+    scalar = False
+
+    def __init__(self, system: System, x: Tensor) -> None:
+        self._system, self._x = system, x
+        self._summands = [_Summand(system, term, x) for term in system.terms]
+
+    def examine(self, rows: Tensor, exact: bool) -> tuple[Fault | None, bool]:
+        faults = [
+            (fault, summand.holds_jacobian) for summand in self._summands if (fault := summand.fault(rows, exact))
+        ]
+        if not (faults and self._system.n):
+            return None, False
+        fault, holds_jacobian = max(faults, key=lambda pair: pair[1])
+        return fault, exact and holds_jacobian
+
+    def costs(self, rows: Tensor) -> Tensor:
+        return self._evaluate(rows, None)[1]
+
+    def _evaluate(self, rows: Tensor, step: Tensor | None) -> tuple[Tensor, Tensor]:
+        step = self._x.new_zeros(len(rows), self._system.n) if step is None else step
+        gradients, costs = zip(*(summand.gradient_and_cost(rows, step) for summand in self._summands), strict=True)
         return sum(gradients[1:], gradients[0]), sum(costs[1:], costs[0])
 
-    gradient, cost = evaluated(x.new_zeros(len(graphs), system.n))
-    if inverse is None:
-        return graphs, torch.zeros_like(x[graphs]), change_of(cost)
-    if fault and exact:
-        return graphs, without_second_derivatives(cost, x.shape[1], fault, False), change_of(cost)
+    def linearise(self, rows: Tensor, exact: bool) -> Linearisation | None:
+        system, exact = self._system, exact and not any(summand.holds_jacobian for summand in self._summands)
+        with without_derivatives():
+            hessian = system.new_sums(len(rows))
+            for summand in self._summands:
+                summand.add_hessian(hessian, rows, exact)
+            finite = hessian.sum(1).isfinite()
+            rows, hessian = rows[finite], hessian[finite, : system.pattern.size]
+            if not len(rows):
+                return None
+            solver = _solver(system, system.sums(self._x[rows], rows).matrix, hessian)
+        return Linearisation(rows, solver, exact and system.n > 0, functools.partial(self._evaluate, rows))
 
-    def condition(step: Tensor) -> Tensor:
-        nonlocal cost
-        again, cost = evaluated(step)
-        return again
-
-    if exact:
-        first, step = refined(inverse, gradient, condition)
-        cost = change_of(cost) - (gradient.detach() * first).sum(1)
-        step, cost = (only_once(value, next(filter(None, faults), None)) for value in (step, cost))
-    else:
-        step, cost = -inverse.apply(change_of(gradient)), change_of(cost)
-    return graphs, change_of(system.move(x[graphs].detach().T, step.T).T), cost
+    def x_change(self, rows: Tensor, step: Tensor) -> Tensor:
+        return change_of(self._system.move(self._x[rows].detach().T, step.T).T)
 
 
-def _inverse(system: System, gram: Tensor, hessian: Tensor) -> _DirectInverse | IterativeInverse:
+def _solver(system: System, gram: Tensor, hessian: Tensor) -> LinearSolver:
     gram, hessian, pattern = unwrapped(gram), unwrapped(hessian), system.pattern
-    if not system.structure.solver_name.endswith("cg"):
+    if not (system.n and system.structure.solver_name.endswith("cg")):
         return _DirectInverse(system, gram, hessian)
     diagonal = pattern.diagonal(gram)
     shift = torch.where(diagonal > 0, thresholds.REGULARISATION(torch.finfo(gram.dtype).eps) * diagonal, 1.0)

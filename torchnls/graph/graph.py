@@ -245,4 +245,4 @@ def _iterated(system: System, method: Method, options: Options) -> Progress:
     limits = options.limits(method, system.dtype, _LARGE_FTOL if system.n > _MOST_TO_ROUNDING else None)
     # The linear model promises a point that recedes to infinity a thousand times what there is to gain.
     scheme = GraphScheme(system, method, limits._replace(promise=100.0) if system.structure.bipartite else limits)
-    return Driver(EagerEngine(scheme), scheme, progress).run(options.callback)
+    return Driver(EagerEngine(scheme), scheme.verdict(), system, progress).run(options.callback)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..driver.verdict import on_plateau
+from ..driver.verdict import FitVerdict
 from ..eager.engine import Work
 from ..eager.ops import TensorOps
 from ..methods.least_squares.iteration import SquaresIteration
@@ -16,7 +16,6 @@ from ..methods.linear_model import Point, Step, point_from_sums
 from ..methods.minimize.secant import ProblemsFirst
 from ..methods.ops import choose, nonzero
 from ..methods.settings import Limits
-from ..methods.status import Status
 from ..methods.step_rule import Method
 from ..runtime import thresholds
 from .system import Sums, System
@@ -113,12 +112,10 @@ class _Model:
 
 
 class GraphScheme:
-    """A `Scheme` for the eager loop, and the goal that the driver asks about it."""
-
-    constrained = may_ask_for_care = False
+    """A `Scheme` for the eager loop."""
 
     def __init__(self, system: System, method: Method, limits: Limits) -> None:
-        self.problem, self.limits, self.state_size = system, limits, system.pattern.size
+        self._system, self.limits, self.state_size = system, limits, system.pattern.size
         self._ops = _SparingOps(system.dtype, system.n)
         rule, settings = method._rule()
         self._solver = SquaresIteration(self._ops, rule(*settings), limits, False, system)
@@ -130,12 +127,12 @@ class GraphScheme:
         return Work(rows, self._solver.begin(x, iterations), ())
 
     def _point(self, sums: Sums) -> Point:
-        diagonal = self.problem.pattern.diagonal(sums.matrix)
+        diagonal = self._system.pattern.diagonal(sums.matrix)
         point = point_from_sums(TensorOps(diagonal.dtype), sums.squares, diagonal.T, sums.gradient.T)
         return Point(*(value.to(self._ops.dtype) for value in point))
 
     def step(self, work: Work, careful: bool, again: bool) -> Work:
-        sums = self.problem.sums(work.state.trial.T, work.rows)
+        sums = self._system.sums(work.state.trial.T, work.rows)
         matrix = sums.matrix
 
         def adopt(taken: Tensor, point: Point, held: None) -> _Model:
@@ -143,21 +140,21 @@ class GraphScheme:
             if work.matrix and not taken.all():
                 old = work.matrix.value
                 matrix = torch.where(taken[:, None], matrix, old) if taken.any() else old
-            return _Model(self.problem, self._ops, matrix, point)
+            return _Model(self._system, self._ops, matrix, point)
 
         # There is no more careful way to hand over to.
         state = self._solver._replace(orthogonal=True).advance(work.state, self._point(sums), adopt)
-        if (empty := state.point.norm <= 0).any():
-            empty = empty & self.problem.unobserved(work.rows)
-            state = state._replace(status=state.status.masked_fill(empty, Status.NON_FINITE))
         return work._replace(state=state, matrix=ProblemsFirst(matrix))
 
-    def unobserved(self, rows: Tensor) -> Tensor:
-        return self.problem.unobserved(rows)
+    def verdict(self) -> FitVerdict:
+        system = self._system
 
-    def judge(self, x: Tensor, rows: Tensor, last: Tensor) -> Tensor:
-        system, entries = self.problem, x.new_zeros(self.problem.n, dtype=torch.bool)
-        for array in system.arrays:
-            entries.index_fill_(0, array.columns, array.chart.flat)
-        flat = on_plateau(lambda at: self._point(system.sums(at, rows)), system, None, x, entries)
-        return torch.where(flat, Status.STALLED, Status.CONVERGED)
+        def flat_entries() -> Tensor:
+            entries = system.x0.new_zeros(system.n, dtype=torch.bool)
+            for array in system.arrays:
+                entries.index_fill_(0, array.columns, array.chart.flat)
+            return entries
+
+        return FitVerdict(
+            system.unobserved, lambda x, rows: self._point(system.sums(x, rows)), system, lambda _: None, flat_entries
+        )

@@ -5,14 +5,13 @@ from __future__ import annotations
 import functools
 import hashlib
 import itertools
-import threading
-from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from ..runtime.lru import LRU
 from .direct import Direct
 from .iterative import Iterative
 from .pattern import Pattern
@@ -124,18 +123,10 @@ def _independent(free: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
     return chosen
 
 
-_lock = threading.Lock()
-_structures: OrderedDict[Any, Structure] = OrderedDict()
+_structures: LRU[Structure] = LRU(_MOST_KEPT)
 
 
 def analysed(outline: Outline) -> Structure:
     """Known by content, so that a graph that is built anew in each training step is analysed once."""
     key = outline.key()
-    with _lock:
-        structure = _structures.pop(key, None)
-    structure = structure or Structure(outline)
-    with _lock:
-        _structures[key] = structure
-        while len(_structures) > _MOST_KEPT:
-            _structures.popitem(last=False)
-    return structure
+    return _structures.get(key) or _structures.put(key, Structure(outline))

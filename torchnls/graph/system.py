@@ -168,7 +168,7 @@ class System:
             with without_derivatives():
                 if isinstance(seen.recording, Unsupported):
                     raise Unsupported(str(seen.recording))
-                if not compiles_as_autograd_sees_it(term.evaluator, seen.recording.memo):
+                if not compiles_as_autograd_sees_it(term.evaluator, seen.plans):
                     raise Unsupported(OTHER_BRANCH)
             term.compile(seen.recording)
         except Unsupported as obstacle:

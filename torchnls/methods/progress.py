@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from .settings import Limits
+
+# From the addresses of a `Progress` and of the tensors that the kernel reads: whether the driver has work left.
+SolveLaunch = Callable[[Iterable[int]], bool]
 
 
 def of_memory(memory: Any) -> dict[str, Any]:
@@ -50,6 +54,10 @@ class Cohort(Protocol):
 
     def advance(self, until: int | None) -> None:
         """Iterate each problem until it ends, or until it has had `until` iterations."""
+
+    def planned_launch(self) -> SolveLaunch | None:
+        """For a launch plan: the same solve on other tensors, if one call of a kernel does it."""
+        return None
 
 
 class Engine(Protocol):

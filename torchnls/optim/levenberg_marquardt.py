@@ -14,10 +14,10 @@ from ..derivatives.checked import GraphJacobian
 from ..driver.callbacks import Callback
 from ..methods.least_squares import levenberg_marquardt
 from ..methods.least_squares.rule import SquaresIterate, SquaresTrial, landed
-from ..methods.least_squares.stopping import cost_noise, resolution
 from ..methods.linear_model import ScaledStep
 from ..methods.ops import Value, as_tensor, is_finite
 from ..methods.step_rule import Decision, is_hidden_by_rounding
+from ..methods.stopping import cost_noise, resolution
 from ..problem.problem import real_vector
 from ..runtime import thresholds
 from ..runtime.errors import warn

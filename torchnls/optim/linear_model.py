@@ -57,7 +57,7 @@ def linearised(
     ranks: Ranks | None,
     held: Callable[[Tensor], Value] | None,
 ) -> ClosureModel:
-    """From this rank's rows. `norm` is that of all ranks' residuals, and `held` tells from a gradient what bounds hold."""
+    """From this rank's rows. `norm` is over all ranks, and `held` tells from a gradient what the bounds hold."""
     n = jacobian.shape[1]
     lengths = [int(length) for length in ranks.exchange(len(r))[0]] if ranks else [len(r)]
     wide = sum(lengths) < n

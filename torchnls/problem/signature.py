@@ -12,7 +12,7 @@ from torch import Tensor
 from ..geometry.chart import Chart, Piece
 from ..runtime import internals
 from ..runtime.internals import pytree
-from ..runtime.lru import kept
+from ..runtime.lru import LRU
 from ..runtime.tracing import symbolic_tracer_error
 from ..runtime.wrappers import reject_vmap
 from .broadcast import Batch
@@ -95,9 +95,6 @@ def batch_size(leaves: Sequence[Leaf]) -> int | None:
     return batched[0][1] if batched else None
 
 
-_MOST_KEPT = 256
-
-
 class Outline(NamedTuple):
     names: tuple[str, ...]  # of the leaves: those of x0, then those of the arguments
     dims: tuple[int | None, ...]
@@ -112,18 +109,18 @@ class Outline(NamedTuple):
     as_given: bool  # whether every tensor already has its dtype and device
 
 
-_known: dict[Any, Outline] = {}
+_signatures: LRU[Outline] = LRU(256)
 
 
 def outlined(x0: Any, args: Sequence[Any], in_dims: Any, dtype: torch.dtype | None) -> tuple[Outline, Sequence[Any]]:
     """The checked outline, and the values of the leaves."""
     values = (x0, *args)
     key = _key(values, in_dims, dtype)
-    if outline := _known.get(key):
+    if outline := _signatures.get(key):
         return outline, values
     outline, leaves = _examined(x0, args, in_dims, dtype)
     if key and not outline.dtype_is_guessed:
-        kept(_known, key, outline, _MOST_KEPT)
+        _signatures.put(key, outline)
     return outline, [leaf.value for leaf in leaves]
 
 

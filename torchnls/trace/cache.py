@@ -1,4 +1,4 @@
-"""Get a function's recording: by confirming the last one if that works, else by making it."""
+"""The trace cache: a function is recorded once, and a guard confirms that recording on each later call."""
 
 from __future__ import annotations
 
@@ -14,10 +14,12 @@ import torch
 from ..problem.problem import Problem
 from ..runtime.errors import ResidualError, Unsupported, unexpected
 from ..runtime.host import on_host
+from ..runtime.lru import LRU
 from ..runtime.wrappers import in_transform
 from .first_call import try_out
-from .guard import Trace, replay
+from .guard import Trace, confirm
 from .integers import large_integers, warn_if_rounded, widened
+from .plan import Plans
 from .probe import BlindProbe, Probe, Traits
 from .record import Recorder, Recording
 
@@ -29,16 +31,18 @@ class Observed(NamedTuple):
     problem: Problem
     traits: Traits
     recording: Recording | Unsupported
+    plans: Plans
     keeps_nothing: bool = False  # the function is known not to hold on to tensors that it is given or computes
 
 
-class _Memory(NamedTuple):
+class _Cached(NamedTuple):
     trace: Trace
     traits: Traits
     recording: Recording  # without its shared tensors
+    plans: Plans
 
 
-_memories: dict[Any, tuple[_Memory, ...]] = {}
+_traces: LRU[tuple[_Cached, ...]] = LRU(_MOST_KEYS)
 
 
 def _key(problem: Problem) -> Any:
@@ -93,33 +97,31 @@ def _observed(
         probe = None
     if probe is None:
         problem, probe = try_out(make_problem, BlindProbe)
-    return Observed(problem, probe.traits, reason)
+    return Observed(problem, probe.traits, reason, Plans())
 
 
 def _recorded(problem: Problem, make_problem: Callable[[torch.dtype | None], Problem]) -> Observed:
     plain = problem.count and problem.equality is None and not in_transform()
     key = _key(problem) if plain else None
-    for memory in _memories.get(key, ()):
-        references = sum(map(sys.getrefcount, memory.trace.stand_ins))
-        if replayed := replay(memory.trace, problem):
-            captured = [tensor for tensor in replayed.operands if tensor.requires_grad]
-            traits = dataclasses.replace(memory.traits, captured=captured) if captured else memory.traits
-            keeps_nothing = sum(map(sys.getrefcount, memory.trace.stand_ins)) == references
-            return Observed(problem, traits, memory.recording.on(replayed.shared), keeps_nothing)
+    for cached in _traces.get(key) or ():
+        references = sum(map(sys.getrefcount, cached.trace.stand_ins))
+        if confirmed := confirm(cached.trace, problem):
+            captured = [tensor for tensor in confirmed.operands if tensor.requires_grad]
+            traits = dataclasses.replace(cached.traits, captured=captured) if captured else cached.traits
+            keeps_nothing = sum(map(sys.getrefcount, cached.trace.stand_ins)) == references
+            return Observed(problem, traits, cached.recording.on(confirmed.shared), cached.plans, keeps_nothing)
         problem.layout = None
 
-    first = problem
+    first, plans = problem, Plans()
     problem, recorder = try_out(lambda dtype: first if dtype is None else make_problem(dtype), Recorder)
     try:
         if not problem.count:
             raise Unsupported("the batch is empty")
         recording = recorder.recording()
     except Unsupported as obstacle:
-        return Observed(problem, recorder.traits, obstacle)
+        return Observed(problem, recorder.traits, obstacle, plans)
     if plain and problem is first and (trace := recorder.trace()):
         traits = dataclasses.replace(recorder.traits, captured=[])
-        memory = _Memory(trace, traits, recording.on([]))
-        _memories[key] = (memory, *_memories.pop(key, ()))[:_MOST_VARIANTS]
-        for old in list(_memories)[:-_MOST_KEYS]:
-            _memories.pop(old, None)
-    return Observed(problem, recorder.traits, recording)
+        cached = _Cached(trace, traits, recording.on([]), plans)
+        _traces.put(key, (cached, *(_traces.get(key) or ()))[:_MOST_VARIANTS])
+    return Observed(problem, recorder.traits, recording, plans)

@@ -146,7 +146,7 @@ def _is_a_mere_view(tensor: Tensor, owner: Tensor) -> bool:
 
 
 class Tracer:
-    """Builds a `Trace` beside a recording. `usable` turns False if a replay could not stand for that."""
+    """Builds a `Trace` beside a recording. `usable` turns False if the guard could not stand for that."""
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         self.usable, self.inside = True, False
@@ -261,7 +261,7 @@ class Tracer:
         return aliases
 
 
-class Replayed(NamedTuple):
+class Confirmed(NamedTuple):
     operands: list[Tensor]  # the shared tensors that met the unknowns or the data
     shared: list[Tensor]  # the kernel's inputs
 
@@ -301,7 +301,7 @@ class _Comparison(TorchFunctionMode):
         return result
 
 
-def replay(trace: Trace, problem: Problem) -> Replayed | None:
+def confirm(trace: Trace, problem: Problem) -> Confirmed | None:
     """None if the function does anything else than it did. Sets the problem's layout, as running it would."""
     comparison, grad_mode, outer = _Comparison(trace), is_grad_enabled(), (listener.hears, listener.depth)
     x, *data = trace.stand_ins[: trace.inputs]
@@ -329,4 +329,4 @@ def replay(trace: Trace, problem: Problem) -> Replayed | None:
             return None
     if trace.indices and not all(torch.equal(operands[k], checked) for k, checked in trace.indices):
         return None
-    return Replayed(operands, [one if isinstance(one, Tensor) else one.among(operands) for one in trace.bindings])
+    return Confirmed(operands, [one if isinstance(one, Tensor) else one.among(operands) for one in trace.bindings])

@@ -107,10 +107,9 @@ class Recording(NamedTuple):
     shared: list[Tensor]  # with their autograd history
     numbers: list[float]
     differentiable: bool  # whether the tape also shows the derivatives by the data and by `shared`
-    memo: dict[Any, Any]  # what others have worked out for the calls that it stands for
 
     def on(self, shared: list[Tensor], dense: bool = False) -> Recording:
-        return Recording(self.tape.dense if dense else self.tape, shared, self.numbers, self.differentiable, self.memo)
+        return Recording(self.tape.dense if dense else self.tape, shared, self.numbers, self.differentiable)
 
 
 class Recorder(Probe):
@@ -141,7 +140,7 @@ class Recorder(Probe):
         if self._obstacle or storage_of(self._output) not in self._storages:
             raise Unsupported(self._obstacle or "the residual does not depend on x")
         tape = Tape(tuple(map(self._ref, self._inputs)), tuple(self._steps), self._ref(self._output))
-        return Recording(tape, self._shared, self._numbers, not (self._loses_history or self.hides_data_derivative), {})
+        return Recording(tape, self._shared, self._numbers, not (self._loses_history or self.hides_data_derivative))
 
     def trace(self) -> Trace | None:
         """What it takes to confirm this recording in a later call, if that can be done."""

@@ -90,10 +90,10 @@ class LaneCohort:
             self._saved = np.empty((len(self._rows), self._kernels.saved_size))
         self._prepared(until, resume, addresses, work, ())(addresses_of(self._progress[:4]))
 
-    def repeatable(self) -> Launch | None:
+    def planned_launch(self) -> Launch | None:
         """The whole solve, for the addresses of another `Progress` and of other `Inputs.given`."""
-        inputs = self._inputs
-        return self._prepared(None, False, inputs.addresses, self._compiled.problem.work, tuple(inputs.given))
+        inputs, work = self._inputs, self._compiled.problem.work
+        return self._prepared(None, False, inputs.addresses, work, tuple(inputs.given)) if inputs.plain else None
 
     def _prepared(
         self, until: int | None, resume: bool, addresses: dict[str, int], work: int, names: tuple[str, ...]
@@ -114,7 +114,7 @@ class LaneCohort:
 class SlicedCohort(LaneCohort):
     """All lanes and threads evaluate a long problem together. Its steps are taken in between, by another kernel."""
 
-    def repeatable(self) -> None:
+    def planned_launch(self) -> None:
         return None
 
     def _iterate(self, until: int | None) -> None:

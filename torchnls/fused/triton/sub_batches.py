@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...methods.progress import Progress
+from ...methods.progress import Cohort, Progress
 from ...methods.status import RUNNING
 from ...runtime import internals
 from ...runtime.wrappers import unwrapped
@@ -76,15 +76,15 @@ def solver_for(problem: Linearised, recipe: Recipe, pauses: bool) -> Solver:
 
 def cohorts_for(
     compiled: Compiled, recipe: Recipe, inputs: Inputs, settings: array, device: torch.device
-) -> Callable[..., _Cohort]:
+) -> Callable[..., _TritonCohort]:
     """`Engine.start`, for a recipe that is known to compile."""
     compiled.made(solver_for, recipe, False)
     with internals.outside_transforms():
         memory = memory_of(inputs, device) | {SETTINGS.name: on_device(settings, device)}
-    return functools.partial(_Cohort, compiled, recipe, memory)
+    return functools.partial(_TritonCohort, compiled, recipe, memory)
 
 
-class _Cohort:
+class _TritonCohort(Cohort):
     def __init__(
         self,
         compiled: Compiled,

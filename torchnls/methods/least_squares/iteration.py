@@ -9,16 +9,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ...runtime import thresholds
+from .. import stopping
 from ..box import Box
-from ..linear_model import LinearModel, Point, Step, smallest_square, step_in_x
+from ..linear_model import LinearModel, Point
 from ..ops import FLAT, Ops, Space, Value, choose, is_finite
 from ..settings import Limits
-from ..status import DOUBTFUL, NEEDS_CARE, RUNNING, Status, has_code
+from ..status import RUNNING, has_code
 from ..step_rule import Decision, is_hidden_by_rounding
-from . import stopping
+from ..stopping import Situation
 from .rule import SquaresIterate, SquaresRule, SquaresTrial, landed
-from .stopping import Situation
 
 _INF = float("inf")
 
@@ -116,16 +115,18 @@ class SquaresIteration(NamedTuple):
             trial=steady,
             accepted=decision.accepted,
             idle=ops.where(progressed, 0.0, state.idle + 1),
+            iterations=ops.where(decision.first, state.iterations, state.iterations + 1),
         )
-        iterations = ops.where(decision.first, state.iterations, state.iterations + 1)
         seen = stopping.signs(ops, self.limits, now)
         examined = seen.any() | rule.is_undamped(ops, rule_state)
         newton = ops.when(examined, iterate.model.undamped)
         converged = examined & stopping.has_converged(ops, self.limits, now, seen, newton)
-        status = self._status(now, converged, seen.exhausted, examined & ~newton.reliable, finite, iterations)
+        ending = stopping.Ending(converged, seen.exhausted, examined & ~newton.reliable, finite)
+        status = stopping.squares_status(ops, self.limits, now, ending, self.box, self.orthogonal)
         first_norm = ops.where(decision.first, point.norm, state.first_norm)
         if self.equations is not None:
-            status = self._for_a_root(status, now, newton, first_norm)
+            square = not self.orthogonal and self.box is None and self.equations == ops.size(now.at)
+            status = stopping.root_status(ops, self.limits, now, status, newton if square else None, first_norm)
         state = state._replace(
             x=x,
             point=point,
@@ -136,7 +137,7 @@ class SquaresIteration(NamedTuple):
             lowest_norm=ops.minimum(state.lowest_norm, point.norm),
             lowest_cosine=ops.minimum(state.lowest_cosine, cosine),
             idle=now.idle,
-            iterations=iterations,
+            iterations=now.iterations,
             status=status,
             rule_state=rule_state,
         )
@@ -190,53 +191,3 @@ class SquaresIteration(NamedTuple):
         )
         faint = state.predicted * state.predicted <= noise
         return trial, trial._replace(decrease=ops.steady(faint, decrease), predicted=ops.steady(faint, state.predicted))
-
-    def _for_a_root(self, status: Value, now: Situation, newton: Step, first_norm: Value) -> Value:
-        """A short Newton step proves a root if J is square and regular. Any other end is looked into."""
-        ops, point = self.ops, now.point
-        ended = has_code(status, Status.CONVERGED) | has_code(status, Status.STALLED) | has_code(status, DOUBTFUL)
-        proven = ~(point.norm > 0) & has_code(status, Status.CONVERGED)
-        if not self.orthogonal and self.box is None and self.equations == ops.size(now.at):
-            short = stopping.is_small(
-                ops, now, step_in_x(ops, point, newton.z), 8 * self.limits.xtol, 8 * ops.finfo.eps
-            )
-            proven = proven | (ended & newton.reliable & short)
-        proven = proven | (point.norm < self.limits.root_ftol * first_norm)
-        return ops.where(proven, float(Status.CONVERGED), ops.where(ended, float(DOUBTFUL), status))
-
-    def _status(
-        self,
-        now: Situation,
-        converged: Value,
-        exhausted: Value,
-        unreliable: Value,
-        finite: Value,
-        iterations: Value,
-    ) -> Value:
-        """Later lines overrule earlier ones."""
-        ops, point = self.ops, now.point
-        idle = stopping.has_no_influence(ops.finfo, now.at, point.columns, point.norm)
-        vanished_jacobian = ops.max(point.columns) <= 0
-        if self.box is not None:
-            idle = idle & ~self.box.holds(now.at, point)
-            vanished_jacobian = vanished_jacobian & ops.all(~self.box.fixed())
-        untested = now.trial.first & (point.norm > 0)  # a stationary start may be a maximum
-        bad_start = now.trial.first & ~finite
-
-        status = ops.where(iterations >= self.limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
-        status = ops.where(exhausted, float(Status.STALLED if self.orthogonal else NEEDS_CARE), status)
-        status = ops.where(
-            converged, ops.where(ops.all(~idle) & ~untested, float(Status.CONVERGED), float(DOUBTFUL)), status
-        )
-        if self.orthogonal:
-            status = ops.where(vanished_jacobian, float(Status.STALLED), status)
-            status = ops.where(point.norm <= 0, float(Status.CONVERGED), status)
-            return ops.where(bad_start, float(Status.NON_FINITE), status)
-
-        # Squares underflow and overflow where the residual itself is fine, and QR forms none.
-        floor = smallest_square(ops.finfo) ** 0.5
-        vanished = ops.max(point.columns * now.reach) * thresholds.ZERO_ANSWER_OF_A_FIT(ops.finfo.eps) >= floor
-        status = ops.where(unreliable, float(NEEDS_CARE), status)
-        status = ops.where(point.norm < floor, ops.where(vanished, float(Status.CONVERGED), float(NEEDS_CARE)), status)
-        overflowed = (point.norm <= _INF) & ops.all((point.columns <= _INF) & is_finite(now.at))
-        return ops.where(bad_start, ops.where(overflowed, float(NEEDS_CARE), float(Status.NON_FINITE)), status)

@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ...runtime import thresholds
 from ..box import Box
-from ..ops import FLAT, Ops, Space, Value, choose, is_finite, nonzero
+from ..ops import FLAT, Ops, Space, Value, choose, is_finite
 from ..settings import Limits
-from ..status import DOUBTFUL, LAST_DOUBT, RUNNING, Status
+from ..status import RUNNING, Status
 from ..step_rule import Decision
-from .rule import CostIterate, CostRule, CostStep, CostTrial, Forecast, Sample, resolved_change
+from ..stopping import CostSituation, cost_status
+from .rule import CostIterate, CostRule, CostStep, CostTrial, Sample, resolved_change
 
 _INF = float("inf")
 
@@ -116,7 +116,9 @@ class CostIteration(NamedTuple):
             iterations=ops.where(decision.finished, state.iterations + 1, state.iterations),
             rule_state=rule_state,
         )
-        status = self._status(state, iterate, trial, decision, step.forecast)
+        history = state.reach, state.peak, state.first_slope, state.idle, state.iterations
+        now = CostSituation(iterate, trial, decision, step.forecast, *history)
+        status = cost_status(ops, self.limits, now, rule.uses_hessian, self.final)
         status = ops.where(first & ~finite, float(Status.NON_FINITE), status)
         return self._with_trial(state._replace(status=status), iterate.at, step)
 
@@ -149,37 +151,3 @@ class CostIteration(NamedTuple):
         landing = landing if self.box is None else self.box.snap(self.ops, at, landing)
         moved = landing - at
         return state._replace(trial=self.space.move(state.x, moved, landing), moved=moved)
-
-    def _status(
-        self, state: CostState, iterate: CostIterate, trial: CostTrial, decision: Decision, forecast: Forecast
-    ) -> Value:
-        ops, limits, eps, sample = self.ops, self.limits, self.ops.finfo.eps, iterate.sample
-        due = trial.first | decision.finished
-        size, reach, remaining = abs(iterate.at), state.reach, abs(forecast.remaining)
-        if not self.rule.uses_hessian:  # it mixes the unknowns, and with them their rounding
-            size, reach = ops.max(size), ops.max(reach)
-        floor = thresholds.ZERO_ANSWER(eps) * reach  # for an answer of zero, beside which no step is small
-        small = ops.all((remaining <= limits.xtol * size) | ((size <= floor) & (remaining <= floor)))
-        flat = ops.all(abs(iterate.gradient) <= 16 * eps * sample.terms)
-        fraction = ops.max(sample.units * remaining) / nonzero(ops, ops.max(sample.units * abs(iterate.at)))
-        arrived = (
-            small
-            | (flat & (fraction <= thresholds.ROUNDING_OF_A_SOLVE(eps)))
-            | ((state.idle >= 2) & (fraction <= thresholds.STEP_UNSEEN_BY_COST(eps)))
-        )
-        influential = sample.units > 0 if iterate.held is None else iterate.held | (sample.units > 0)
-
-        promised = abs(ops.sum(iterate.gradient * forecast.remaining))
-        enough = decision.accepted & (
-            (ops.max(abs(iterate.gradient)) < limits.gtol * state.first_slope)
-            | (ops.maximum(abs(trial.change), promised) < limits.ftol * abs(sample.cost))
-        )
-        enough = enough | (abs(sample.cost) < limits.root_ftol * limits.root_ftol * state.peak)
-        patience = 12 if self.rule.uses_hessian else 50
-        doubtful = ((small | flat & ~forecast.certain) & ~forecast.escaping) | (forecast.certain & arrived)
-        doubtful = doubtful | decision.hopeless | (state.idle >= patience)
-        converged = (forecast.certain & arrived & ops.all(influential)) | (enough & ~forecast.escaping)
-
-        status = ops.where(state.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
-        status = ops.where(doubtful, float(LAST_DOUBT if self.final else DOUBTFUL), status)
-        return ops.where(due, ops.where(converged, float(Status.CONVERGED), status), float(RUNNING))

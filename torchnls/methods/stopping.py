@@ -1,0 +1,219 @@
+"""The stopping tests, which run inside the iteration on either engine.
+
+Each gives a `Status`, or one of the codes beside it. `DOUBTFUL` leaves the verdict to `driver/verdict.py`.
+
+Heavy damping makes steps and decreases small anywhere. So in least squares a small step only raises the question,
+and the *undamped* step at the current point answers it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+
+from ..runtime import thresholds
+from .box import Box
+from .least_squares.rule import SURPLUS, SquaresTrial
+from .linear_model import Point, Step, smallest_square, step_in_x
+from .minimize.rule import CostIterate, CostTrial, Forecast
+from .ops import Ops, Value, is_finite, length, nonzero
+from .settings import Limits
+from .status import DOUBTFUL, LAST_DOUBT, NEEDS_CARE, RUNNING, Status, has_code
+from .step_rule import Decision
+
+_INF = float("inf")
+_PATIENCE = 12  # iterations without a new lowest cost or gradient
+_PATIENCE_WITHOUT_HESSIAN = 50
+
+
+def resolution(ops: Ops, x: Value, point: Point) -> Value:
+    """The rounding error of r as a share of ‖r‖, taking ‖Nx‖ for the size of the terms that make it."""
+    return ops.finfo.eps * (1 + length(ops, point.columns * x / nonzero(ops, point.norm)))
+
+
+def cost_noise(ops: Ops, resolution: Value) -> Value:
+    """A relative change of the cost below this may be rounding."""
+    return ops.minimum(16 * resolution, 0.01)
+
+
+class Situation(NamedTuple):
+    """What the tests for least squares look at, after a trial has been judged."""
+
+    at: Value  # the coordinates of x
+    reach: Value  # their largest size so far
+    point: Point
+    resolution: Value
+    trial: SquaresTrial
+    accepted: Value
+    idle: Value  # iterations without progress
+    iterations: Value
+
+
+class Signs(NamedTuple):
+    """Cheap signs that the end has come."""
+
+    flat: Value  # the gradient is within gtol
+    settled: Value  # the decrease is within ftol
+    still: Value  # the step is within xtol
+    idle: Value  # no progress, and rounding may be why
+    exhausted: Value  # no further step can help
+
+    def any(self) -> Value:
+        return self.flat | self.settled | self.still | self.idle | self.exhausted
+
+
+class Ending(NamedTuple):
+    converged: Value
+    exhausted: Value
+    unreliable: Value  # the undamped step was wanted, and the normal equations could not give it
+    finite: Value  # the trial is
+
+
+def is_small(ops: Ops, now: Situation, step: Value, xtol: Value, floor: Value) -> Value:
+    # The second term ends a solve whose answer is zero, where no step is small relative to x.
+    return ops.all(abs(step) <= xtol * abs(now.at) + floor * now.reach)
+
+
+def signs(ops: Ops, limits: Limits, now: Situation) -> Signs:
+    trial = now.trial
+    rejected = ~(now.accepted | trial.first)
+    unresolvable = trial.predicted <= cost_noise(ops, now.resolution)
+    return Signs(
+        flat=ops.max(abs(now.point.cosines)) <= limits.gtol,
+        settled=now.accepted
+        & (trial.decrease <= ops.minimum(SURPLUS * trial.predicted, limits.ftol))
+        & (trial.predicted <= limits.ftol),
+        still=now.accepted & is_small(ops, now, trial.moved, limits.xtol, ops.finfo.eps),
+        idle=(now.idle > 0) & (unresolvable | (now.resolution > 0.01)),
+        exhausted=(rejected & ops.all(abs(trial.moved) <= 0)) | ((now.idle >= _PATIENCE) & unresolvable),
+    )
+
+
+def has_converged(ops: Ops, limits: Limits, now: Situation, seen: Signs, newton: Step) -> Value:
+    """Whether the undamped step confirms one of the signs."""
+    remaining = step_in_x(ops, now.point, newton.z)
+    root_eps = thresholds.STEP_UNSEEN_BY_COST(ops.finfo.eps)
+    noise = now.resolution
+    in_noise = newton.slope <= noise * noise
+    floor = ops.where(in_noise, ops.finfo.eps, thresholds.ZERO_ANSWER_OF_A_FIT(ops.finfo.eps))
+    # A large part of the cost that no step can remove makes any gradient and any decrease look small.
+    extent = now.point.columns * now.reach / nonzero(ops, now.point.norm)
+    share = ops.sum(newton.z * newton.z) / nonzero(ops, ops.sum(extent * extent))
+    in_place = (share <= limits.ftol) | (limits.promise > 1)
+    by_tolerance = (
+        (seen.flat & (newton.slope <= limits.gtol) & (share <= limits.gtol))
+        # Under linear convergence many small decreases add up, so the next must be far smaller.
+        | (seen.settled & (newton.slope <= limits.promise * limits.ftol) & in_place)
+        | (seen.still & is_small(ops, now, remaining, limits.xtol, floor))
+    )
+    # `noise` is pooled over the unknowns, and a large one can swamp a small one. So it ends a solve
+    # early only if each unknown is also known to half its digits.
+    at_rounding = seen.idle & in_noise & ops.all(abs(remaining) <= root_eps * now.reach)
+    as_good_as_it_gets = seen.exhausted & (
+        (newton.slope <= ops.maximum(64 * noise * noise, root_eps))
+        # Where the answer is zero, x says nothing of the terms whose rounding is all that is left.
+        | ops.all(abs(remaining) <= thresholds.EXHAUSTED_STEP(ops.finfo.eps) * now.reach)
+        # At a minimum with a singular Jacobian the undamped step means nothing, but the gradient is zero.
+        | (ops.max(abs(now.point.cosines)) <= ops.maximum(8 * noise, limits.gtol))
+    )
+    return by_tolerance | at_rounding | as_good_as_it_gets
+
+
+def has_no_influence(finfo: torch.finfo, x: Value, columns: Value, norm: Value) -> Value:
+    """For each unknown, whether doubling it would change the residual by no more than rounding."""
+    return columns * abs(x) <= (100 * finfo.eps) * norm
+
+
+def squares_status(
+    ops: Ops, limits: Limits, now: Situation, ending: Ending, box: Box | None, orthogonal: bool
+) -> Value:
+    """Later lines overrule earlier ones. `orthogonal` says that the QR fallback is already in use."""
+    point = now.point
+    idle = has_no_influence(ops.finfo, now.at, point.columns, point.norm)
+    vanished_jacobian = ops.max(point.columns) <= 0
+    if box is not None:
+        idle = idle & ~box.holds(now.at, point)
+        vanished_jacobian = vanished_jacobian & ops.all(~box.fixed())
+    untested = now.trial.first & (point.norm > 0)  # a stationary start may be a maximum
+    bad_start = now.trial.first & ~ending.finite
+
+    status = ops.where(now.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
+    status = ops.where(ending.exhausted, float(Status.STALLED if orthogonal else NEEDS_CARE), status)
+    status = ops.where(
+        ending.converged, ops.where(ops.all(~idle) & ~untested, float(Status.CONVERGED), float(DOUBTFUL)), status
+    )
+    if orthogonal:
+        status = ops.where(vanished_jacobian, float(Status.STALLED), status)
+        status = ops.where(point.norm <= 0, float(Status.CONVERGED), status)
+        return ops.where(bad_start, float(Status.NON_FINITE), status)
+
+    # Squares underflow and overflow where the residual itself is fine, and QR forms none.
+    floor = smallest_square(ops.finfo) ** 0.5
+    vanished = ops.max(point.columns * now.reach) * thresholds.ZERO_ANSWER_OF_A_FIT(ops.finfo.eps) >= floor
+    status = ops.where(ending.unreliable, float(NEEDS_CARE), status)
+    status = ops.where(point.norm < floor, ops.where(vanished, float(Status.CONVERGED), float(NEEDS_CARE)), status)
+    overflowed = (point.norm <= _INF) & ops.all((point.columns <= _INF) & is_finite(now.at))
+    return ops.where(bad_start, ops.where(overflowed, float(NEEDS_CARE), float(Status.NON_FINITE)), status)
+
+
+def root_status(
+    ops: Ops, limits: Limits, now: Situation, status: Value, newton: Step | None, first_norm: Value
+) -> Value:
+    """From the `status` as a fit. A short `newton` step, given if J is square, proves a root. All else is in doubt."""
+    point = now.point
+    ended = has_code(status, Status.CONVERGED) | has_code(status, Status.STALLED) | has_code(status, DOUBTFUL)
+    proven = ~(point.norm > 0) & has_code(status, Status.CONVERGED)
+    if newton is not None:
+        short = is_small(ops, now, step_in_x(ops, point, newton.z), 8 * limits.xtol, 8 * ops.finfo.eps)
+        proven = proven | (ended & newton.reliable & short)
+    proven = proven | (point.norm < limits.root_ftol * first_norm)
+    return ops.where(proven, float(Status.CONVERGED), ops.where(ended, float(DOUBTFUL), status))
+
+
+class CostSituation(NamedTuple):
+    """What the tests for minimisation look at, after the next step has been proposed."""
+
+    iterate: CostIterate
+    trial: CostTrial
+    decision: Decision
+    forecast: Forecast
+    reach: Value  # the largest |x| so far
+    peak: Value  # the largest |cost| so far
+    first_slope: Value
+    idle: Value  # iterations without progress
+    iterations: Value
+
+
+def cost_status(ops: Ops, limits: Limits, now: CostSituation, uses_hessian: bool, final: bool) -> Value:
+    """`final` says that no second attempt will follow."""
+    iterate, trial, decision, forecast = now[:4]
+    eps, sample = ops.finfo.eps, iterate.sample
+    size, reach, remaining = abs(iterate.at), now.reach, abs(forecast.remaining)
+    if not uses_hessian:  # it mixes the unknowns, and with them their rounding
+        size, reach = ops.max(size), ops.max(reach)
+    floor = thresholds.ZERO_ANSWER(eps) * reach  # for an answer of zero, beside which no step is small
+    small = ops.all((remaining <= limits.xtol * size) | ((size <= floor) & (remaining <= floor)))
+    flat = ops.all(abs(iterate.gradient) <= 16 * eps * sample.terms)
+    fraction = ops.max(sample.units * remaining) / nonzero(ops, ops.max(sample.units * abs(iterate.at)))
+    arrived = (
+        small
+        | (flat & (fraction <= thresholds.ROUNDING_OF_A_SOLVE(eps)))
+        | ((now.idle >= 2) & (fraction <= thresholds.STEP_UNSEEN_BY_COST(eps)))
+    )
+    influential = sample.units > 0 if iterate.held is None else iterate.held | (sample.units > 0)
+
+    promised = abs(ops.sum(iterate.gradient * forecast.remaining))
+    enough = decision.accepted & (
+        (ops.max(abs(iterate.gradient)) < limits.gtol * now.first_slope)
+        | (ops.maximum(abs(trial.change), promised) < limits.ftol * abs(sample.cost))
+    )
+    enough = enough | (abs(sample.cost) < limits.root_ftol * limits.root_ftol * now.peak)
+    doubtful = ((small | flat & ~forecast.certain) & ~forecast.escaping) | (forecast.certain & arrived)
+    doubtful = doubtful | decision.hopeless | (now.idle >= (_PATIENCE if uses_hessian else _PATIENCE_WITHOUT_HESSIAN))
+    converged = (forecast.certain & arrived & ops.all(influential)) | (enough & ~forecast.escaping)
+
+    status = ops.where(now.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
+    status = ops.where(doubtful, float(LAST_DOUBT if final else DOUBTFUL), status)
+    status = ops.where(converged, float(Status.CONVERGED), status)
+    return ops.where(trial.first | decision.finished, status, float(RUNNING))  # not in the midst of a line search
