@@ -45,7 +45,7 @@ def test_methods_losses_and_manifolds():
 
 
 def test_an_allowlist_for_weights_only_still_serves():
-    allowed = [each if isinstance(each, type) else type(each) for each in format_1.settings()[:-1]]
+    allowed = [each if hasattr(each, "__qualname__") else type(each) for each in format_1.settings()]
     with torch.serialization.safe_globals([*allowed]):
         assert len(opened("settings", weights_only=True)[0]) == len(format_1.settings())
 

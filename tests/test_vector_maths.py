@@ -6,12 +6,12 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torchnls.fused import ir
+from torchnls.fused.operations import MATH
 
 from .helpers import F32, F64, compiled_jacobian
 
 SAMPLES = 60_000
-UNARY = {name: getattr(torch, name) for name in sorted(ir.MATH - {"pow", "hypot", "atan2"})} | {
+UNARY = {name: getattr(torch, name) for name in sorted({*map(str, MATH)} - {"pow", "hypot", "atan2"})} | {
     "sqrt": torch.sqrt,
     "rsqrt": torch.rsqrt,
     "softplus": F.softplus,

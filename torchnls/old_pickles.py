@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-# Modules of plain data, by their old names, with their new ones and the classes that may be in a pickle.
+# Modules of plain data, by their old names, with their new ones and what of them may be in a pickle.
 _PLAIN_DATA = {
     "callbacks": ("driver.callbacks", "Iterate"),
     "solution": ("api.solution", "Solution", "Origin"),
@@ -24,6 +24,7 @@ _PLAIN_DATA = {
     "methods.trust_region": ("methods.minimize.trust_region", "TrustNewton"),
     "problem.groups": ("geometry.groups", "SE2", "SE3", "SO2", "SO3"),
     "problem.manifolds": ("geometry.manifolds", "Sphere"),
+    "problem.poisson": ("problem.losses", "poisson_deviance"),
 }
 _MOVED = {
     **{old: new for old, (new, *_) in _PLAIN_DATA.items()},
@@ -34,7 +35,6 @@ _MOVED = {
     "linear_problems": "api.linear",
     "options": "api.options",
     "stored_options": "api.layers",
-    "problem.poisson": "problem.losses",
     "sparse": "graph",
     "sparse.factors": "graph.factors",
     "sparse.marginalize": "graph.marginalize",

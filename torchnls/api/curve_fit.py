@@ -13,11 +13,10 @@ from torch import Tensor
 
 from ..methods.settings import check_choice
 from ..problem.bounds import warn_of_pairs
-from ..problem.broadcast import first_index
 from ..problem.leaves import Leaf, common_device, common_dtype, is_numeric_list, with_tensor
 from ..problem.losses import Cauchy, Huber, SoftL1
 from ..runtime.entry import entry_point
-from ..runtime.errors import CallError, warn
+from ..runtime.errors import CallError, first_index, warn
 from ..runtime.tracing import traced_as_one_node
 from ..trace.probe import Probe
 from .functions import least_squares

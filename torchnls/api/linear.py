@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..eager.minimum_norm import constrained_solution, null_projector, row_sizes, shortest_solution
-from ..problem.broadcast import first_index
 from ..problem.leaves import Leaf, common_device, common_dtype, with_tensor
 from ..runtime import thresholds
 from ..runtime.environment import FullPrecision, solver_environment
+from ..runtime.errors import first_index
 from ..runtime.fork import safe_threads
 from ..runtime.memory import check_memory
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from ..runtime.errors import Unsupported, eager_on_failure
 from ..runtime.lru import LRU
 from .kernel_spec import Blueprint
+from .printing import dump
 from .solver.jacobian import linearise
 
 _MOST_KEPT = 64
@@ -28,6 +29,7 @@ class Compiled:
     """One residual, and its kernels, which are made when they are first needed."""
 
     def __init__(self, blueprint: Blueprint) -> None:
+        dump("tape", lambda: str(blueprint.residual))
         self.problem = linearise(blueprint)
         self._made: dict[tuple[Any, ...], Any] = {}
 

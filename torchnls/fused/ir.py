@@ -1,6 +1,6 @@
 """The scalar IR: pure, shared expressions over one problem's values.
 
-Equal expressions are one object, which is all there is to common-subexpression elimination. A loop
+Equal expressions are one object (hash consing), which eliminates common subexpressions. A loop
 is a `reduce` node over loop variables, so the size of an expression does not depend on the amount
 of data. Nothing here knows of LLVM or of SIMD, beyond whether a value `varies` between problems.
 """
@@ -16,21 +16,14 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from ..runtime.errors import Unsupported
+from .operations import COMMUTATIVE, COMPARISONS, Op
 
 F32, F64, I32, I64, BOOL = "f32", "f64", "i32", "i64", "bool"
 FLOATS = (F32, F64)
-
-# Functions that a back end supplies to within a few ulp.
-MATH = frozenset(
-    {
-        *("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "pow", "hypot", "erf", "erfc"),
-        *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
-        *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "sigmoid"),
-    }
-)
+Reduction = Literal["sum", "prod", "max", "min"]
 
 # A sum with more terms than this is added up in blocks, which bounds its rounding error.
 BLOCK = 256
@@ -59,7 +52,7 @@ _nodes: weakref.WeakValueDictionary[tuple[Any, ...], Node] = weakref.WeakValueDi
 _NOTHING: frozenset[Any] = frozenset()
 
 
-def _binary(op: str, swap: bool = False) -> Callable[[Node, Any], Node]:
+def _binary(op: Op, swap: bool = False) -> Callable[[Node, Any], Node]:
     def method(self: Node, other: Any) -> Node:
         if not isinstance(other, Node | int | float):
             return NotImplemented
@@ -73,7 +66,7 @@ class Node:
 
     __slots__ = ("__weakref__", "args", "attr", "binds", "dtype", "free", "id", "op", "varies")
 
-    def __init__(self, op: str, dtype: str, args: tuple[Node, ...], attr: Any, varies: bool) -> None:
+    def __init__(self, op: Op, dtype: str, args: tuple[Node, ...], attr: Any, varies: bool) -> None:
         self.op, self.dtype, self.args, self.attr = op, dtype, args, attr
         self.id = next(_ids)
         self.varies = varies
@@ -85,32 +78,28 @@ class Node:
                 self.free = self.free | arg.free
             if not arg.binds <= self.binds:
                 self.binds = self.binds | arg.binds
-        if op == "var":
+        if op is Op.VAR:
             self.free = frozenset([self])
-        elif op == "reduce":
+        elif op is Op.REDUCE:
             self.free = self.free.difference(attr[1])
             self.binds = self.binds | {attr[1]}
-        elif op == "any":
+        elif op is Op.ANY:
             self.varies = False
 
-    __add__, __radd__ = _binary("add"), _binary("add", swap=True)
-    __sub__, __rsub__ = _binary("sub"), _binary("sub", swap=True)
-    __mul__, __rmul__ = _binary("mul"), _binary("mul", swap=True)
-    __truediv__, __rtruediv__ = _binary("div"), _binary("div", swap=True)
-    __and__, __or__, __xor__ = _binary("and"), _binary("or"), _binary("xor")
-    __lshift__, __rshift__ = _binary("shl"), _binary("shr")
-    __lt__, __gt__ = _binary("lt"), _binary("lt", swap=True)
-    __le__, __ge__ = _binary("le"), _binary("le", swap=True)
+    __add__, __radd__ = _binary(Op.ADD), _binary(Op.ADD, swap=True)
+    __sub__, __rsub__ = _binary(Op.SUB), _binary(Op.SUB, swap=True)
+    __mul__, __rmul__ = _binary(Op.MUL), _binary(Op.MUL, swap=True)
+    __truediv__, __rtruediv__ = _binary(Op.DIV), _binary(Op.DIV, swap=True)
+    __and__, __or__, __xor__ = _binary(Op.AND), _binary(Op.OR), _binary(Op.XOR)
+    __lshift__, __rshift__ = _binary(Op.SHL), _binary(Op.SHR)
+    __lt__, __gt__ = _binary(Op.LT), _binary(Op.LT, swap=True)
+    __le__, __ge__ = _binary(Op.LE), _binary(Op.LE, swap=True)
 
     def __neg__(self) -> Node:
-        if self.op == "const":
-            return const(-self.attr, self.dtype)
-        if self.dtype not in FLOATS:
-            return 0 - self
-        return self.args[0] if self.op == "neg" else make("neg", self.dtype, self)
+        return make(Op.NEG, self.dtype, self)
 
     def __abs__(self) -> Node:
-        return make("abs", self.dtype, self) if self.dtype in FLOATS else where(self < 0, -self, self)
+        return make(Op.ABS, self.dtype, self) if self.dtype in FLOATS else where(self < 0, -self, self)
 
     def __invert__(self) -> Node:
         return self ^ const(True if self.dtype == BOOL else -1, self.dtype)
@@ -123,7 +112,7 @@ class Node:
 
     def equals(self, value: float) -> bool:
         """Whether this is that constant."""
-        return self.op == "const" and self.attr == value
+        return self.op is Op.CONST and self.attr == value
 
 
 Operand = Node | int | float
@@ -146,7 +135,13 @@ def at_most(nodes: int) -> Iterator[None]:
         _budget.last_id = math.inf
 
 
-def make(op: str, dtype: str, *args: Node, attr: Any = None, varies: bool = False) -> Node:
+def make(op: Op, dtype: str, *args: Node, attr: Any = None, varies: bool = False, substituted: bool = False) -> Node:
+    """The node, or what the first of the `REWRITES` that applies makes of it."""
+    for rewrite in _REWRITES_OF[op]:
+        if (substituted or rewrite.exact) and (simpler := rewrite.rule(op, dtype, *args)) is not None:
+            return simpler
+    if op in COMMUTATIVE and args[0].id > args[1].id:
+        args = args[::-1]
     key = (op, dtype, struct.pack("d", attr) if isinstance(attr, float) else attr, *(a.id for a in args))
     node = _nodes.get(key)
     if node is None:
@@ -156,15 +151,91 @@ def make(op: str, dtype: str, *args: Node, attr: Any = None, varies: bool = Fals
     return node
 
 
+class Rewrite(NamedTuple):
+    """`rule(op, dtype, *operands)` gives a simpler node, or None.
+
+    One that is not `exact` may change a rounding or drop a NaN. It applies only to operands that were substituted.
+    """
+
+    ops: tuple[Op, ...]
+    rule: Callable[..., Node | None]
+    exact: bool = True
+
+
+_FOLDS: dict[Op, Callable[..., float]] = {
+    **{op: getattr(operator, str(op)) for op in (Op.ADD, Op.SUB, Op.MUL, Op.NEG, Op.ABS, Op.LT, Op.LE, Op.EQ, Op.XOR)},
+    **{op: getattr(math, str(op)) for op in (Op.SQRT, Op.EXP, Op.EXPM1, Op.SIN, Op.COS, Op.TAN)},
+    **{op: getattr(math, str(op)) for op in (Op.SINH, Op.COSH, Op.TANH)},
+    **{Op.AND: operator.and_, Op.OR: operator.or_, Op.DIV: operator.truediv, Op.ROUND: round},
+}
+
+
+def _folded(op: Op, dtype: str, *args: Node) -> Node | None:
+    try:
+        return const(_FOLDS[op](*(a.attr for a in args)), dtype) if all(a.op is Op.CONST for a in args) else None
+    except (ValueError, ArithmeticError):
+        return None
+
+
+def _other(value: float, a: Node, b: Node) -> Node | None:
+    """If one of the two is that constant."""
+    return b if a.equals(value) else a if b.equals(value) else None
+
+
+def _is_unit(a: Node) -> bool:
+    return a.op is Op.CONST and abs(a.attr) == 1
+
+
+def _times(a: Node, b: Node) -> Node:
+    return make(Op.MUL, a.dtype, a, b, substituted=True)
+
+
+REWRITES = (
+    # Constant folding.
+    Rewrite(
+        tuple(_FOLDS), lambda op, t, *args: _folded(op, t, *args) if args[0].dtype in FLOATS else None, exact=False
+    ),
+    Rewrite(
+        (Op.ADD, Op.SUB, Op.MUL, Op.LT, Op.LE, Op.EQ, Op.AND, Op.OR, Op.XOR),
+        lambda op, t, a, b: None if a.dtype in FLOATS else _folded(op, t, a, b),
+    ),
+    Rewrite((Op.NEG,), _folded),
+    # A structural zero absorbs any factor, even one that is not finite.
+    Rewrite((Op.MUL,), lambda op, t, a, b: const(0, t) if a.equals(0) or b.equals(0) else None, exact=False),
+    Rewrite((Op.DIV,), lambda op, t, a, b: const(0, t) if a.equals(0) else None, exact=False),
+    Rewrite((Op.ADD,), lambda op, t, a, b: _other(0, b, a), exact=False),
+    Rewrite((Op.SUB,), lambda op, t, a, b: a if b.equals(0) else -b if a.equals(0) else None, exact=False),
+    Rewrite((Op.FMA,), lambda op, t, a, b, c: c if a.equals(0) or b.equals(0) else None, exact=False),
+    Rewrite((Op.FMA,), lambda op, t, a, b, c: _times(a, b) if c.equals(0) else None, exact=False),
+    # Identities.
+    Rewrite((Op.MUL,), lambda op, t, a, b: _other(1, a, b)),
+    Rewrite((Op.MUL,), lambda op, t, a, b: -b if a.equals(-1) else -a if b.equals(-1) else None),
+    Rewrite((Op.DIV,), lambda op, t, a, b: a if b.equals(1) else None),
+    Rewrite((Op.ADD, Op.OR), lambda op, t, a, b: None if t in FLOATS else _other(0, a, b)),  # −0.0 + 0.0 is 0.0
+    Rewrite((Op.AND,), lambda op, t, a, b: _other(1, a, b) if t == BOOL else None),
+    Rewrite((Op.AND,), lambda op, t, a, b: const(0, t) if t == BOOL and (a.equals(0) or b.equals(0)) else None),
+    Rewrite((Op.NEG,), lambda op, t, a: 0 - a if t not in FLOATS else a.args[0] if a.op is Op.NEG else None),
+    Rewrite((Op.FMA,), lambda op, t, a, b, c: a * b + c if t not in FLOATS or _is_unit(a) or _is_unit(b) else None),
+    Rewrite((Op.WHERE,), lambda op, t, c, a, b: (a if c.attr else b) if c.op is Op.CONST else None),
+    Rewrite((Op.WHERE,), lambda op, t, c, a, b: a if a is b else None),
+    Rewrite((Op.HOLD,), lambda op, t, a: a if a.op is Op.CONST else None),
+    Rewrite((Op.ANY,), lambda op, t, a: None if a.varies else a),
+    # Conversions.
+    Rewrite((Op.CAST,), lambda op, t, a: a if a.dtype == t else ~equal(a, 0) if t == BOOL else None),
+    Rewrite((Op.CAST,), lambda op, t, a: const(a.attr, t) if a.op is Op.CONST and math.isfinite(a.attr) else None),
+)
+_REWRITES_OF = {op: tuple(rewrite for rewrite in REWRITES if op in rewrite.ops) for op in Op}
+
+
 def opaque(dtype: str, varies: bool) -> Node:
     """A value that a statement defines."""
-    return Node("opaque", dtype, (), None, varies)
+    return Node(Op.OPAQUE, dtype, (), None, varies)
 
 
 def const(value: float, dtype: str) -> Node:
     if dtype == F32 and math.isfinite(value):
         value = struct.unpack("f", struct.pack("f", value))[0] if abs(value) < 3.4028235e38 else value * math.inf
-    return make("const", dtype, attr=float(value) if dtype in FLOATS else int(value))
+    return make(Op.CONST, dtype, attr=float(value) if dtype in FLOATS else int(value))
 
 
 TRUE = const(True, BOOL)
@@ -172,7 +243,7 @@ TRUE = const(True, BOOL)
 
 def variable(owner: object, position: int, extent: int) -> Node:
     """A loop variable in `range(extent)`."""
-    return make("var", I64, attr=(owner, position, extent))
+    return make(Op.VAR, I64, attr=(owner, position, extent))
 
 
 def extent(var: Node) -> int:
@@ -197,37 +268,17 @@ def lift(*operands: Operand) -> list[Node]:
     return [operand if isinstance(operand, Node) else const(operand, dtype) for operand in operands]
 
 
-_INTEGER_FOLDS = {
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "lt", "le", "eq", "xor")},
-    "and": operator.and_,
-    "or": operator.or_,
-}
-
-
-def binary(op: str, left: Operand, right: Operand) -> Node:
+def binary(op: Op, left: Operand, right: Operand) -> Node:
     a, b = lift(left, right)
-    dtype = BOOL if op in ("lt", "le", "eq") else a.dtype
-    exact = a.dtype not in FLOATS
-    if exact and a.op == b.op == "const" and op in _INTEGER_FOLDS:
-        return const(_INTEGER_FOLDS[op](a.attr, b.attr), dtype)
-    for one, other in ((a, b), (b, a)):
-        if op == "mul" and one.equals(1):
-            return other
-        if op == "mul" and one.equals(-1):
-            return -other
-        if exact and op in ("add", "or") and one.equals(0):
-            return other
-        if dtype == BOOL and op == "and" and one.op == "const":
-            return other if one.attr else one
-    if op == "div" and b.equals(1):
-        return a
-    if op in ("add", "mul", "eq") and a.id > b.id:
-        a, b = b, a
-    return make(op, dtype, a, b)
+    return make(op, BOOL if op in COMPARISONS else a.dtype, a, b)
+
+
+def quotient(a: Operand, b: Operand) -> Node:
+    return binary(Op.QUOTIENT, a, b)
 
 
 def equal(a: Operand, b: Operand) -> Node:
-    return binary("eq", a, b)
+    return binary(Op.EQ, a, b)
 
 
 def is_nan(a: Node) -> Node:
@@ -236,29 +287,25 @@ def is_nan(a: Node) -> Node:
 
 def where(condition: Node, if_true: Operand, if_false: Operand) -> Node:
     a, b = lift(if_true, if_false)
-    if condition.op == "const":
-        return a if condition.attr else b
-    return a if a is b else make("where", a.dtype, condition, a, b)
+    return make(Op.WHERE, a.dtype, condition, a, b)
 
 
 def larger(a: Operand, b: Operand) -> Node:
     """The maximum in one instruction; `b` if either is NaN."""
-    return where(binary("lt", b, a), a, b)
+    return where(binary(Op.LT, b, a), a, b)
 
 
 def smaller(a: Operand, b: Operand) -> Node:
-    return where(binary("lt", a, b), a, b)
+    return where(binary(Op.LT, a, b), a, b)
 
 
 def fma(left: Operand, right: Operand, addend: Operand) -> Node:
     """`left * right + addend`, rounded once."""
     a, b, c = lift(left, right, addend)
-    if a.dtype not in FLOATS or any(v.equals(1) or v.equals(-1) for v in (a, b)):
-        return a * b + c
-    return make("fma", a.dtype, a, b, c)
+    return make(Op.FMA, a.dtype, a, b, c)
 
 
-def apply(op: str, *operands: Operand) -> Node:
+def apply(op: Op, *operands: Operand) -> Node:
     """A function from `MATH`, or sqrt, floor, ceil, trunc, round, fmod or copysign."""
     args = lift(*operands)
     return make(op, args[0].dtype, *args)
@@ -266,42 +313,36 @@ def apply(op: str, *operands: Operand) -> Node:
 
 def hold(a: Node) -> Node:
     """The same value, with no derivative."""
-    return a if a.op == "const" else make("hold", a.dtype, a)
+    return make(Op.HOLD, a.dtype, a)
 
 
 def sqrt(a: Node) -> Node:
-    return apply("sqrt", a)
+    return apply(Op.SQRT, a)
 
 
 def cast(a: Node, dtype: str) -> Node:
-    if a.dtype == dtype:
-        return a
-    if dtype == BOOL:
-        return ~equal(a, 0)
-    if a.op == "const" and math.isfinite(a.attr):
-        return const(a.attr, dtype)
-    return make("cast", dtype, a)
+    return make(Op.CAST, dtype, a)
 
 
 def load(buffer: Buffer, index: Node | int) -> Node:
     """An element of a buffer that does not change while the expression is in use."""
     index = index if isinstance(index, Node) else const(index, I64)
-    return make("load", value_type(buffer), index, attr=buffer, varies=buffer.varies)
+    return make(Op.LOAD, value_type(buffer), index, attr=buffer, varies=buffer.varies)
 
 
 def lane() -> Node:
     """The number of each of the problems, or observations, that run side by side."""
-    return make("lane", I64, varies=True)
+    return make(Op.LANE, I64, varies=True)
 
 
 def program_number() -> Node:
     """On a GPU, of the group of lanes."""
-    return make("program", I64)
+    return make(Op.PROGRAM, I64)
 
 
 def strided(buffer: Buffer, first: Node, stride: int) -> Node:
     """`load(buffer, first + stride * lane())`"""
-    return make("strided", value_type(buffer), first, attr=(buffer, stride), varies=True)
+    return make(Op.STRIDED, value_type(buffer), first, attr=(buffer, stride), varies=True)
 
 
 def value_type(buffer: Buffer) -> str:
@@ -310,26 +351,26 @@ def value_type(buffer: Buffer) -> str:
 
 def any_problem(condition: Node) -> Node:
     """Whether the condition holds for any of the problems that run side by side."""
-    return make("any", BOOL, condition) if condition.varies else condition
+    return make(Op.ANY, BOOL, condition)
 
 
-def combine(kind: str, total: Node, term: Node) -> Node:
+def combine(kind: Reduction, total: Node, term: Node) -> Node:
     """One step of a reduction. The maximum and minimum keep a NaN."""
     if kind == "sum":
-        return fma(term.args[0], term.args[1], total) if term.op == "mul" else total + term
+        return fma(term.args[0], term.args[1], total) if term.op is Op.MUL else total + term
     if kind == "prod":
         return total * term
     return where((total < term if kind == "max" else term < total) | is_nan(term), term, total)
 
 
-def neutral(kind: str, dtype: str) -> Node:
+def neutral(kind: Reduction, dtype: str) -> Node:
     if kind in ("sum", "prod"):
         return const(kind == "prod", dtype)
     largest = math.inf if dtype in FLOATS else 2 ** (31 if dtype == I32 else 63) - 1
     return const(-largest if kind == "max" else largest, dtype)
 
 
-def fold(kind: str, terms: Sequence[Node], dtype: str) -> Node:
+def fold(kind: Reduction, terms: Sequence[Node], dtype: str) -> Node:
     if not terms:
         return neutral(kind, dtype)
     total = terms[0]
@@ -338,13 +379,13 @@ def fold(kind: str, terms: Sequence[Node], dtype: str) -> Node:
     return total
 
 
-def reduce(kind: str, variables: Sequence[Node], body: Node) -> Node:
+def reduce(kind: Reduction, variables: Sequence[Node], body: Node) -> Node:
     """The "sum", "max" or "min" of `body` over a loop nest, outermost variable first."""
     used = tuple(v for v in variables if v in body.free)
     if len(used) > 1 and trips(used) > BLOCK:
         body = reduce(kind, used[:1], reduce(kind, used[1:], body))
     elif used:
-        body = make("reduce", body.dtype, body, attr=(kind, used))
+        body = make(Op.REDUCE, body.dtype, body, attr=(kind, used))
     return body * (trips(variables) // trips(used)) if kind == "sum" else body
 
 

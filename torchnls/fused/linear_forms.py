@@ -14,6 +14,7 @@ from collections.abc import Sequence
 
 from . import ir
 from .ir import Node
+from .operations import Op
 from .simplify import with_operands
 
 Form = dict[Node, Node]  # a sum: for each value that changes in the loop, its factor, which does not
@@ -31,7 +32,7 @@ def multiplied_out(derivatives: Sequence[Node], values: Sequence[Node], unknowns
         if (
             node.free
             and node.dtype in ir.FLOATS
-            and (node in of_x or node.op == "neg")
+            and (node in of_x or node.op is Op.NEG)
             and (form := _form_of(node, forms))
         ):
             forms[node] = form
@@ -60,22 +61,22 @@ def _form_of(node: Node, forms: dict[Node, Form]) -> Form | None:
 
     minus, args = ir.const(-1, node.dtype), node.args
     match node.op:
-        case "neg":
+        case Op.NEG:
             return product(args[0], minus)
-        case "mul":
+        case Op.MUL:
             return product(*args)
-        case "add":
+        case Op.ADD:
             return _sum(of(args[0]), of(args[1]))
-        case "sub":
+        case Op.SUB:
             return _sum(of(args[0]), product(args[1], minus))
-        case "fma":
+        case Op.FMA:
             return _sum(product(*args[:2]), of(args[2]))
     return None
 
 
 def _sum(a: Form | None, b: Form | None) -> Form | None:
     """None for t − t₀ and for u − v, which are exact where they cancel."""
-    if not a or not b or len(a | b) > _MOST_TERMS or all(f.op == "const" for f in (*a.values(), *b.values())):
+    if not a or not b or len(a | b) > _MOST_TERMS or all(f.op is Op.CONST for f in (*a.values(), *b.values())):
         return None
     return a | {value: ir.combine("sum", a[value], factor) if value in a else factor for value, factor in b.items()}
 
@@ -94,7 +95,7 @@ def _worthwhile(nodes: list[Node], roots: Sequence[Node], forms: dict[Node, Form
         for arg in filter(forms.__contains__, node.args):
             leaders[leader(arg)] = leader(node)
     used = {arg for node in nodes if node not in forms for arg in node.args}.union(roots) & forms.keys() - kept
-    before, after = Counter(leader(node) for node in forms.keys() - kept if node.op != "neg"), Counter[Node]()
+    before, after = Counter(leader(node) for node in forms.keys() - kept if node.op is not Op.NEG), Counter[Node]()
     mixing = {leader(node) for node in used if len(forms[node]) > 1}  # the others only scale, which gains little
     for node in used:
         after[leader(node)] += len(forms[node])

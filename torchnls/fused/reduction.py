@@ -8,14 +8,12 @@ many at a time as there are registers for.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from . import ir
 from .ir import F32, F64, I64, Buffer, Node
-from .staging import Place, Stage
-
-if TYPE_CHECKING:
-    from .program import Program
+from .operations import MATH, Op
+from .scheduler import Place, Scheduler
+from .staging import Stage
 
 _SUMS_IN_A_TILE = 11  # with their factors they fit 16 registers. With 12, LLVM spills one, which halves the speed
 _ROWS_OF_A_TILE = 3
@@ -24,7 +22,7 @@ _FEWEST_STAGED_TRIPS = 8
 _MOST_FLAT_TRIPS = 4 * ir.BLOCK
 
 
-def emit_reductions(program: Program, nodes: list[Node]) -> list[Place]:
+def emit_reductions(program: Scheduler, nodes: list[Node]) -> list[Place]:
     """Returns where each result is."""
     outer = nodes[0].attr[1][0]
     size = ir.extent(outer)
@@ -47,11 +45,11 @@ def emit_reductions(program: Program, nodes: list[Node]) -> list[Place]:
     return totals
 
 
-def _is_staged(program: Program, nodes: list[Node]) -> bool:
+def _is_staged(program: Scheduler, nodes: list[Node]) -> bool:
     if not program.for_a_cpu or ir.trips(nodes[0].attr[1]) < _FEWEST_STAGED_TRIPS:
         return False
     bodies = ir.reachable([node.args[0] for node in nodes], program.has)
-    return len(nodes) > _SUMS_IN_A_TILE or any(node.op in ir.MATH for node in bodies)
+    return len(nodes) > _SUMS_IN_A_TILE or any(node.op in MATH for node in bodies)
 
 
 def _places(nodes: list[Node], widen: bool, local: bool) -> list[Place]:
@@ -62,20 +60,20 @@ def _places(nodes: list[Node], widen: bool, local: bool) -> list[Place]:
     return [(buffers[kind], k) for k, kind in enumerate(kinds)]
 
 
-def _clear(program: Program, nodes: list[Node], totals: list[Place]) -> None:
+def _clear(program: Scheduler, nodes: list[Node], totals: list[Place]) -> None:
     for node, total in zip(nodes, totals, strict=True):
         program.write(*total, ir.neutral(node.attr[0], total[0].dtype))
 
 
-def _terms(program: Program, node: Node) -> list[tuple[Node, ...]]:
+def _terms(program: Scheduler, node: Node) -> list[tuple[Node, ...]]:
     """The body as products to add to the total one by one, each as its one or two factors."""
     term, terms = node.args[0], list[tuple[Node, ...]]()
     if node.attr[0] != "sum":
         return [(term,)]
-    while term.op == "fma" and not program.has(term):
+    while term.op is Op.FMA and not program.has(term):
         terms.append(term.args[:2])
         term = term.args[2]
-    return [*terms, term.args if term.op == "mul" and not program.has(term) else (term,)]
+    return [*terms, term.args if term.op is Op.MUL and not program.has(term) else (term,)]
 
 
 def _accumulated(node: Node, total: Node, terms: Sequence[Sequence[Node]]) -> Node:
@@ -86,7 +84,7 @@ def _accumulated(node: Node, total: Node, terms: Sequence[Sequence[Node]]) -> No
     return total
 
 
-def _reduce_range(program: Program, nodes: list[Node], totals: list[Place], start: Node, stop: Node) -> None:
+def _reduce_range(program: Scheduler, nodes: list[Node], totals: list[Place], start: Node, stop: Node) -> None:
     """Set `totals` to the reductions over this range of the outermost variable."""
     variables = nodes[0].attr[1]
     outer, inner = variables[0], variables[1:]
@@ -95,7 +93,7 @@ def _reduce_range(program: Program, nodes: list[Node], totals: list[Place], star
     used = {factor for parts in terms for term in parts for factor in term}
     terms = [[(node.args[0],)] if node.args[0] in used else parts for node, parts in zip(nodes, terms, strict=True)]
     factors = list(
-        dict.fromkeys(f for parts in terms for term in parts for f in term if not program.has(f) or f.op == "var")
+        dict.fromkeys(f for parts in terms for term in parts for f in term if not program.has(f) or f.op is Op.VAR)
     )
     _clear(program, nodes, totals)
 
@@ -106,7 +104,7 @@ def _reduce_range(program: Program, nodes: list[Node], totals: list[Place], star
 
     each = ir.trips(inner)
     most = max(1, max(_STAGED_VALUES // len(factors), 3 * _FEWEST_STAGED_TRIPS) // each)
-    span = min(ir.extent(outer), _MOST_FLAT_TRIPS if stop.op == "const" else ir.BLOCK)
+    span = min(ir.extent(outer), _MOST_FLAT_TRIPS if stop.op is Op.CONST else ir.BLOCK)
     stages = -(-span // most)
     length = -(-span // stages) if stages == 1 else min(span, -(-span // stages // 4) * 4)
     for number in program.range(0, -(-span // length), unroll=length == span):
@@ -130,11 +128,11 @@ Terms = list[list[tuple[Node, ...]]]
 
 
 def _add_tile(
-    program: Program, nodes: list[Node], totals: list[Place], terms: Terms, places: dict[Node, Place], trips: Node
+    program: Scheduler, nodes: list[Node], totals: list[Place], terms: Terms, places: dict[Node, Place], trips: Node
 ) -> None:
     """In a subroutine, where nothing else competes with the sums for the registers."""
     factors = list(dict.fromkeys(f for parts in terms for term in parts for f in term))
-    passed = [value for value in (*factors, trips) if value not in places and value.op != "const"]
+    passed = [value for value in (*factors, trips) if value not in places and value.op is not Op.CONST]
     memory = {value: Buffer("passed", value.dtype, varies=value.varies) for value in passed}
     for value, buffer in memory.items():
         program.write(buffer, 0, value)
@@ -151,7 +149,7 @@ def _add_tile(
     program.subroutine(add_up)()
 
 
-def _add(program: Program, nodes: list[Node], totals: list[Place], terms: Terms) -> None:
+def _add(program: Scheduler, nodes: list[Node], totals: list[Place], terms: Terms) -> None:
     updated = [
         _accumulated(node, program.read(*total), parts) for node, total, parts in zip(nodes, totals, terms, strict=True)
     ]

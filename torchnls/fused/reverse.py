@@ -14,6 +14,7 @@ from ..runtime.errors import Unsupported
 from . import ir
 from .autodiff import PARTIALS, STEEP, passes_a_derivative, times
 from .ir import I32, Node, where
+from .operations import Op
 
 
 class _Adjoint(NamedTuple):
@@ -32,7 +33,7 @@ def adjoints(root: Node, is_input: Callable[[Node], bool]) -> dict[Node, Node]:
     """The derivative of `root` by each input that it depends on, at each trip of that input's loops."""
     nodes, live = ir.reachable([root]), set[Node]()
     for node in nodes:
-        passes = node.op != "load" and passes_a_derivative(node) and not live.isdisjoint(node.args)
+        passes = node.op is not Op.LOAD and passes_a_derivative(node) and not live.isdisjoint(node.args)
         if passes or (node.dtype in ir.FLOATS and is_input(node)):
             live.add(node)
 
@@ -54,12 +55,12 @@ def adjoints(root: Node, is_input: Callable[[Node], bool]) -> dict[Node, Node]:
 
 
 def _shares(node: Node, adjoint: _Adjoint, live: set[Node]) -> Iterator[tuple[Node, _Adjoint]]:
-    if node.op == "where":
+    if node.op is Op.WHERE:
         condition, *branches = node.args
         for branch, taken in zip(branches, (condition, ~condition), strict=True):
             if branch in live:
                 yield branch, adjoint._replace(guard=adjoint.guard & taken)
-    elif node.op in ("cast", "reduce"):
+    elif node.op in (Op.CAST, Op.REDUCE):
         yield node.args[0], adjoint._replace(value=ir.cast(adjoint.value, node.args[0].dtype))
     elif node.op not in PARTIALS:
         raise Unsupported(f"the derivative of {node.op} is not compiled")
@@ -67,7 +68,7 @@ def _shares(node: Node, adjoint: _Adjoint, live: set[Node]) -> Iterator[tuple[No
         for operand, partial in zip(node.args, PARTIALS[node.op], strict=True):
             if operand in live and not (factor := partial(node, *node.args)).equals(0):
                 value, steep = times(factor, adjoint.value), adjoint.steep or node.op in STEEP
-                if steep and factor.op != "const":
+                if steep and factor.op is not Op.CONST:
                     value = where(ir.equal(factor, 0) | ir.equal(adjoint.value, 0), 0, value)
                 yield operand, _Adjoint(value, adjoint.guard, steep)
 

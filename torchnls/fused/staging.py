@@ -7,15 +7,12 @@ elementary functions get loops of their own, from table to table.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from . import ir
 from .ir import Buffer, Node
-
-if TYPE_CHECKING:
-    from .program import Index, Program
-
-Place = tuple[Buffer, int]
+from .operations import MATH, Op
+from .scheduler import Index, Place, Scheduler
 
 _LONGEST_STAGED_BODY = 400
 _TRIPS_AT_ONCE = 4
@@ -24,7 +21,7 @@ _TRIPS_AT_ONCE = 4
 class Stage:
     """The trips in which the outermost variable runs from `first` to `end`, which are at most `size`."""
 
-    def __init__(self, program: Program, variables: Sequence[Node], first: Node, end: Node, size: int) -> None:
+    def __init__(self, program: Scheduler, variables: Sequence[Node], first: Node, end: Node, size: int) -> None:
         self._program, self._variables, self._range, self._size = program, variables, (first, end), size
         each = ir.trips(variables[1:])
         # The last block of a long sum may end before this stage begins.
@@ -67,7 +64,7 @@ class Stage:
         for node in pending:
             if not late.isdisjoint(node.args):
                 late.add(node)
-            elif node.op in ir.MATH and node.free == loops:
+            elif node.op in MATH and node.free == loops:
                 late.add(node)
                 first.append(node)
         return first
@@ -123,6 +120,6 @@ class Stage:
             if node in needed
             and node not in arguments
             and node.dtype in ir.FLOATS
-            and node.op not in ("load", "strided")
+            and node.op not in (Op.LOAD, Op.STRIDED)
             and node.free == frozenset(self._variables)
         ]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from . import ir
 from .coefficients import CONSTANTS, POLYNOMIALS
 from .ir import F32, F64, I32, I64, Node, apply, equal, fma, where
+from .operations import Op
 
 _INF = math.inf
 
@@ -60,15 +61,15 @@ def _horner(coefficients: tuple[float, ...], x: Node) -> Node:
 
 
 def _bits(x: Node) -> Node:
-    return ir.make("bits", _FORMATS[x.dtype].integer, x)
+    return ir.make(Op.BITCAST, _FORMATS[x.dtype].integer, x)
 
 
 def _from_bits(bits: Node) -> Node:
-    return ir.make("bits", F32 if bits.dtype == I32 else F64, bits)
+    return ir.make(Op.BITCAST, F32 if bits.dtype == I32 else F64, bits)
 
 
 def _libm_where(rare: Node, name: str, x: Node, usual: Node) -> Node:
-    return ir.make("libm", x.dtype, rare, x, usual, attr=name)
+    return ir.make(Op.LIBM, x.dtype, rare, x, usual, attr=name)
 
 
 def _clamp(x: Node, limit: float) -> Node:
@@ -103,7 +104,7 @@ def _shifter(x: Node) -> float:
 def _halves(n: Node) -> tuple[Node, Node]:
     """Two factors of 2ⁿ, which may be out of range where its product with a value is not."""
     form = _FORMATS[n.dtype]
-    shifted = n.args[0] if n.op == "sub" and n.args[1].equals(_shifter(n)) else n + _shifter(n)
+    shifted = n.args[0] if n.op is Op.SUB and n.args[1].equals(_shifter(n)) else n + _shifter(n)
     half = fma(n, 0.5, _magic(n) + form.bias)
     return _two_to_the(half), _from_bits((_bits(shifted) - _bits(half)) << form.fraction_bits)
 
@@ -137,7 +138,7 @@ def exp(x: Node, low: Node | None = None) -> Node:
 
 def exp2(x: Node) -> Node:
     x = _clamp(x, 1.5 * _FORMATS[x.dtype].exp_limit)
-    n = apply("round", x)
+    n = apply(Op.ROUND, x)
     return _exp_of_reduced(n, (x - n) * math.log(2))
 
 
@@ -220,9 +221,9 @@ def power(x: Node, y: Node) -> Node:
     exponent = _product(y, _log_edges(size, logarithm.high))
     in_range = abs(exponent.high) < _FORMATS[x.dtype].exp_limit
     value = exp(exponent.high, where(in_range, fma(y, logarithm.low, exponent.low), 0))
-    whole = equal(apply("floor", y), y)
-    odd = whole & ~equal(apply("floor", 0.5 * y), 0.5 * y)
-    value = where(odd, apply("copysign", value, x), value)
+    whole = equal(apply(Op.FLOOR, y), y)
+    odd = whole & ~equal(apply(Op.FLOOR, 0.5 * y), 0.5 * y)
+    value = where(odd, apply(Op.COPYSIGN, value, x), value)
     value = where((x < 0) & (x > -_INF) & ~whole, math.nan, value)
     return where(equal(y, 0) | equal(x, 1) | (equal(x, -1) & equal(abs(y), _INF)), 1, value)
 
@@ -264,7 +265,7 @@ def _angle(ratio: Node, steep: Node) -> Node:
 
 def atan(x: Node) -> Node:
     steep = abs(x) > 1
-    return apply("copysign", _angle(where(steep, 1 / abs(x), abs(x)), steep), x)
+    return apply(Op.COPYSIGN, _angle(where(steep, 1 / abs(x), abs(x)), steep), x)
 
 
 def atan2(y: Node, x: Node) -> Node:
@@ -274,7 +275,7 @@ def atan2(y: Node, x: Node) -> Node:
     angle = _angle(ratio, steep)
     half_pi, half_pi_low = _parts("half pi", x)
     angle = where(_bits(x) < 0, 2 * half_pi - (angle - 2 * half_pi_low), angle)
-    return apply("copysign", angle, y)
+    return apply(Op.COPYSIGN, angle, y)
 
 
 def _other_leg(x: Node) -> Node:
@@ -289,7 +290,7 @@ def _half_exp(x: Node) -> Node:
 
 def sinh(x: Node) -> Node:
     grown = expm1(abs(x))
-    return apply("copysign", where(abs(x) > 20, _half_exp(abs(x)), 0.5 * (grown + grown / (grown + 1))), x)
+    return apply(Op.COPYSIGN, where(abs(x) > 20, _half_exp(abs(x)), 0.5 * (grown + grown / (grown + 1))), x)
 
 
 def cosh(x: Node) -> Node:
@@ -299,7 +300,7 @@ def cosh(x: Node) -> Node:
 
 def tanh(x: Node) -> Node:
     grown = expm1(2 * ir.smaller(20, abs(x)))
-    return apply("copysign", grown / (grown + 2), x)
+    return apply(Op.COPYSIGN, grown / (grown + 2), x)
 
 
 def _log_of_twice_or(x: Node, below: Node) -> Node:
@@ -312,7 +313,7 @@ def asinh(x: Node) -> Node:
     size = abs(x)
     huge = size > 1e9
     grown = size + size * size / (1 + ir.sqrt(fma(size, size, 1)))
-    return apply("copysign", _log_of_twice_or(where(huge, size - 1, size), grown), x)
+    return apply(Op.COPYSIGN, _log_of_twice_or(where(huge, size - 1, size), grown), x)
 
 
 def acosh(x: Node) -> Node:
@@ -322,7 +323,7 @@ def acosh(x: Node) -> Node:
 
 def atanh(x: Node) -> Node:
     size = abs(x)
-    return apply("copysign", 0.5 * log1p(where(size > 1, math.nan, 2 * size / (1 - size))), x)
+    return apply(Op.COPYSIGN, 0.5 * log1p(where(size > 1, math.nan, 2 * size / (1 - size))), x)
 
 
 def _erf_near_zero(x: Node) -> Node:
@@ -343,7 +344,7 @@ def _erfc_of_positive(x: Node) -> Node:
 
 
 def erf(x: Node) -> Node:
-    return where(abs(x) < 1, _erf_near_zero(x), apply("copysign", 1 - _erfc_of_positive(abs(x)), x))
+    return where(abs(x) < 1, _erf_near_zero(x), apply(Op.COPYSIGN, 1 - _erfc_of_positive(abs(x)), x))
 
 
 def erfc(x: Node) -> Node:
@@ -358,17 +359,17 @@ def hypot(x: Node, y: Node) -> Node:
     return where(equal(large, _INF) | equal(small, _INF), _INF, large * ir.sqrt(fma(ratio, ratio, 1)))
 
 
-FUNCTIONS: dict[str, Callable[..., Node]] = {
-    **{f.__name__: f for f in (exp, exp2, expm1, log1p, atan, atan2, hypot, erf, erfc)},
-    **{f.__name__: f for f in (sinh, cosh, tanh, asinh, acosh, atanh)},
-    "log": log,
-    "log2": _logarithm(None, 1 / math.log(2)),
-    "log10": _logarithm("log10 of 2", 1 / math.log(10)),
-    "pow": power,
-    "sin": _trigonometric("sin", lambda sine, cosine: sine),
-    "cos": _trigonometric("cos", lambda sine, cosine: cosine),
-    "tan": _trigonometric("tan", lambda sine, cosine: sine / cosine),
-    "asin": lambda x: atan2(x, _other_leg(x)),
-    "acos": lambda x: atan2(_other_leg(x), x),
-    "sigmoid": lambda x: 1 / (1 + exp(-x)),
+FUNCTIONS: dict[Op, Callable[..., Node]] = {
+    **{Op[f.__name__.upper()]: f for f in (exp, exp2, expm1, log1p, atan, atan2, hypot, erf, erfc)},
+    **{Op[f.__name__.upper()]: f for f in (sinh, cosh, tanh, asinh, acosh, atanh)},
+    Op.LOG: log,
+    Op.LOG2: _logarithm(None, 1 / math.log(2)),
+    Op.LOG10: _logarithm("log10 of 2", 1 / math.log(10)),
+    Op.POW: power,
+    Op.SIN: _trigonometric("sin", lambda sine, cosine: sine),
+    Op.COS: _trigonometric("cos", lambda sine, cosine: cosine),
+    Op.TAN: _trigonometric("tan", lambda sine, cosine: sine / cosine),
+    Op.ASIN: lambda x: atan2(x, _other_leg(x)),
+    Op.ACOS: lambda x: atan2(_other_leg(x), x),
+    Op.SIGMOID: lambda x: 1 / (1 + exp(-x)),
 }

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ..derivatives.checked import Derivative, Hints
-from ..problem.leaves import Leaf
 from ..runtime.errors import CallError, first_line
 from ..runtime.internals import pytree
 from ..runtime.memory import check_memory
@@ -152,9 +151,9 @@ def check_manifold(option: Any) -> None:
             )
 
 
-def piece_for(option: Leaf, name: str, start: Tensor, batched: bool) -> tuple[Piece, Tensor]:
-    """Check a leaf of `x0`, problems first, against its manifold, and move it onto that."""
-    manifold, shape = option.value, tuple(start.shape[1:])
+def piece_for(option: str, manifold: Any, name: str, start: Tensor, batched: bool) -> tuple[Piece, Tensor]:
+    """Check a leaf of `x0`, problems first, against the manifold that `option` names, and move it onto that."""
+    shape = tuple(start.shape[1:])
     if manifold is None:
         return Piece(None, shape, shape), start
     manifold = type(manifold) if isinstance(manifold, BuiltIn) else manifold
@@ -163,15 +162,15 @@ def piece_for(option: Leaf, name: str, start: Tensor, batched: bool) -> tuple[Pi
         dimension = manifold._dimension(points[-1])
         if dimension is None:
             raise ValueError(
-                f"{option.name}={manifold.__name__} needs {manifold._layout} on the last axis, but one "
+                f"{option}={manifold.__name__} needs {manifold._layout} on the last axis, but one "
                 f"problem's {name} has shape {shape}."
             )
         shown = start.reshape(len(start), *points) if batched else start.reshape(points)
         entered = manifold._entered(shown, name).reshape(start.shape)
         return Piece(manifold, points, (*points[:-1], dimension)), entered
     if not (isinstance(manifold, Manifold) or callable(manifold)):
-        raise ValueError(f"{option.name} holds several manifolds, but {name} is one tensor.")
-    return _custom_piece(option.name, manifold, start)
+        raise ValueError(f"{option} holds several manifolds, but {name} is one tensor.")
+    return _custom_piece(option, manifold, start)
 
 
 def _custom_piece(name: str, manifold: Any, start: Tensor) -> tuple[Piece, Tensor]:

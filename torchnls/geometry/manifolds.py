@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..problem.broadcast import first_index
+from ..runtime.errors import first_index
 
 # Where the sphere's tangent basis jumps. No symmetric problem has its answer there, as it might at 0.
 _POLE_SWITCH = -0.618

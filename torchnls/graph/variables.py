@@ -110,7 +110,7 @@ class Variables:
         """One variable's piece; and the values on their manifold, as `(graphs, N, size)`."""
         value = self._for_each_graph(value)
         lead = value.shape[: self._axis + 1]
-        piece, points = piece_for(Leaf("manifold", self.manifold), self.name, value.flatten(0, self._axis), True)
+        piece, points = piece_for("manifold", self.manifold, self.name, value.flatten(0, self._axis), True)
         return piece, points.reshape(self._batch_size or 1, lead[-1], -1)
 
 

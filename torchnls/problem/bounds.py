@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..geometry.chart import Piece
-from ..runtime.errors import warn
+from ..runtime.errors import first_index, warn
 from ..runtime.internals import pytree
-from .broadcast import Batch, first_index, rows_of, spread
+from .broadcast import Batch, rows_of, spread
 from .leaves import Leaf
 
 _FREE = (-math.inf, math.inf)

@@ -85,8 +85,3 @@ class Batch(NamedTuple):
 def rows_of(value: Tensor, rows: Tensor) -> Tensor:
     """The part of an aligned option that belongs to the problems `rows`."""
     return value.expand(len(rows), *value.shape[1:]) if len(value) == 1 else value[rows]
-
-
-def first_index(faulty: Tensor) -> str:
-    """Where a boolean tensor is first True, written as a subscript."""
-    return str(faulty.nonzero()[0].tolist()) if faulty.ndim else ""

@@ -85,7 +85,8 @@ class Problem:
         names, spec = self._outline.names[: len(starts)], self._outline.x_spec
         if restrictions.manifold is not None:
             manifolds = spread(Leaf("manifold", restrictions.manifold), spec, "x0")
-            found = [piece_for(*each, self.batched) for each in zip(manifolds, names, starts, strict=True)]
+            each = zip(manifolds, names, starts, strict=True)
+            found = [piece_for(leaf.name, leaf.value, name, start, self.batched) for leaf, name, start in each]
             self.chart, starts = Chart(tuple(piece for piece, _ in found)), [start for _, start in found]
         if restrictions.bounds is not None:
             leaves = list(map(Leaf, names, starts))

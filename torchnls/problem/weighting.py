@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .broadcast import Batch, first_index
+from ..runtime.errors import first_index
+from .broadcast import Batch
 from .leaves import Leaf
 from .losses import Loss
 

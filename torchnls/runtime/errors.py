@@ -74,3 +74,8 @@ def eager_on_failure(doing: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise unexpected(doing, error) from error
+
+
+def first_index(faulty: Tensor) -> str:
+    """Where a boolean tensor is first True, written as a subscript."""
+    return str(faulty.nonzero()[0].tolist()) if faulty.ndim else ""

@@ -86,7 +86,7 @@ class Tape:
 
         def packed(value: Any) -> Any:
             if isinstance(value, Shared):
-                return value._replace(strides=tuple(math.prod(value.shape[k + 1 :]) for k in range(len(value.shape))))
+                return value._replace(strides=_contiguous_strides(value.shape))
             return tuple(map(packed, value)) if type(value) is tuple else value
 
         steps = (
@@ -100,6 +100,33 @@ class Tape:
 
     def __hash__(self) -> int:
         return self._hash
+
+    def __str__(self) -> str:
+        lines = [f"inputs {_shown(self.inputs)}"]
+        for step in self.steps:
+            if isinstance(step, Adopt):
+                lines.append(f"s{step.storage} = copy of {_shown(step.contents)}")
+            else:
+                arguments = ", ".join(f"{name}={_shown(value)}" for name, value in step.arguments)
+                lines.append(f"{', '.join(map(_shown, step.results))} = {step.op}({arguments})")
+        return "\n".join([*lines, f"return {_shown(self.output)}"])
+
+
+def _shown(value: Any) -> str:
+    """A window is its storage, shape and dtype; and, unless it is the plain one, its offset and strides."""
+    if isinstance(value, Ref):
+        plain = not value.offset and tuple(value.strides) == _contiguous_strides(value.shape)
+        window = "" if plain else f"@{value.offset}{list(value.strides)}"
+        return f"s{value.storage}{window}: {str(value.dtype).removeprefix('torch.')}{list(value.shape)}"
+    if isinstance(value, Shared):
+        return f"shared{value.slot}{list(value.shape)}"
+    if isinstance(value, Number):
+        return f"number{value.slot}"
+    return f"({', '.join(map(_shown, value))})" if isinstance(value, tuple) else repr(value)
+
+
+def _contiguous_strides(shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(math.prod(shape[k + 1 :]) for k in range(len(shape)))
 
 
 class Recording(NamedTuple):

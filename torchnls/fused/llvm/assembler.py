@@ -19,7 +19,8 @@ from .. import ir
 from ..cache import compiled
 from ..inputs import Inputs
 from ..ir import F64, I64, Buffer, Node, external
-from ..program import Index, Program
+from ..program import Program
+from ..scheduler import Index
 from ..solver import gram
 from ..solver.iteration import ROWS
 from ..solver.jacobian import MOST_UNKNOWNS, Linearised
@@ -116,7 +117,7 @@ def _build(problem: Linearised, slots: Slots) -> Native:
             entry = entry + count * other_count
 
     for graph in each_task(program):
-        for block in program.range(0, ir.binary("quotient", sizes.live + (lanes - 1), lanes)):
+        for block in program.range(0, ir.quotient(sizes.live + (lanes - 1), lanes)):
             first = ir.const(lanes, I64) * block
             for lane in program.range(0, lanes):
                 gather(graph, ir.smaller(first + lane, sizes.live - 1) * width, lane)

@@ -17,9 +17,10 @@ from torch import Tensor
 from .. import ir
 from ..inputs import Inputs, address_of
 from ..ir import F64, I64, Buffer, Node
-from ..program import Block, Program, Subroutine
+from ..program import Program
 from ..solver import implicit
 from ..solver.jacobian import WORK_OF_A_STEP, Linearised
+from ..statements import Block, Subroutine
 from .jit import Launch, Native, lanes_for
 from .lanes import copy_elements, load_data
 from .tasks import alarm_if, each_task
@@ -107,7 +108,7 @@ def _over_the_batch(problem: Linearised, block: Block, lanes: int) -> Program:
 
     for task in each_task(program):
         clear(block.sums)
-        last = ir.smaller((task + 1) * sizes.span, ir.binary("quotient", sizes.count + (lanes - 1), lanes))
+        last = ir.smaller((task + 1) * sizes.span, ir.quotient(sizes.count + (lanes - 1), lanes))
         for number in program.range(task * sizes.span, last):
             first = ir.const(lanes, I64) * number
             for lane in program.range(0, lanes):

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from .. import ir, vecmath
 from ..ir import BOOL, F32, F64, FLOATS, I32, I64, Buffer, Node
-from ..program import Compute, FetchAndAdd, For, If, LeaveIf, Prefetch, Read, Repeat, Statement, Subroutine, Write
+from ..operations import COMPARISONS, MATH, Op
+from ..statements import Compute, FetchAndAdd, For, If, LeaveIf, Prefetch, Read, Repeat, Statement, Subroutine, Write
 from .tasks import PLACES, TEAM
 from .vectors import SCALARS, Alike, shuffle_mask, vector_of, with_alike_joined
 
@@ -17,19 +18,19 @@ ENTRY = "member"
 GAP = 256  # bytes between what different threads write, beyond the reach of a prefetcher
 
 _BYTES = {F32: 4, F64: 8, I32: 4, I64: 8}
-_FLOAT_OPS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "fmod": "frem"} | {
-    name: f"fcmp o{name}" for name in ("lt", "le", "eq")
+_FLOAT_OPS = {Op.ADD: "fadd", Op.SUB: "fsub", Op.MUL: "fmul", Op.DIV: "fdiv", Op.FMOD: "frem"} | {
+    op: f"fcmp o{op}" for op in COMPARISONS
 }
-_INTEGER_OPS = {name: name for name in ("add", "sub", "mul", "and", "or", "xor", "shl")} | {
-    "shr": "ashr",
-    "quotient": "udiv",
-    "lt": "icmp slt",
-    "le": "icmp sle",
-    "eq": "icmp eq",
+_INTEGER_OPS = {op: str(op) for op in (Op.ADD, Op.SUB, Op.MUL, Op.AND, Op.OR, Op.XOR, Op.SHL)} | {
+    Op.SHR: "ashr",
+    Op.QUOTIENT: "udiv",
+    Op.LT: "icmp slt",
+    Op.LE: "icmp sle",
+    Op.EQ: "icmp eq",
 }
-_INTRINSICS = {name: name for name in ("sqrt", "floor", "ceil", "trunc", "copysign", "fma")} | {
-    "abs": "fabs",
-    "round": "nearbyint",
+_INTRINSICS = {op: str(op) for op in (Op.SQRT, Op.FLOOR, Op.CEIL, Op.TRUNC, Op.COPYSIGN, Op.FMA)} | {
+    Op.ABS: "fabs",
+    Op.ROUND: "nearbyint",
 }
 _MOST_INLINED = 48  # calls of maths functions; beyond it, compile time matters more than their overhead
 _LONGEST_BLOCK = 1000
@@ -189,7 +190,7 @@ class _Function:
     def _value(self, node: Node, varies: bool = False) -> str:
         """The operand without its type, spread over the lanes if `varies`."""
         scalar = SCALARS[node.dtype]
-        if node.op == "const":
+        if node.op is Op.CONST:
             literal = f"0x{struct.pack('>d', node.attr).hex()}" if node.dtype in FLOATS else str(node.attr)
             return f"splat ({scalar} {literal})" if varies else literal
         if node.varies or not varies:
@@ -222,7 +223,7 @@ class _Function:
                 case Write(buffer, position, value, lane):
                     address = self._address(buffer, self._value(position), None if lane is None else self._value(lane))
                     # Unless it is volatile, LLVM turns a select into a masked store, which is far slower.
-                    store = "store volatile" if value.op == "where" and buffer.kind == "scratch" else "store"
+                    store = "store volatile" if value.op is Op.WHERE and buffer.kind == "scratch" else "store"
                     typed = self._typed(value, buffer.varies and lane is None)
                     self._lines.append(f"{store} {typed}, ptr {address}")
                 case FetchAndAdd(node, buffer, position, amount):
@@ -343,29 +344,29 @@ class _Function:
     def _expression(self, node: Node) -> str:
         op, args, varies = node.op, node.args, node.varies
         kind = self._type(node.dtype, varies)
-        if op == "load":
+        if op is Op.LOAD:
             return (
                 self._gather(node.attr, args[0])
                 if args[0].varies
                 else self._load(node.attr, self._value(args[0]), None)
             )
-        if op == "strided":
+        if op is Op.STRIDED:
             return self._strided(args[0], *node.attr)
-        if op == "lane":
+        if op is Op.LANE:
             return f"<{', '.join(f'i64 {lane}' for lane in range(self.lanes))}>"
-        if op in ir.MATH:
+        if op in MATH:
             return self._math([node])[0]
-        if op == "libm":
+        if op is Op.LIBM:
             return self._libm_where(node)
-        if op == "cast":
+        if op is Op.CAST:
             return self._cast(args[0], node.dtype)
-        if op == "bits":
+        if op is Op.BITCAST:
             return self._let(f"bitcast {self._typed(args[0])} to {kind}")
-        if op == "any":
+        if op is Op.ANY:
             return self._any(args[0])
-        if op == "neg":
+        if op is Op.NEG:
             return self._let(f"fneg {self._typed(args[0])}")
-        if op == "where":
+        if op is Op.WHERE:
             branches = ", ".join(self._typed(arg, varies) for arg in args[1:])
             return self._let(f"select {self._typed(args[0])}, {branches}")
         if op in _INTRINSICS:
@@ -403,12 +404,12 @@ class _Function:
 
         def build(function: _Function, parameters: list[Node]) -> str:
             result = vecmath.FUNCTIONS[op](*parameters)
-            function.block([Compute(n) for n in ir.reachable([result], lambda n: n.op in ("const", "opaque"))])
+            function.block([Compute(n) for n in ir.reachable([result], lambda n: n.op in (Op.CONST, Op.OPAQUE))])
             return function.names[result]
 
         wide = vector_of(dtype, count * lanes)
         operands = [self._joined(args) for args in zip(*(node.args for node in nodes), strict=True)]
-        helper = self.module.helper(op, dtype, count * lanes, len(operands), build)
+        helper = self.module.helper(str(op), dtype, count * lanes, len(operands), build)
         result = self._let(f"call fastcc {wide} @{helper}({', '.join(operands)})")
         if not nodes[0].varies:
             return [self._let(f"extractelement {wide} {result}, i32 0")]

@@ -15,7 +15,8 @@ import numpy as np
 
 from ..inputs import address_of
 from ..ir import F32
-from ..program import Statement
+from ..printing import dump, format_program
+from ..statements import Statement
 from .emit import ENTRY, GAP, emit
 from .tasks import PLACES, Team
 from .threads import run_on_threads
@@ -50,7 +51,9 @@ class Native:
     """A compiled program. Several threads may run it at once."""
 
     def __init__(self, body: list[Statement], lanes: int) -> None:
+        dump("program", lambda: format_program(body))
         assembly = emit(body, lanes)
+        dump("llvm", lambda: assembly.text)
         self.externals, self.scratch_bytes = assembly.externals[1:], assembly.scratch_bytes
         host = _host()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(

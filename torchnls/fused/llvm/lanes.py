@@ -14,7 +14,8 @@ from .. import ir
 from ..inputs import STRIDES
 from ..ir import F64, I64, Buffer, Node, external
 from ..lower import Lowered
-from ..program import Index, Program
+from ..program import Program
+from ..scheduler import Index
 from ..solver.iteration import ROWS, Iteration, Recipe
 from ..solver.jacobian import Linearised
 from ..solver.ops import nodes_of, rebuilt

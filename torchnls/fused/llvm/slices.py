@@ -13,6 +13,7 @@ from .. import ir
 from ..inputs import STRIDES
 from ..ir import F64, I64, Buffer, Node, external
 from ..lower import Tile
+from ..operations import Op
 from ..program import Program
 from ..simplify import substituted
 from ..solver import gram
@@ -78,14 +79,14 @@ class _Segment(NamedTuple):
 
 def _slope(index: Node, var: Node) -> int | None:
     """By how much the index grows with the variable; None unless it is affine in the loop variables."""
-    if index.op in ("const", "var"):
+    if index.op in (Op.CONST, Op.VAR):
         return int(index is var)
-    slopes = [_slope(arg, var) for arg in index.args] if index.op in ("add", "mul") else [None]
+    slopes = [_slope(arg, var) for arg in index.args] if index.op in (Op.ADD, Op.MUL) else [None]
     if None in slopes:
         return None
-    if index.op == "add":
+    if index.op is Op.ADD:
         return sum(slopes)  # type: ignore[arg-type]
-    factor = next((arg.attr for arg in index.args if arg.op == "const"), None)
+    factor = next((arg.attr for arg in index.args if arg.op is Op.CONST), None)
     return None if factor is None else factor * sum(slopes)  # type: ignore[arg-type]
 
 
@@ -146,7 +147,7 @@ def build(problem: Linearised, lanes: int, parts: int, careful: bool) -> Program
             program.write(total, k, program.read(total, k) + share)
 
     for task in each_task(program):
-        place = ir.binary("quotient", task, parts)
+        place = ir.quotient(task, parts)
         part, row = task - place * parts, program.read(ROWS, place)
         program.write_all(x, [program.read(POINTS, place * x.size + j) for j in range(x.size)])
         for k in program.range(0, size):
@@ -166,7 +167,7 @@ def build(problem: Linearised, lanes: int, parts: int, careful: bool) -> Program
 def _for_own_chunks(
     program: Program, segment: _Segment, part: Node, parts: int, add: Callable[[_Segment], None]
 ) -> None:
-    first, end = (ir.binary("quotient", (part + k) * ir.extent(segment.chunk), parts) for k in range(2))
+    first, end = (ir.quotient((part + k) * ir.extent(segment.chunk), parts) for k in range(2))
     program.compute(segment.group.entries)
     with program.loop(segment.chunk, first, end):
         add(segment)

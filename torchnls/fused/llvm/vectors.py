@@ -6,9 +6,9 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from .. import ir
 from ..ir import BOOL, F32, F64, I32, I64, Node
-from ..program import Compute, Statement
+from ..operations import MATH, Op
+from ..statements import Compute, Statement
 
 SCALARS = {F32: "float", F64: "double", I32: "i32", I64: "i64", BOOL: "i1", "i8": "i8", "u8": "i8", "i16": "i16"}
 
@@ -28,8 +28,8 @@ class Alike(NamedTuple):
 
 
 def with_alike_joined(body: Sequence[Statement]) -> Iterator[Statement | Alike]:
-    def function(statement: Statement) -> tuple[str, str] | None:
-        if isinstance(statement, Compute) and statement.node.op in ir.MATH and statement.node.varies:
+    def function(statement: Statement) -> tuple[Op, str] | None:
+        if isinstance(statement, Compute) and statement.node.op in MATH and statement.node.varies:
             return statement.node.op, statement.node.dtype
         return None
 

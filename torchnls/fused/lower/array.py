@@ -121,7 +121,7 @@ def replaced(index: Index, axis: int, value: Affine) -> Index:
 
 
 def summed(
-    shape: Sequence[int], term: Callable[[Index, Index], Node], kind: str, dtype: str
+    shape: Sequence[int], term: Callable[[Index, Index], Node], kind: ir.Reduction, dtype: str
 ) -> Callable[[Index], Node]:
     """`lambda outer: Σ term(outer, inner)` over `inner` in `shape`; or its "max", "min" or "prod"."""
     domain = Domain(shape, _LONGEST_PRODUCT if kind == "prod" else _UNROLLED_TERMS)
@@ -139,7 +139,7 @@ def summed(
     return total
 
 
-def reduced(kind: str, array: Array, axes: Sequence[int]) -> Array:
+def reduced(kind: ir.Reduction, array: Array, axes: Sequence[int]) -> Array:
     """Reduce over `axes`, which stay with size 1."""
 
     def term(outer: Index, inner: Index) -> Node:

@@ -13,6 +13,7 @@ from typing import Literal, NamedTuple
 
 from .. import ir
 from ..ir import I64, Node
+from ..operations import Op
 
 _FEW = 16  # as many cases as are worth separate code
 
@@ -31,7 +32,7 @@ class Affine(NamedTuple):
 
     @staticmethod
     def of(atom: Node, size: int) -> Affine:
-        if atom.op == "const":
+        if atom.op is Op.CONST:
             return Affine(atom.attr)
         return Affine(0, (Term(atom, size, 1),) if size > 1 else ())
 
@@ -65,7 +66,7 @@ class Affine(NamedTuple):
 
     @property
     def from_data(self) -> bool:
-        return any(term.atom.op != "var" for term in self.terms)
+        return any(term.atom.op is not Op.VAR for term in self.terms)
 
     def node(self) -> Node:
         total = ir.const(0, I64)
@@ -144,7 +145,7 @@ def divide(index: Affine, divisor: int) -> tuple[Affine, Affine]:
         if last - first <= _FEW:
             is_below(rest, (first + 1) * divisor)
     shifted = rest.plus(-first * divisor).node()
-    extra = ir.binary("quotient", shifted, divisor)
+    extra = ir.quotient(shifted, divisor)
     return quotient.plus(first).plus(Affine.of(extra, last - first + 1)), Affine.of(shifted - extra * divisor, divisor)
 
 

@@ -12,6 +12,7 @@ import torch
 from ...runtime.errors import Unsupported
 from .. import ir
 from ..ir import BOOL, I64, Node
+from ..operations import Op
 from .array import Array, ir_type, mapped, replaced, summed
 from .index import Affine, Index
 from .registry import Args, Element, lowers
@@ -36,7 +37,7 @@ def _position(value: Node, size: int, wrap: bool) -> _Position:
 def _spoiled_unless(positions: Iterable[_Position], value: Node) -> Node:
     """A problem with an index out of range becomes NaN, and so gets a status."""
     for position in positions:
-        if position.valid.op != "const":
+        if position.valid.op is not Op.CONST:
             if value.dtype not in ir.FLOATS:
                 raise Unsupported("the residual looks up integers by an index that differs between problems")
             value = ir.where(position.valid, value, math.nan)

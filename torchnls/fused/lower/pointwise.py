@@ -13,6 +13,7 @@ from ...runtime.errors import Unsupported
 from .. import ir
 from ..autodiff import sign
 from ..ir import BOOL, F64, FLOATS, Node, apply, where
+from ..operations import MATH, Op
 from .array import Array, convert, ir_type
 from .index import Index
 from .registry import RULES, Args, Element, lowers
@@ -53,25 +54,25 @@ def _add(a: Node, b: Node, alpha: Node | None) -> Node:
 
 
 def _softplus(a: Node, beta: Node, threshold: Node) -> Node:
-    return where(a * beta > threshold, a, apply("log1p", apply("exp", a * beta)) / beta)
+    return where(a * beta > threshold, a, apply(Op.LOG1P, apply(Op.EXP, a * beta)) / beta)
 
 
 def _log_sigmoid(a: Node) -> Node:
     negative = a < 0
-    return where(negative, a, 0) - apply("log1p", apply("exp", where(negative, a, -a)))
+    return where(negative, a, 0) - apply(Op.LOG1P, apply(Op.EXP, where(negative, a, -a)))
 
 
 def _logaddexp(a: Node, b: Node) -> Node:
     top, bottom = where(a < b, b, a), where(a < b, a, b)
-    return where(ir.equal(a, b) & ir.equal(abs(a), math.inf), a, top + apply("log1p", apply("exp", bottom - top)))
+    return where(ir.equal(a, b) & ir.equal(abs(a), math.inf), a, top + apply(Op.LOG1P, apply(Op.EXP, bottom - top)))
 
 
 def _sinc(a: Node) -> Node:
     angle = a * math.pi
-    return where(ir.equal(a, 0), ir.fma(angle, angle * (-1 / 6), 1), apply("sin", angle) / angle)
+    return where(ir.equal(a, 0), ir.fma(angle, angle * (-1 / 6), 1), apply(Op.SIN, angle) / angle)
 
 
-def _xlogy(log: str) -> Callable[[Node, Node], Node]:
+def _xlogy(log: Op) -> Callable[[Node, Node], Node]:
     def xlogy(a: Node, b: Node) -> Node:
         product = a * apply(log, b)
         return where(ir.equal(a, 0) & ~ir.is_nan(b) & ir.is_nan(product), 0, product)
@@ -81,7 +82,7 @@ def _xlogy(log: str) -> Callable[[Node, Node], Node]:
 
 def _logit(a: Node, eps: Node | None) -> Node:
     a = a if eps is None else clamp(a, eps, 1 - eps)
-    return apply("log", a / (1 - a))
+    return apply(Op.LOG, a / (1 - a))
 
 
 def _nan_to_num(a: Node, nan: Node | None, high: Node | None, low: Node | None) -> Node:
@@ -99,13 +100,13 @@ def _in_floats(fn: Callable[..., Node]) -> Callable[..., Node]:
 
 
 def _remainder(a: Node, b: Node) -> Node:
-    rest = apply("fmod", a, b)
+    rest = apply(Op.FMOD, a, b)
     return where(~ir.equal(rest, 0) & ((rest < 0) ^ (b < 0)), rest + b, rest)
 
 
 def _floor_divide(a: Node, b: Node) -> Node:
-    exact = apply("round", (a - _remainder(a, b)) / b)
-    return where(ir.equal(b, 0), apply("floor", a / b), exact)
+    exact = apply(Op.ROUND, (a - _remainder(a, b)) / b)
+    return where(ir.equal(b, 0), apply(Op.FLOOR, a / b), exact)
 
 
 def power(base: Node, exponent: float) -> Node:
@@ -126,12 +127,12 @@ def power(base: Node, exponent: float) -> Node:
     return half * half * base if exponent % 2 else half * half
 
 
-for _name in ir.MATH - {"pow", "hypot", "atan2"} | {"sqrt"}:
-    _pointwise(_name, "self", lambda a, op=_name: apply(op, a))
-for _name in ("hypot", "atan2", "copysign", "fmod"):
-    _pointwise(_name, "self other", _in_floats(lambda a, b, op=_name: apply(op, a, b)))
-for _name in ("floor", "ceil", "trunc"):
-    _pointwise(_name, "self", _in_floats(lambda a, op=_name: apply(op, a)))
+for _op in MATH - {Op.POW, Op.HYPOT, Op.ATAN2} | {Op.SQRT}:
+    _pointwise(str(_op), "self", lambda a, op=_op: apply(op, a))
+for _op in (Op.HYPOT, Op.ATAN2, Op.COPYSIGN, Op.FMOD):
+    _pointwise(str(_op), "self other", _in_floats(lambda a, b, op=_op: apply(op, a, b)))
+for _op in (Op.FLOOR, Op.CEIL, Op.TRUNC):
+    _pointwise(str(_op), "self", _in_floats(lambda a, op=_op: apply(op, a)))
 
 _pointwise("clone _to_copy alias_copy lift_fresh_copy", "self", lambda a: a)
 _pointwise("copy", "src", lambda a: a)
@@ -152,14 +153,14 @@ _pointwise("abs", "self", abs)
 _pointwise("sign sgn", "self", sign)
 _pointwise("reciprocal", "self", lambda a: 1 / a)
 _pointwise("rsqrt", "self", lambda a: 1 / ir.sqrt(a))
-_pointwise("frac", "self", lambda a: a - apply("trunc", a))
+_pointwise("frac", "self", lambda a: a - apply(Op.TRUNC, a))
 _pointwise("remainder", "self other", _in_floats(_remainder))
 _pointwise("floor_divide", "self other", _in_floats(_floor_divide))
 _pointwise("deg2rad", "self", lambda a: a * (math.pi / 180))
 _pointwise("rad2deg", "self", lambda a: a * (180 / math.pi))
 _pointwise("sinc", "self", _sinc)
-_pointwise("xlogy", "self other", _xlogy("log"))
-_pointwise("special_xlog1py", "self other", _xlogy("log1p"))
+_pointwise("xlogy", "self other", _xlogy(Op.LOG))
+_pointwise("special_xlog1py", "self other", _xlogy(Op.LOG1P))
 _pointwise("logaddexp", "self other", _logaddexp)
 _pointwise("logit", "self eps", _logit)
 _pointwise("maximum", "self other", maximum)
@@ -179,13 +180,13 @@ _pointwise("hardswish", "self", lambda a: a * _hard_clamp(a + 3, 0, 6) / 6)
 _pointwise("softshrink", "self lambd", lambda a, width: a - clamp(a, -width, width))
 _pointwise("softplus", "self beta threshold", _softplus)
 _pointwise("log_sigmoid_forward", "self", _log_sigmoid)
-_pointwise("silu", "self", lambda a: a * apply("sigmoid", a))
-_pointwise("mish", "self", lambda a: a * apply("tanh", -_log_sigmoid(-a)))
-_pointwise("celu", "self alpha", lambda a, alpha: where(a > 0, a, alpha * apply("expm1", a / alpha)))
+_pointwise("silu", "self", lambda a: a * apply(Op.SIGMOID, a))
+_pointwise("mish", "self", lambda a: a * apply(Op.TANH, -_log_sigmoid(-a)))
+_pointwise("celu", "self alpha", lambda a, alpha: where(a > 0, a, alpha * apply(Op.EXPM1, a / alpha)))
 _pointwise(
     "elu",
     "self alpha scale input_scale",
-    lambda a, alpha, scale, rate: where(a > 0, a * scale, apply("expm1", a * rate) * (alpha * scale)),
+    lambda a, alpha, scale, rate: where(a > 0, a * scale, apply(Op.EXPM1, a * rate) * (alpha * scale)),
 )
 _pointwise("bitwise_and logical_and", "self other", operator.and_)
 _pointwise("bitwise_or logical_or", "self other", operator.or_)
@@ -202,7 +203,7 @@ def _zero(a: Args) -> Element:
 def _divide(a: Args) -> Element:
     fn = {
         None: operator.truediv,
-        "trunc": _in_floats(lambda u, v: apply("trunc", u / v)),
+        "trunc": _in_floats(lambda u, v: apply(Op.TRUNC, u / v)),
         "floor": _in_floats(_floor_divide),
     }[a.rounding_mode]
     return lambda i: fn(a.at(a.self, i), a.at(a.other, i))
@@ -211,7 +212,7 @@ def _divide(a: Args) -> Element:
 @lowers("round")
 def _round(a: Args) -> Element:
     scale = 10.0 ** (a.decimals or 0)
-    return lambda i: _in_floats(lambda v: apply("round", v * scale) / scale)(a.at(a.self, i))
+    return lambda i: _in_floats(lambda v: apply(Op.ROUND, v * scale) / scale)(a.at(a.self, i))
 
 
 @lowers("pow")
@@ -220,7 +221,7 @@ def _power(a: Args) -> Element:
         return lambda i: convert(power(a.at(a.self, i), a.exponent), a.dtype)
     if not a.dtype.is_floating_point:
         raise Unsupported("the residual raises integers to integer powers")
-    return lambda i: apply("pow", a.at(a.self, i), a.at(a.exponent, i))
+    return lambda i: apply(Op.POW, a.at(a.self, i), a.at(a.exponent, i))
 
 
 @lowers("gelu")
@@ -228,8 +229,8 @@ def _gelu(a: Args) -> Element:
     def element(i: Index) -> Node:
         v = a.at(a.self, i)
         if a.approximate == "tanh":
-            return 0.5 * v * (1 + apply("tanh", math.sqrt(2 / math.pi) * (v + 0.044715 * (v * v * v))))
-        return 0.5 * v * (1 + apply("erf", v * math.sqrt(0.5)))
+            return 0.5 * v * (1 + apply(Op.TANH, math.sqrt(2 / math.pi) * (v + 0.044715 * (v * v * v))))
+        return 0.5 * v * (1 + apply(Op.ERF, v * math.sqrt(0.5)))
 
     return element
 
@@ -276,4 +277,4 @@ _predicate("isnan", ir.is_nan)
 _predicate("isinf", lambda a: ir.equal(abs(a), math.inf))
 _predicate("isposinf", lambda a: ir.equal(a, math.inf))
 _predicate("isneginf", lambda a: ir.equal(a, -math.inf))
-_predicate("signbit", lambda a: apply("copysign", 1, a) < 0)
+_predicate("signbit", lambda a: apply(Op.COPYSIGN, 1, a) < 0)

@@ -12,6 +12,7 @@ import torch
 from .. import ir
 from ..ir import Buffer, Node
 from ..kernel_spec import Blueprint, Option, Stage
+from ..operations import Op
 from .array import Array, ir_type
 from .domain import Domain
 from .index import Affine, Index, require_constant
@@ -98,6 +99,6 @@ def lower(blueprint: Blueprint) -> Lowered:
         values, carriers = map(list, zip(*(both for _, both in rows), strict=True))
         lowered.rows.append(Rows(variables, values, carriers, [index[0].node() for index, _ in rows]))
     if stage := blueprint.cost:
-        marked = flat_array(x_ref.dtype, lambda at: ir.make("residual", dtype, ir.cast(output[at], dtype)))
+        marked = flat_array(x_ref.dtype, lambda at: ir.make(Op.RESIDUAL, dtype, ir.cast(output[at], dtype)))
         return lowered._replace(cost=run(stage.tape, [marked, *weighting], "cost", stage.constants).force(()))
     return lowered._replace(cost=lowered.rows[0].values[0] if blueprint.scalar else None)

@@ -10,6 +10,7 @@ import torch
 from ...runtime.errors import Unsupported
 from .. import ir
 from ..ir import Node, apply, where
+from ..operations import Op
 from .array import Array, ir_type, mapped, reduced, replaced, summed
 from .index import Affine, Index, require_constant
 from .registry import RULES, Args, Element, lowers
@@ -62,7 +63,7 @@ def _variance(a: Args, x: Array, axes: list[int]) -> Array:
     return _each(lambda total, c: total / ir.larger(_count(x, axes) - c, 0), _scatter_about_mean(x, axes), correction)
 
 
-def _extreme(kind: str, x: Array, axes: Sequence[int]) -> Array:
+def _extreme(kind: ir.Reduction, x: Array, axes: Sequence[int]) -> Array:
     """As the mean of the elements that attain it, which shares the derivative among ties as torch does."""
     best = reduced(kind, x, axes)
     if not x.dtype.is_floating_point:
@@ -78,8 +79,8 @@ def _root_of_sum(total: Node) -> Node:
 
 def norm(x: Array, axes: Sequence[int], order: Array | float) -> Array:
     if isinstance(order, Array):
-        total = reduced("sum", _each(lambda v, p: apply("pow", abs(v), p), x, order), axes)
-        return _each(lambda t, p: where(ir.equal(t, 0) & (p > 0), 0, apply("pow", t, 1 / p)), total, order)
+        total = reduced("sum", _each(lambda v, p: apply(Op.POW, abs(v), p), x, order), axes)
+        return _each(lambda t, p: where(ir.equal(t, 0) & (p > 0), 0, apply(Op.POW, t, 1 / p)), total, order)
     if order == 2:
         return _each(_root_of_sum, reduced("sum", _each(lambda v: v * v, x), axes))
     if order == 0:
@@ -92,8 +93,8 @@ def norm(x: Array, axes: Sequence[int], order: Array | float) -> Array:
 def _log_sum_exp(x: Array, axes: Sequence[int]) -> tuple[Array, Array]:
     """As a shift, and the sum of the shifted exponentials."""
     # Rounding makes the shift a constant to the derivative, and any value near the maximum will do.
-    shift = _each(lambda top: where(abs(top) < math.inf, apply("floor", top), 0), reduced("max", x, axes))
-    return shift, reduced("sum", _each(lambda v, s: apply("exp", v - s), x, shift), axes)
+    shift = _each(lambda top: where(abs(top) < math.inf, apply(Op.FLOOR, top), 0), reduced("max", x, axes))
+    return shift, reduced("sum", _each(lambda v, s: apply(Op.EXP, v - s), x, shift), axes)
 
 
 _reduction("sum", lambda a, x, axes: reduced("sum", x, axes))
@@ -106,22 +107,22 @@ _reduction("var", _variance)
 _reduction("std", lambda a, x, axes: _each(_root_of_sum, _variance(a, x, axes)))
 _reduction("linalg_vector_norm", lambda a, x, axes: norm(x, axes, a.ord))
 _reduction("norm", lambda a, x, axes: norm(x, axes, 2 if a.p is None else a.p))
-_reduction("logsumexp", lambda a, x, axes: _each(lambda s, t: s + apply("log", t), *_log_sum_exp(x, axes)))
+_reduction("logsumexp", lambda a, x, axes: _each(lambda s, t: s + apply(Op.LOG, t), *_log_sum_exp(x, axes)))
 
 
 @lowers("_softmax", "_safe_softmax")
 def _softmax(a: Args) -> Element:
     shift, total = _log_sum_exp(a.self, _axes(a.self, a.dim))
-    return _each(lambda v, s, t: apply("exp", v - s) / t, a.self, shift, total).__getitem__
+    return _each(lambda v, s, t: apply(Op.EXP, v - s) / t, a.self, shift, total).__getitem__
 
 
 @lowers("_log_softmax")
 def _log_softmax(a: Args) -> Element:
     shift, total = _log_sum_exp(a.self, _axes(a.self, a.dim))
-    return _each(lambda v, s, t: v - s - apply("log", t), a.self, shift, total).__getitem__
+    return _each(lambda v, s, t: v - s - apply(Op.LOG, t), a.self, shift, total).__getitem__
 
 
-def _position_of(kind: str, x: Array, axes: Sequence[int]) -> Array:
+def _position_of(kind: ir.Reduction, x: Array, axes: Sequence[int]) -> Array:
     """The first position of the extremum, counted through `axes` in order."""
     best = reduced(kind, x, axes)
 
@@ -134,7 +135,7 @@ def _position_of(kind: str, x: Array, axes: Sequence[int]) -> Array:
     return reduced("min", Array(x.shape, torch.int64, position), axes)
 
 
-def _extremum(kind: str) -> None:
+def _extremum(kind: ir.Reduction) -> None:
     def value(a: Args) -> Element | tuple[Element, ...]:
         axes = _axes(a.self, a.dim)
         if a.dim is None or not axes:
@@ -155,7 +156,7 @@ _extremum("max")
 _extremum("min")
 
 
-def _scan(kind: str) -> None:
+def _scan(kind: ir.Reduction) -> None:
     def rule(a: Args) -> Element:
         if not a.shape:
             return lambda i: a.at(a.self)

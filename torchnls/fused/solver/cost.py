@@ -9,6 +9,7 @@ from .. import ir
 from ..autodiff import Gradient, gradients, second_derivatives
 from ..ir import Buffer, Node
 from ..linear_forms import multiplied_out
+from ..operations import Op
 from ..reverse import adjoints
 from ..simplify import substituted
 from .jacobian import MOST_NODES, Linearised
@@ -30,7 +31,7 @@ class LocalCost:
         moved = space.move(x, step, space.coordinates(x) + step) if space else x + step
         assert problem.lowered.cost is not None
         (marked,) = substituted([problem.lowered.cost], dict(zip(x.items, moved.items, strict=True)))
-        marks = [node for node in ir.reachable([marked]) if node.op == "residual"]
+        marks = [node for node in ir.reachable([marked]) if node.op is Op.RESIDUAL]
 
         def cost_of(residuals: Sequence[Node]) -> Node:
             return substituted([marked], dict(zip(marks, residuals, strict=True)))[0]
@@ -75,13 +76,13 @@ class LocalCost:
     def _by(self, value: Node, is_input: Callable[[Node], bool]) -> dict[Node, Node]:
         found = adjoints(value, is_input)
         # The index of a load may depend on x, and so on δ.
-        places = self._at_zero([node for node in found if node.op == "load"])
+        places = self._at_zero([node for node in found if node.op is Op.LOAD])
         values = self._derivatives_at_zero(list(found.values()))
         if len(ir.reachable(values)) > MOST_NODES:
             raise Unsupported("the residual's second derivatives are too large to compile")
         loads, merged = iter(places), dict[Node, Node]()
         for node, adjoint in zip(found, values, strict=True):
-            node = next(loads) if node.op == "load" else node
+            node = next(loads) if node.op is Op.LOAD else node
             merged[node] = merged[node] + adjoint if node in merged else adjoint
         return merged
 

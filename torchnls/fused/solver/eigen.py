@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from .. import ir
 from ..ir import I64, Buffer, Node, where
-from ..program import Index
+from ..operations import Op
+from ..scheduler import Index
 from .ldl import Algebra
 from .ops import NodeOps, Vector
 
@@ -55,7 +56,7 @@ class Eigen(Algebra):
                     top, bottom, off = (program.read(a, at) for at in (p * (n + 1), q * (n + 1), p * n + q))
                     cotangent = (bottom - top) / (2 * off)
                     size = 1 / (abs(cotangent) + ir.sqrt(ir.fma(cotangent, cotangent, 1)))
-                    tangent = where(abs(off) > eps, ir.apply("copysign", size, cotangent), 0)
+                    tangent = where(abs(off) > eps, ir.apply(Op.COPYSIGN, size, cotangent), 0)
                     cosine = 1 / ir.sqrt(ir.fma(tangent, tangent, 1))
                     program.write(turned, 0, program.read(turned) + abs(tangent))
                     with program.only_if(abs(tangent) > 0):

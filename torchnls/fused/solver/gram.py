@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from .. import ir
 from ..ir import F64, I64, Buffer, Node
+from ..operations import Op
 from ..program import Program
 from .jacobian import Linearised, RowGroup, stream
 
@@ -69,10 +70,10 @@ def _factors(product: Node, whole: set[Node]) -> list[Node]:
     pending = [product]
     while pending:
         node = pending.pop()
-        if node.op not in ("mul", "neg") or node in whole or not node.free or len(factors) > _MOST_FACTORS:
+        if node.op not in (Op.MUL, Op.NEG) or node in whole or not node.free or len(factors) > _MOST_FACTORS:
             factors.append(node)
         else:
-            pending += node.args if node.op == "mul" else (*node.args, ir.const(-1, node.dtype))
+            pending += node.args if node.op is Op.MUL else (*node.args, ir.const(-1, node.dtype))
     return sorted(factors, key=lambda node: (len(node.free), node.id))
 
 

@@ -19,7 +19,9 @@ from ...runtime import thresholds
 from ...runtime.errors import Unsupported
 from .. import ir
 from ..ir import I32, I64, Buffer, Node, where
-from ..program import Block, Program
+from ..operations import Op
+from ..program import Program
+from ..statements import Block
 from .cost import LocalCost
 from .inverse import Inverse, WideInverse
 from .jacobian import Linearised
@@ -104,7 +106,7 @@ class _Backward:
         follows = box is not None and any(side.name in self._wanted for side in problem.lowered.bounds)
         steps = set(self._cost.step if follows else ())
         found = self._cost.pulled_back(
-            to_cost, self._vector, lambda node: node in steps or (node.op == "load" and node.attr.name in self._wanted)
+            to_cost, self._vector, lambda node: node in steps or (node.op is Op.LOAD and node.attr.name in self._wanted)
         )
         if box and held and follows:
             pull = to_step + Vector(found.pop(node, ir.const(0, ops.dtype)) for node in self._cost.step)

@@ -13,7 +13,7 @@ from ...methods.ops import length, nonzero
 from ...runtime import thresholds
 from .. import ir
 from ..ir import Buffer, Node, where
-from ..program import Index
+from ..scheduler import Index
 from .eigen import Eigen
 from .jacobian import Linearised
 from .ldl import Algebra, Factor

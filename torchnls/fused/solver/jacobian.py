@@ -13,6 +13,7 @@ from ..ir import Buffer, Node
 from ..kernel_spec import Blueprint
 from ..linear_forms import multiplied_out
 from ..lower import Lowered, lower
+from ..operations import MATH, Op
 from ..program import Program
 from ..simplify import substituted
 from .ops import Vector
@@ -104,12 +105,12 @@ def linearise(blueprint: Blueprint) -> Linearised:
 
 
 def work_of(nodes: Iterable[Node]) -> int:
-    return sum(ir.trips(node.free) * (20 if node.op in ir.MATH else 1) for node in nodes)
+    return sum(ir.trips(node.free) * (20 if node.op in MATH else 1) for node in nodes)
 
 
 def _without_holds(group: RowGroup) -> RowGroup:
     """Once J is known they would only keep equal expressions apart."""
-    holds = {node: node.args[0] for node in ir.reachable(group.entries) if node.op == "hold"}
+    holds = {node: node.args[0] for node in ir.reachable(group.entries) if node.op is Op.HOLD}
     return group.with_entries(substituted(group.entries, holds))
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from ...methods.linear_model import conditioning_probe
 from .. import ir
 from ..ir import Buffer, Node
-from ..program import Index
+from ..scheduler import Index
 from .ops import NodeOps, Vector
 
 _LARGEST_UNROLLED = 9

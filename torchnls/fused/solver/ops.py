@@ -12,6 +12,7 @@ import torch
 from ...methods.ops import Operators
 from .. import ir
 from ..ir import F32, Node
+from ..operations import Op
 from ..program import Program
 
 T = TypeVar("T")
@@ -99,7 +100,7 @@ class NodeOps:
         return len(vector.items)
 
     def is_even(self, count: Node) -> Node:
-        return ir.equal(2 * ir.apply("floor", 0.5 * count), count)
+        return ir.equal(2 * ir.apply(Op.FLOOR, 0.5 * count), count)
 
     def scalar(self, values: torch.Tensor) -> Node:
         raise NotImplementedError("methods that compute with tensors are not compiled")

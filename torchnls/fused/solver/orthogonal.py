@@ -14,7 +14,8 @@ from ...methods.ops import nonzero
 from ...runtime import thresholds
 from .. import ir
 from ..ir import F64, I64, Buffer, Node, where
-from ..program import Index
+from ..operations import Op
+from ..scheduler import Index
 from .jacobian import Linearised, RowGroup, stream
 from .ops import NodeOps, Vector
 
@@ -56,7 +57,7 @@ class OrthogonalModel:
         return self._fold(self._n, lambda total, i: ir.fma(self._at(i, p), self._at(i, q), total))
 
     def _column_norm(self, j: Index) -> Node:
-        return self._fold(j + 1, lambda total, i: ir.apply("hypot", total, self._at(i, j)))
+        return self._fold(j + 1, lambda total, i: ir.apply(Op.HYPOT, total, self._at(i, j)))
 
     def _fill(self, rows: int, value: Callable[[Index, Index], ir.Operand]) -> None:
         for i in self._program.range(0, rows):
@@ -75,7 +76,7 @@ class OrthogonalModel:
         program = self._program
         for j in program.range(0, self._width):
             a, b = self._at(j, j), program.read(self._row, j)
-            size = ir.apply("hypot", a, b)
+            size = ir.apply(Op.HYPOT, a, b)
             cosine, sine = where(size <= 0, 1, a / size), where(size <= 0, 0, b / size)
             program.compute([cosine, sine])
             self._set(j, j, size)
@@ -95,7 +96,7 @@ class OrthogonalModel:
                     skew = (abs(overlap) > _ORTHOGONAL * ir.sqrt(a * b)) & (ir.smaller(a, b) > _NEGLIGIBLE)
                     cotangent = (b - a) / (2 * overlap)
                     size = 1 / (abs(cotangent) + ir.sqrt(ir.fma(cotangent, cotangent, 1)))
-                    tangent = where(skew, ir.apply("copysign", size, cotangent), 0)
+                    tangent = where(skew, ir.apply(Op.COPYSIGN, size, cotangent), 0)
                     cosine = 1 / ir.sqrt(ir.fma(tangent, tangent, 1))
                     program.write(turned, 0, program.read(turned) + abs(tangent))
                     program.compute([cosine])

@@ -12,9 +12,10 @@ from torch import Tensor
 from .. import ir
 from ..inputs import Inputs
 from ..ir import I64, Buffer
-from ..program import Block, Program, Subroutine
+from ..program import Program
 from ..solver import implicit
 from ..solver.jacobian import Linearised
+from ..statements import Block, Subroutine
 from .emit import LANES
 from .jit import DTYPES, Kernel, bind_data, each_block, memory_of, padded
 

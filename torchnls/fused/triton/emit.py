@@ -14,18 +14,19 @@ from typing import NamedTuple
 
 from .. import ir, vecmath
 from ..ir import BOOL, F32, F64, FLOATS, I32, I64, Buffer, Node
-from ..program import Bind, Compute, For, If, LeaveIf, Read, Repeat, Statement, Subroutine, Write
+from ..operations import MATH, Op
+from ..statements import Bind, Compute, For, If, LeaveIf, Read, Repeat, Statement, Subroutine, Write
 
 LANES = 32  # with one warp in a program, asking whether any lane needs a branch takes no shared memory
 ENTRY = "kernel"
 
 _TYPES = {F32: "tl.float32", F64: "tl.float64", I32: "tl.int32", I64: "tl.int64", BOOL: "tl.int1"}
 _BITS = {F32: I32, F64: I64}
-_OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "quotient": "//", "lt": "<", "le": "<="}
-_OPERATORS |= {"eq": "==", "and": "&", "or": "|", "xor": "^", "shl": "<<", "shr": ">>"}
-_FUNCTIONS = {name: f"tl.{name}" for name in ("abs", "floor", "ceil", "sqrt", "fma", "where")}
-_FUNCTIONS["fmod"] = "libdevice.fmod"  # a GPU takes `%` from the rounded quotient
-_ROUNDED = {"div": "tl.div_rn", "sqrt": "tl.sqrt_rn"}  # in float32 the plain ones are approximate
+_OPERATORS = {Op.ADD: "+", Op.SUB: "-", Op.MUL: "*", Op.DIV: "/", Op.QUOTIENT: "//", Op.LT: "<", Op.LE: "<="}
+_OPERATORS |= {Op.EQ: "==", Op.AND: "&", Op.OR: "|", Op.XOR: "^", Op.SHL: "<<", Op.SHR: ">>"}
+_FUNCTIONS = {op: f"tl.{op}" for op in (Op.ABS, Op.FLOOR, Op.CEIL, Op.SQRT, Op.FMA, Op.WHERE)}
+_FUNCTIONS[Op.FMOD] = "libdevice.fmod"  # a GPU takes `%` from the rounded quotient
+_ROUNDED = {Op.DIV: "tl.div_rn", Op.SQRT: "tl.sqrt_rn"}  # in float32 the plain ones are approximate
 _WIDE_ANGLE = {"sin": "tl.sin({0})", "cos": "tl.cos({0})", "tan": "tl.sin({0}) / tl.cos({0})"}
 
 
@@ -38,7 +39,7 @@ class Source(NamedTuple):
 
 
 def emit(body: list[Statement]) -> Source:
-    kernel = _Kernel({buffer for buffer, position in _accesses(body) if position.op != "const"})
+    kernel = _Kernel({buffer for buffer, position in _accesses(body) if position.op is not Op.CONST})
     kernel.block(body)
     head = f"def {ENTRY}({', '.join(f'p{k}' for k in range(len(kernel.externals)))}):"
     return Source("\n".join([head, *kernel.prologue, *kernel.lines, ""]), kernel.externals, kernel.workspace)
@@ -48,7 +49,7 @@ def _accesses(body: Sequence[Statement]) -> Iterator[tuple[Buffer, Node]]:
     for statement in body:
         if isinstance(statement, Read | Write):
             yield statement.buffer, statement.position
-        elif isinstance(statement, Compute) and statement.node.op == "load":
+        elif isinstance(statement, Compute) and statement.node.op is Op.LOAD:
             yield statement.node.attr, statement.node.args[0]
         elif isinstance(statement, For | If | Repeat | Subroutine):
             yield from _accesses(statement.body)
@@ -56,21 +57,23 @@ def _accesses(body: Sequence[Statement]) -> Iterator[tuple[Buffer, Node]]:
 
 def _in_basic_terms(node: Node) -> Node | None:
     """What Triton lacks, or has only approximately. Its own negation would lose the sign of a zero."""
-    if node.op in ir.MATH:
+    if node.op in MATH:
         return vecmath.FUNCTIONS[node.op](*node.args)
-    if node.op not in ("neg", "copysign", "trunc", "round"):
+    if node.op not in (Op.NEG, Op.COPYSIGN, Op.TRUNC, Op.ROUND):
         return None
     a, integer = node.args[0], _BITS[node.dtype]
     sign = ir.const(-(2 ** (31 if integer == I32 else 63)), integer)
-    if node.op == "neg":
-        return ir.make("bits", a.dtype, ir.make("bits", integer, a) ^ sign)
-    if node.op == "copysign":
+    if node.op is Op.NEG:
+        return ir.make(Op.BITCAST, a.dtype, ir.make(Op.BITCAST, integer, a) ^ sign)
+    if node.op is Op.COPYSIGN:
         return ir.make(
-            "bits", a.dtype, ir.make("bits", integer, abs(a)) | (ir.make("bits", integer, node.args[1]) & sign)
+            Op.BITCAST,
+            a.dtype,
+            ir.make(Op.BITCAST, integer, abs(a)) | (ir.make(Op.BITCAST, integer, node.args[1]) & sign),
         )
     whole = 2.0 ** (23 if integer == I32 else 52)  # from here on a float has no fraction
-    size = ir.apply("floor", abs(a)) if node.op == "trunc" else ir.where(abs(a) < whole, (abs(a) + whole) - whole, a)
-    return ir.apply("copysign", size, a)
+    size = ir.apply(Op.FLOOR, abs(a)) if node.op is Op.TRUNC else ir.where(abs(a) < whole, (abs(a) + whole) - whole, a)
+    return ir.apply(Op.COPYSIGN, size, a)
 
 
 class _Kernel:
@@ -125,7 +128,7 @@ class _Kernel:
         self._names, self._depth = outer, depth
 
     def _value(self, node: Node) -> str:
-        if node.op != "const":
+        if node.op is not Op.CONST:
             return self._names[node]
         if node.dtype not in FLOATS:
             return self._at_the_top(node, f"tl.full((), {node.attr}, {_TYPES[node.dtype]})")
@@ -234,22 +237,22 @@ class _Kernel:
 
     def _expression(self, node: Node) -> str:
         op, args = node.op, node.args
-        if op in ("lane", "program"):
-            return op
-        if op == "load":
+        if op in (Op.LANE, Op.PROGRAM):
+            return str(op)
+        if op is Op.LOAD:
             return self._load(node.attr, args[0])
-        if op == "any":
+        if op is Op.ANY:
             return self._any(args[0])
-        if op == "libm":
+        if op is Op.LIBM:
             return self._wide_angle(node)
         if (basic := _in_basic_terms(node)) is not None:
-            for part in ir.reachable([basic], lambda part: part.op == "const" or part in args):
+            for part in ir.reachable([basic], lambda part: part.op is Op.CONST or part in args):
                 self._names[part] = self._expression(part)
             return self._value(basic)
         names = list(map(self._spread if node.varies else self._value, args))
-        if op == "bits":
+        if op is Op.BITCAST:
             return self._pure(f"{names[0]}.to({_TYPES[node.dtype]}, bitcast=True)")
-        if op == "cast":
+        if op is Op.CAST:
             if args[0].dtype in FLOATS and node.dtype not in FLOATS:
                 # An integer made from NaN is undefined, which would let the compiler drop the clamp on an index.
                 limit = self._value(ir.const(-(2.0 ** (31 if node.dtype == I32 else 63)), args[0].dtype))
@@ -257,7 +260,7 @@ class _Kernel:
             return self._pure(f"{names[0]}.to({_TYPES[node.dtype]})")
         if function := (_ROUNDED.get(op) if node.dtype == F32 else None) or _FUNCTIONS.get(op):
             return self._pure(f"{function}({', '.join(names)})")
-        if args[0].dtype == BOOL and op in ("lt", "le"):
+        if args[0].dtype == BOOL and op in (Op.LT, Op.LE):
             names = [f"{name}.to(tl.int32)" for name in names]
         return self._pure(f"{names[0]} {_OPERATORS[op]} {names[1]}")
 

@@ -22,6 +22,7 @@ from .. import ir
 from ..inputs import STRIDES, Inputs
 from ..ir import F32, F64, I32, I64, Node
 from ..lower import Lowered
+from ..printing import dump, format_program
 from ..program import Program
 from .emit import ENTRY, LANES, emit
 from .passes import without_coalescing_pass
@@ -61,8 +62,8 @@ class Position(NamedTuple):
 def each_block(program: Program) -> Iterator[Position]:
     """Use as `Program.range`."""
     count, programs = (program.read(_GRID, k) for k in range(len(_Grid._fields)))
-    blocks, own = ir.binary("quotient", count + (LANES - 1), LANES), ir.program_number()
-    for turn in program.range(0, ir.binary("quotient", blocks - own + programs - 1, programs)):
+    blocks, own = ir.quotient(count + (LANES - 1), LANES), ir.program_number()
+    for turn in program.range(0, ir.quotient(blocks - own + programs - 1, programs)):
         position = (own + programs * turn) * LANES + ir.lane()
         yield Position(position, blocks * LANES, ir.smaller(position, count - 1))
 
@@ -104,7 +105,9 @@ def _moved(value: Tensor, device: torch.device) -> Tensor:
 
 class Kernel:
     def __init__(self, program: Program) -> None:
+        dump("program", lambda: format_program(program.body))
         self.source = source = emit(program.body)
+        dump("triton", lambda: source.text)
         # Triton reads a function's source, which it finds through the cache of lines.
         name = f"<torchnls kernel {hashlib.sha256(source.text.encode()).hexdigest()[:16]} {id(self):x}>"
         linecache.cache[name] = len(source.text), None, source.text.splitlines(keepends=True), name

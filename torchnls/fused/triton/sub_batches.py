@@ -18,7 +18,8 @@ from .. import ir
 from ..cache import Compiled
 from ..inputs import Inputs
 from ..ir import I64, Buffer, Node
-from ..program import Index, Program
+from ..program import Program
+from ..scheduler import Index
 from ..solver.iteration import NEVER, ROWS, SETTINGS, Iteration, Recipe, as_tensors
 from ..solver.jacobian import Linearised
 from ..solver.ops import Vector, nodes_of
