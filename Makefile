@@ -20,8 +20,8 @@ test-slow: .venv/.dev
 
 # Triton decides when it is imported whether it interprets or compiles, so these are two processes.
 test-triton: .venv/.dev .venv/.triton
-	TRITON_INTERPRET=1 $(PYTEST) -m interpreted tests/test_triton.py
-	$(PYTEST) -m ahead_of_time tests/test_triton.py
+	TRITON_INTERPRET=1 $(PYTEST) -m interpreted tests/fused/test_triton.py
+	$(PYTEST) -m ahead_of_time tests/fused/test_triton.py
 
 gpu: .venv/.dev .venv/.triton
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"

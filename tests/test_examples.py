@@ -24,8 +24,8 @@ from examples import (
 )
 from torchnls import SE3, io
 
-from .graphs import ring
-from .helpers import close
+from .support.graphs import ring
+from .support.helpers import close
 
 pytestmark = pytest.mark.slow
 

@@ -8,7 +8,7 @@ import pytest
 
 from examples.pipelines import learned_start, pinn, pose_weights
 
-from .test_monitors import curve, events
+from .monitors.test_monitors import curve, events
 
 ROOT = Path(__file__).parents[1]
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")]

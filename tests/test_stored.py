@@ -12,7 +12,7 @@ import torch
 import torchnls
 
 from . import format_1
-from .helpers import close
+from .support.helpers import close
 
 STORED = torch.load(Path(__file__).parent / "data" / "pickles_format_1.pt")
 
