@@ -9,7 +9,8 @@ PACKAGE = Path(__file__).parents[1] / "torchnls"
 # A part imports from itself and from the lines above its own.
 LAYERS = [
     "runtime",
-    "derivatives geometry",
+    "derivatives",
+    "geometry",
     "problem",
     "methods",
     "trace",

@@ -1,5 +1,6 @@
 """Derivatives are those of plain autograd, where torch's transforms are wrong or autograd itself lacks one."""
 
+import copy
 import functools
 import warnings
 from unittest import mock
@@ -7,11 +8,13 @@ from unittest import mock
 import pytest
 import torch
 import torch.nn.functional as F
+from torch.nn.utils import prune
 from torch.utils.checkpoint import checkpoint
 
 from torchnls import Graph, Manifold, least_squares, minimize, optim, root
 from torchnls.derivatives.checked import Derivative, Hints
 from torchnls.derivatives.reference import Reference
+from torchnls.derivatives.replacements import logcumsumexp
 
 from ..support.helpers import F32, F64, close, decay, decays, gradient, tensor
 from ..support.operator_table import reference
@@ -512,3 +515,126 @@ def test_bounds_hold_exactly_beside_an_equality(method, upper, dtype):
             w = least_squares(torch.sub, start, z, **options).x
         assert torch.equal(w == 0, on_the_simplex(z) == 0)
         close(gradient(w * mix, z)[0], gradient(on_the_simplex(z) * mix, z)[0], 1e-4 if dtype == F32 else 1e-9)
+
+
+def agrees_with_differences(result_of, y):
+    direction = torch.randn_like(y)
+    (found,) = torch.autograd.grad(result_of(y.requires_grad_()).sum(), y)
+    with torch.no_grad():
+        expected = (result_of(y + 1e-5 * direction) - result_of(y - 1e-5 * direction)) / 2e-5
+    assert torch.allclose((found * direction).sum(1), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("operator", "jacobian"),
+    [
+        *((lambda u: F.layer_norm(u, (10,)), mode) for mode in ("auto", "reverse", "loop")),
+        (lambda u: u.logcumsumexp(0), "auto"),
+    ],
+)
+def test_a_covariances_gradient_where_torchs_higher_derivatives_are_wrong(operator, jacobian):
+    def residual(p, y, amount):
+        return p[0] * torch.exp(-p[1] * T) + amount * operator(torch.exp(-p[1] * T)) - y
+
+    def variances(y):
+        solution = least_squares(residual, tensor(1, 1), y, amounts, in_dims=(None, 0, 0), jacobian=jacobian)
+        return solution.covariance().diagonal(dim1=1, dim2=2).sum(1)
+
+    amounts = tensor(0.3, 0, 0.3)  # the second problem says nothing about the operator
+    y = torch.stack([residual(tensor(2, 0.7), 0, amount) for amount in amounts])
+    agrees_with_differences(variances, y + 0.03 * torch.randn_like(y))
+
+
+def test_logcumsumexp_behind_a_mask():
+    def residual(p, y):
+        return (p[0] * torch.exp(-p[1] * T)).logcumsumexp(0) - y
+
+    def answers(y):
+        return least_squares(residual, tensor(1.7, 0.9), y, in_dims=(None, 0), mask=torch.arange(10) != 4).x.sum(1)
+
+    agrees_with_differences(answers, residual(tensor(2, 0.7), 0) + 0.1 * torch.randn(2, 10, dtype=F64))
+
+
+@pytest.mark.parametrize("dim", [0, -1])
+def test_the_replacement_for_logcumsumexp(dim):
+    values = 30 * torch.randn(7, 5, dtype=F64)
+    values[:2, :2] = -torch.inf
+    assert torch.allclose(logcumsumexp(values, dim), values.logcumsumexp(dim), rtol=1e-13)
+
+
+@pytest.mark.parametrize("engine", ["auto", "eager"])
+def test_a_weight_that_a_module_computes_keeps_its_history(engine):
+    layer = prune.l1_unstructured(torch.nn.Linear(2, 5).double(), "weight", 0.2)
+    least_squares(
+        lambda x, y: layer(x) - y, tensor(1, 1), torch.ones(2, 5, dtype=F64), in_dims=(None, 0), engine=engine
+    )
+    close(torch.autograd.grad(layer.weight.sum(), layer.weight_orig)[0], layer.weight_mask)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize("hide", [torch.vmap, torch.jit.script])
+def test_an_operator_without_a_derivative_inside_vmap_or_torchscript(hide):
+    def bessel(u):
+        return torch.special.bessel_j1(u)
+
+    hidden = hide(bessel)
+    with pytest.raises(ValueError, match="bessel_j1 no derivative"):
+        root(lambda x: x - hidden(x) - 1, tensor(1))
+
+
+def test_a_function_that_is_linear_in_the_first_and_the_last_problem():
+    class Huber(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.save_for_backward(x.clamp(-1, 1))
+            return torch.where(x.abs() < 1, 0.5 * x * x, x.abs() - 0.5)
+
+        @staticmethod
+        def backward(ctx, cotangent):
+            return cotangent * ctx.saved_tensors[0]
+
+    y = tensor(5, 0.3, 0.3, 5).requires_grad_()
+    solution = least_squares(
+        lambda p, y: torch.cat([p - y, Huber.apply(p) + 0.5]), tensor(1), y, in_dims=(None, 0), jacobian="loop"
+    )
+    with pytest.raises(RuntimeError, match="backward of Huber"):
+        solution.x.sum().backward()
+
+
+def test_torch_func_inside_the_function_still_compiles():
+    close(root(torch.func.grad(lambda x: (x - 2).cosh().sum()), tensor(1, 1), engine="fused").x, tensor(2, 2))
+
+
+def test_the_covariance_of_a_function_that_overwrites_what_its_backward_needs():
+    def in_place(p, t, y):
+        e = torch.exp(-p[1] * t)
+        e *= p[0]
+        return e - y
+
+    p0, t, y = decays(3)
+    found, expected = (least_squares(f, p0, t, y.requires_grad_(), in_dims=(0, None, 0)) for f in (in_place, decay))
+    close(found.covariance(), expected.covariance(), 1e-7)
+
+
+def test_attention_and_half_precision_need_no_loop():
+    attention = torch.nn.MultiheadAttention(2, 1, batch_first=True).eval().requires_grad_(False)
+
+    def attending(p, t, y):
+        u = decay(p, t, 0)[:12].view(1, 6, 2)
+        return (u + 0.05 * attention(u, u, u, need_weights=False)[0]).flatten() - y[:12]
+
+    def in_half(p, t, y):
+        return (p.bfloat16() @ torch.stack([t, t * t]).bfloat16()).float() - y
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for residual in (attending, in_half):
+            inputs = [value.float() for value in decays(4)]
+            assert (
+                least_squares(residual, *inputs, in_dims=(0, None, 0), engine="eager", max_iter=3).cost.isfinite().all()
+            )
+
+
+@pytest.mark.parametrize("constant", [copy.deepcopy, torch.ops.aten.detach.default])
+def test_other_spellings_of_detach(constant):
+    close(least_squares(lambda x: (x * x - 4) / (1 + constant(x).abs()), tensor(1)).x, tensor(2))

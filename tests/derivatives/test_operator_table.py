@@ -12,10 +12,16 @@ from ..support import operator_table as table
 PARTS = 8
 
 
-def faults_of(residual, x0, y):
+def faults_of(unmasked, x0, y, masked):
     """What is wrong, and how many comparisons finite differences have confirmed the reference for."""
+    counts = torch.arange(y.shape[1]) != (0 if masked else -1)  # a mask gives the operator a cotangent of zero
+    options = {"in_dims": 0, "engine": "eager", "max_iter": 12, "mask": counts if masked else None}
+
+    def residual(x, data):
+        return unmasked(x, data) * counts
+
     try:
-        solution = least_squares(residual, x0, y.requires_grad_(), in_dims=0, engine="eager", max_iter=12)
+        solution = least_squares(unmasked, x0, y.requires_grad_(), **options)
     except ValueError as error:
         if "random numbers" in str(error) or "writes in place" in str(error):
             return [], 0
@@ -49,7 +55,7 @@ def test_each_operator_in_a_batch_of_three(part):
             for number, function in enumerate(table.functions(op, 2)):
                 problem = table.posed(function)
                 if problem and table.reference(problem[0], problem[1][1], problem[2][1])[0] is not None:
-                    faults, compared = faults_of(*problem)
+                    faults, compared = faults_of(*problem, masked=number == 1)
                     wrong |= {(op.full_name, number): faults} if faults else {}
                     covered |= {op.full_name} if compared else set()
     assert not wrong

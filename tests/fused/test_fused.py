@@ -297,10 +297,10 @@ def test_memory_is_linear_in_the_residuals():
 @pytest.mark.parametrize(
     "internal",
     [
-        "fused.record._numeric_arguments",
+        "trace.record._numeric_arguments",
         "fused.lower.tape.signature_of",
         "fused.llvm.jit._optimise",
-        "problem.probe.signature_of",
+        "trace.probe.signature_of",
     ],
 )
 def test_a_change_in_torchs_or_llvms_internals_falls_back_to_eager(internal, monkeypatch):

@@ -7,7 +7,6 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-import torchnls
 from torchnls import SE2, SE3, SO2, Graph, Huber, Sphere, Status
 from torchnls.graph import structure
 
@@ -286,7 +285,7 @@ def test_a_failing_function_is_named():
 
 
 def test_a_missing_extra_gives_the_install_command(monkeypatch):
-    monkeypatch.setattr(torchnls.graph, "has_cholmod", lambda: False)
+    monkeypatch.setattr("torchnls.graph.graph.has_cholmod", lambda: False)
     with pytest.raises(ImportError, match=r"torchnls\[cholmod\]"):
         pose_graph(*ring()).solve(linear_solver="cholmod")
 

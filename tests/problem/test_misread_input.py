@@ -254,3 +254,29 @@ def test_no_warning_of_numpys_leaks(method, dtype):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert minimize(lambda x: F.softplus(-x).sum(), torch.zeros(2, dtype=dtype), method=method).cost < 1e-6
+
+
+@pytest.mark.parametrize("dtype", [torch.uint32, torch.uint64])
+def test_unsigned_timestamps(dtype):
+    seconds = torch.arange(0, 300, 10)
+    t, y = (seconds + 1_700_000_000).to(dtype), torch.exp(-seconds.double() / 65)
+    close(least_squares(lambda p, t: torch.exp(-(t * 1.0 - 1.7e9) / p) - y, tensor(50), t).x, tensor(65), 1e-8)
+
+
+def test_captured_integers_that_grow_large_after_the_first_call():
+    def fit(t):
+        return least_squares(lambda p: p * (t - 100.0) - 1, tensor(1))
+
+    fit(torch.arange(5))
+    with pytest.warns(UserWarning, match="integers beyond"):
+        fit(torch.arange(5) + 1_700_000_000)
+
+
+def test_a_constrained_float32_solve_under_a_default_of_float64():
+    z, default = torch.tensor([0.25, -0.31, -0.53, 0.13, 0.14, -1.64], dtype=torch.float32), torch.get_default_dtype()
+    torch.set_default_dtype(F64)
+    try:
+        x = least_squares(lambda x: x - z, torch.full_like(z, 1 / 6), equality=lambda x: x.sum() - 1).x
+    finally:
+        torch.set_default_dtype(default)
+    close(x, z + (1 - z.sum()) / 6, 1e-5)

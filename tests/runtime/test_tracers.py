@@ -8,7 +8,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.tensorboard import SummaryWriter
 
 import torchnls
-from torchnls import LeastSquaresLayer, MinimizeLayer
+from torchnls import LeastSquaresLayer, MinimizeLayer, linear_least_squares
 
 from ..support.helpers import F64, close, decay, decays
 
@@ -115,3 +115,10 @@ def test_a_symbolic_tracer_is_refused(tracer):
     with pytest.raises(ValueError, match=r"cannot be traced.*torch\.compile"):
         TRACERS[tracer](Fit(), y)
     close(Fit()(y), expected)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_traced_linear_fit():
+    a, b = torch.randn(2, 6, 2, dtype=torch.float64), torch.randn(2, 6, 1, dtype=torch.float64)
+    traced = torch.jit.trace(lambda a, b: linear_least_squares(a, b), (a[0], b[0]))
+    close(traced(a[1], b[1]), torch.linalg.lstsq(a[1], b[1]).solution)

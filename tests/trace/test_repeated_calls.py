@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from torchnls import SO3, Cauchy, Huber, LeastSquaresLayer, Status, least_squares
-from torchnls.api import solve
-from torchnls.trace import cache as recall
+from torchnls.api import engines
+from torchnls.trace import cache
 
 from ..support.helpers import F64, close, decay, decays, tensor
 
@@ -30,7 +30,7 @@ def test_a_repeated_call_plans_nothing(monkeypatch):
     p0, t, y = decays(9)
     least_squares(decay, p0, t, y, in_dims=IN_DIMS)
     expected = least_squares(decay, p0, t, 2 * y, in_dims=IN_DIMS, engine="eager")
-    monkeypatch.setattr(solve, "_plan", None)
+    monkeypatch.setattr(engines, "_choose_engine", None)
     solution = least_squares(decay, p0, t, 2 * y, in_dims=IN_DIMS)
     close(solution.x, expected.x, 1e-8)
     close(solution.covariance(), expected.covariance(), 1e-6)
@@ -50,7 +50,7 @@ def test_every_operator_is_confirmed_without_recording_again(monkeypatch):
 
     least_squares(residual, tensor(1, 1))
     with monkeypatch.context() as patch:
-        patch.setattr(recall, "try_out", None)
+        patch.setattr(cache, "try_out", None)
         found = least_squares(residual, tensor(1, 1))
     close(found.x, least_squares(residual, tensor(1, 1), engine="eager").x, 1e-8)
     swapped.append(True)

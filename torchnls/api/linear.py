@@ -11,12 +11,16 @@ from torch import Tensor
 from ..eager.minimum_norm import constrained_solution, null_projector, row_sizes, shortest_solution
 from ..problem.leaves import Leaf, common_device, common_dtype, with_tensor
 from ..runtime import thresholds
+from ..runtime.entry import entry_point
 from ..runtime.environment import FullPrecision, solver_environment
 from ..runtime.errors import first_index
 from ..runtime.fork import safe_threads
 from ..runtime.memory import check_memory
+from ..runtime.tracing import traced_as_one_node
 
 
+@entry_point
+@traced_as_one_node
 def linear_least_squares(A: Any, b: Any, C: Any = None, h: Any = None) -> Tensor:
     """The x that minimises ‖Ax − b‖ subject to Cx = h; of several, the shortest. Differentiable.
 
@@ -43,6 +47,8 @@ def linear_least_squares(A: Any, b: Any, C: Any = None, h: Any = None) -> Tensor
         return x if several else x[..., 0]
 
 
+@entry_point
+@traced_as_one_node
 def nullspace_projector(A: Any) -> Tensor:
     """I − A⁺A, which projects onto the x with Ax = 0, for `A` of shape `(..., m, n)`. Differentiable."""
     A = as_floats(A=A)["A"]

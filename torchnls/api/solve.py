@@ -46,10 +46,10 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
     with solver_environment():
         args = args if options.mask is None else behind_a_mask(args)
         observed = _observed(fn, x0, args, options)
-        problem, traits, recording, _, keeps_nothing = observed
+        problem, traits, recording = observed[:3]
         ranks = options.distributed and Ranks.of(options.distributed, problem.device)
         inputs = problem, traits, options.jacobian
-        evaluator = ShardedEvaluator(*inputs, ranks) if ranks else Evaluator(*inputs, keeps_nothing)
+        evaluator = ShardedEvaluator(*inputs, ranks) if ranks else Evaluator(*inputs, observed.keeps_nothing)
         reason: str | None = "the batch is empty"
         if not problem.count:
             progress = at_start(problem.x0.detach())

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from ..runtime.errors import ResidualError
+from .alternatives import DOMAIN_ERRORS, Alternatives
 from .compositions import Composition, Function, Mode, Results, compositions, plain
-from .fallback import DOMAIN_ERRORS, Fallback
 from .passes import Passes, Pullback, generic, passes_for, verify
 from .reference import Reference
 
@@ -28,6 +28,8 @@ OnFailure = Callable[[Exception, int], None]
 _CHECKED_EVALUATIONS = frozenset({1, 2, 32, 256})
 _LONGEST_UNCHECKED = 16  # Jacobians of a closure, whose data may change
 _MANY = 2**62  # stands for any size of batch but 1 and the function's own lengths
+
+_Kind = tuple[Composition, bool, int]  # of an evaluation: the way, the grad mode, and the size of the batch
 
 
 class Hints(NamedTuple):
@@ -50,9 +52,9 @@ class Derivative:
 
     def __init__(self, fn: Function, order: int, shape: tuple[int, ...], n: int, hints: Hints = Hints()) -> None:  # noqa: B008
         self._fn, self._order, self._shape, self._n, self._hints = fn, order, shape, n, hints
-        self._ways = Fallback(compositions(fn, order, shape, n, hints.mode))
+        self._ways = Alternatives(compositions(fn, order, shape, n, hints.mode))
         self._reference = Reference(fn, order, hints.precision)
-        self._evaluations: Counter[tuple[int, bool, int]] = Counter()  # by way, grad mode and kind of batch
+        self._evaluations: Counter[_Kind] = Counter()
 
     @property
     def looped(self) -> bool:
@@ -63,14 +65,14 @@ class Derivative:
         self._evaluations.clear()
 
     def __call__(self, *inputs: Tensor, on_failure: OnFailure | None = None) -> Results:
-        found = self._ways.run(functools.partial(self._by, inputs, on_failure))
-        if self.looped and self._ways.errors and self._hints.on_loop:
-            self._hints.on_loop(self._ways.errors[-1])
+        found = self._ways.run(functools.partial(self._by, inputs, on_failure), Composition.suits_grad_mode)
+        if self.looped and self._ways.last_error and self._hints.on_loop:
+            self._hints.on_loop(self._ways.last_error)
         return found
 
     def _by(self, inputs: Sequence[Tensor], on_failure: OnFailure | None, way: Composition) -> Results:
         count, connected = len(inputs[0]), torch.is_grad_enabled()
-        key = len(self._ways.errors), connected, count if count == 1 or count in self._hints.lengths else _MANY
+        key = way, connected, count if count == 1 or count in self._hints.lengths else _MANY
         due = not way.looped and (count > 1 or way.transforms_one) and self._is_due(key)
         evaluate = way.evaluate
         if due and count == 1 and way.verifying_one and not connected:
@@ -84,11 +86,11 @@ class Derivative:
                 raise
             return self._without(failed, inputs, on_failure, way)
         if due:
-            self._reference.check(found, inputs)
+            self._reference.check(found, inputs, thorough=connected and not self._hints.at_answers)
         self._evaluations[key] += 1
         return found
 
-    def _is_due(self, key: tuple[int, bool, int]) -> bool:
+    def _is_due(self, key: _Kind) -> bool:
         way, connected, size = key
         if self._hints.wary:
             return True
@@ -104,7 +106,7 @@ class Derivative:
         """torch raises a RuntimeError for a value too; but also for a function that it cannot transform."""
         if isinstance(error, ResidualError | NotImplementedError | torch.OutOfMemoryError):
             return False
-        has_run = any(way == len(self._ways.errors) and size >= min(count, 2) for way, _, size in self._evaluations)
+        has_run = any(way is self._ways.current and size >= min(count, 2) for way, _, size in self._evaluations)
         return has_run or isinstance(error, (torch.linalg.LinAlgError, *DOMAIN_ERRORS))
 
     def _failures(self, way: Composition, inputs: Sequence[Tensor], first: int) -> Iterator[tuple[int, Exception]]:
@@ -146,7 +148,7 @@ class GraphJacobian:
     def __call__(self, pullback: Pullback, output: Tensor, n: int, nodes: int, at_once: int) -> Tensor:
         """`pullback` takes and gives a batch of one. Another number of `nodes` in the graph means another function."""
         if (kind := (nodes, passes_for(len(output), n))) != self._kind:
-            self._kind, self._ways, self._evaluations = kind, Fallback(kind[1]), 0
+            self._kind, self._ways, self._evaluations = kind, Alternatives(kind[1]), 0
         self._evaluations += 1
         due = self._evaluations in _CHECKED_EVALUATIONS or self._evaluations % _LONGEST_UNCHECKED == 0
 

@@ -16,7 +16,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ..runtime import internals
 from ..runtime.wrappers import as_variable, quiet_vmap
-from .fallback import Fallback
+from .alternatives import Alternatives
 from .passes import Passes, passes_for, vjp
 
 Function = Callable[..., Tensor]
@@ -30,7 +30,12 @@ class Composition(NamedTuple):
     evaluate: Callable[..., Results]
     transforms_one: bool  # whether it uses a transform even for a batch of one
     looped: bool = False
+    by_columns: bool = False  # J comes from a second backward pass
     verifying_one: Callable[..., Results] | None = None  # `evaluate` for a batch of one, with a cheap check built in
+
+    def suits_grad_mode(self) -> bool:
+        """To differentiate a J by columns takes a third backward pass, which torch gets wrong for `layer_norm`."""
+        return not (self.by_columns and torch.is_grad_enabled())
 
 
 def _vmapped(fn: Callable[..., Results], inputs: Sequence[Tensor]) -> Results:
@@ -74,7 +79,9 @@ def _reverse(fn: Function, order: int, passes: Passes, count: int) -> Compositio
                 results.append(output[..., None] * x[:, None])
         return tuple(results if connected else map(Tensor.detach, results))
 
-    return Composition(evaluate if order else values, passes.uses_vmap(count) or passes.by_columns)
+    return Composition(
+        evaluate if order else values, passes.uses_vmap(count) or passes.by_columns, by_columns=passes.by_columns
+    )
 
 
 def _seen_to_require_grad(fn: Function) -> Function:
@@ -84,10 +91,11 @@ def _seen_to_require_grad(fn: Function) -> Function:
 
 def _loop(fn: Function, order: int, ways: Sequence[Passes]) -> Composition:
     """Needs nothing of the function but that `backward` works on it."""
-    for_one = Fallback(_reverse(fn, order, passes, 0).evaluate for passes in ways if not passes.vmapped)
+    for_one = Alternatives(_reverse(fn, order, passes, 0) for passes in ways if not passes.vmapped)
 
     def one(*inputs: Tensor) -> Results:
-        return tuple(result[0] for result in for_one.run(lambda way: way(*(value[None] for value in inputs))))
+        found = for_one.run(lambda way: way.evaluate(*(value[None] for value in inputs)), Composition.suits_grad_mode)
+        return tuple(result[0] for result in found)
 
     def evaluate(*inputs: Tensor) -> Results:
         # Shorter results get zero rows, which add nothing to a cost.
@@ -116,8 +124,10 @@ def compositions(fn: Function, order: int, shape: tuple[int, ...], n: int, mode:
         else _reverse(fn, order, passes, m)
         for passes in ways
     ]
-    visible = _reverse(_seen_to_require_grad(fn), order, ways[0], m)._replace(transforms_one=True)
+    visible = [
+        _reverse(_seen_to_require_grad(fn), order, passes, m)._replace(transforms_one=True) for passes in ways[::2]
+    ]
     if order == 1 and shape and (mode == "forward" or (mode == "auto" and m >= n)):
         # torch's forward mode is slower than differentiating the backward, but keeps no graph.
         found.insert(int(mode == "auto" and ways[0].by_columns), _forward(fn))
-    return [*found, visible, loop]
+    return [*found, *visible, loop]

@@ -17,10 +17,10 @@ from torch.overrides import TorchFunctionMode
 from ..runtime import internals
 from ..runtime.entry import AroundAFunction
 from ..runtime.internals import pytree
-from ..runtime.operators import tensors_in
+from ..runtime.operators import signature_of, tensors_in
 from ..runtime.wrappers import as_variable
+from .alternatives import DOMAIN_ERRORS
 from .compositions import Function
-from .fallback import DOMAIN_ERRORS
 from .graph_walk import Recorded, walked
 from .passes import generic, tolerance, vjp
 
@@ -46,18 +46,25 @@ class Findings(NamedTuple):
     plain_branch: bool = False  # what it does otherwise is the same, and needs fewer custom Functions
 
 
-def _is_about_grad(func: Any) -> bool:
-    return getattr(func, "__name__", "") == "__get__" and func.__self__ in _WITHOUT_GRAD
+class _AboutGrad(TorchFunctionMode, AroundAFunction):
+    def __init__(self) -> None:
+        super().__init__()
+        self._depth = internals.transform_depth()
+
+    def is_about_grad(self, func: Any) -> bool:
+        """Inside a `torch.func.grad` of the function's own, the question is about that one's variable."""
+        asks = getattr(func, "__name__", "") == "__get__" and func.__self__ in _WITHOUT_GRAD
+        return asks and internals.transform_depth() == self._depth
 
 
-class PlainBranch(TorchFunctionMode, AroundAFunction):
+class PlainBranch(_AboutGrad):
     """Tells a function that no tensor requires grad."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return _WITHOUT_GRAD[func.__self__] if _is_about_grad(func) else func(*args, **(kwargs or {}))
+        return _WITHOUT_GRAD[func.__self__] if self.is_about_grad(func) else func(*args, **(kwargs or {}))
 
 
-class _Watch(TorchFunctionMode, AroundAFunction):
+class _Watch(_AboutGrad):
     """Ties the result of each operator without a derivative to its inputs, so that the graph shows where it goes."""
 
     def __init__(self) -> None:
@@ -66,11 +73,11 @@ class _Watch(TorchFunctionMode, AroundAFunction):
         self.ties: list[tuple[str, Tensor]] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
+        name = getattr(func, "__name__", "").partition(".")[0]  # without an ATen operator's overload
         if name in _READERS:  # they would warn or raise
             args = pytree.tree_map_only(Tensor, Tensor.detach, args)
         result = func(*args, **(kwargs or {}))
-        self.asks_about_grad |= _is_about_grad(func)
+        self.asks_about_grad |= self.is_about_grad(func)
         if name in _CONSTANTS or name.endswith("_") or not torch.is_grad_enabled():
             return result
         for position, output in enumerate(tensors_in([result])):
@@ -93,6 +100,26 @@ def _varies_smoothly(func: Any, arguments: Any, position: int, output: Tensor) -
         both = torch.stack([output, tensors_in([func(*args, **kwargs)])[position]]).nan_to_num(0.0, 0.0, 0.0)
         return not (torch.equal(*both) or torch.equal(both, both.real.round().to(both)))
     return False
+
+
+_lacks_derivative: dict[internals.OpOverload, bool] = {}
+
+
+def lacks_derivative(op: internals.OpOverload, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    """For a dispatch mode, which also sees into TorchScript and vmap. A pointwise operator is tried once."""
+    if op not in _lacks_derivative:
+        _lacks_derivative[op] = False
+        if torch.Tag.pointwise in op.tags and not signature_of(op).written:
+            with (
+                contextlib.suppress(RuntimeError),
+                internals.without_function_modes(),
+                internals.outside_transforms(),
+                internals.autograd_inside_a_mode(),
+            ):
+                args = tuple(as_variable(v) if isinstance(v, Tensor) and v.is_floating_point() else v for v in args)
+                output = tensors_in([op(*args, **kwargs)])[0]
+                _lacks_derivative[op] = not output.requires_grad and _varies_smoothly(op, (args, kwargs), 0, output)
+    return _lacks_derivative[op]
 
 
 def examined(fn: Function, x: Tensor, data: Sequence[Tensor]) -> Findings:

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..runtime.wrappers import as_variable, in_transform
+from .alternatives import DOMAIN_ERRORS
 from .compositions import Function
-from .fallback import DOMAIN_ERRORS
 from .passes import generic, tolerance, vjp
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..runtime import internals, thresholds
 from ..runtime.internals import in_forward_mode
 from ..runtime.wrappers import as_variable, quiet_vmap
-from .fallback import Disagreement
+from .alternatives import Disagreement
 
 Pullback = Callable[[Tensor, bool], Tensor]  # from a cotangent, and whether to record a graph, to the VJP
 

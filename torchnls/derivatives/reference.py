@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..runtime import thresholds
 from ..runtime.wrappers import as_variable
+from .alternatives import DOMAIN_ERRORS, Disagreement
 from .compositions import Function, Results
-from .fallback import DOMAIN_ERRORS, Disagreement
 from .passes import generic, size_of_terms, tolerance, vjp
 from .strong_zeros import with_strong_zeros
 
@@ -38,14 +38,16 @@ class Reference:
     def __init__(self, fn: Function, order: int, precision: torch.dtype | None) -> None:
         self._fn, self._order, self._precision = fn, order, precision
         self._largest_gradient: Tensor | float = 0.0  # so far, which shows the size of its terms
+        self._checks = 0
 
-    def check(self, found: Results, inputs: Sequence[Tensor]) -> None:
-        """Raise a `Disagreement` if `found` is wrong, going by the first problem that can tell.
+    def check(self, found: Results, inputs: Sequence[Tensor], thorough: bool) -> None:
+        """Raise a `Disagreement` if `found` is wrong, going by one problem that can tell; or if `thorough`, by three.
 
         If it is connected to `inputs`, its own derivative by those is checked too.
         """
-        for row in _telling_rows(found[0]):
-            if self._confirms(found, inputs, row):
+        self._checks += 1
+        for row in _telling_rows(found[0], self._checks - 1):
+            if self._confirms(found, inputs, row) and not thorough:
                 return
 
     def _confirms(self, found: Results, inputs: Sequence[Tensor], row: int) -> bool:
@@ -107,7 +109,8 @@ class Reference:
     ) -> list[Tensor] | None:
         """The value, the products, and the last one's gradient by the inputs `further`. None if autograd raises."""
         # Forward mode also takes a function that overwrites what its backward needs.
-        for context in (contextlib.nullcontext, torch.autograd.graph.allow_mutation_on_saved_tensors):
+        contexts = contextlib.nullcontext, torch.autograd.graph.allow_mutation_on_saved_tensors
+        for context in contexts[: 1 if further else 2]:
             with contextlib.suppress(RuntimeError, *DOMAIN_ERRORS), torch.enable_grad(), context():
                 found = self._by_autograd(self._fn, one, weights, direction, further)
                 if any(value.isnan().any() for value in found[1:]):
@@ -127,15 +130,16 @@ class Reference:
         return [*found, *_gradients((output * cotangent).sum(), [one[k] for k in further])] if further else found
 
 
-def _telling_rows(values: Tensor) -> Iterator[int]:
-    """A transform that mixes problems up gets the first right, and may get its twins or every n-th right as well."""
-    count, tried = len(values), 0
-    for row in range(1, min(count, 64)):
-        if tried < 3 and values[row].isfinite().any() and not torch.equal(values[row], values[0]):
-            tried += 1
-            yield row
-    if not tried:
-        yield min(1, count - 1)
+def _telling_rows(values: Tensor, turn: int) -> Iterator[int]:
+    """Up to three, of which each `turn` has another first: an operator may have no effect in one problem.
+
+    A transform that mixes problems up gets the first right, and may get its twins or every n-th right as well.
+    """
+    count = len(values)
+    starts = list(dict.fromkeys((min(1, count - 1), count - 1, count // 2 or count - 1)))
+    for start in starts[turn % len(starts) :] + starts[: turn % len(starts)]:
+        near = range(start, min(count, start + 64))
+        yield next((k for k in near if values[k].isfinite().any() and not torch.equal(values[k], values[0])), start)
 
 
 def _nudged(value: Tensor, share: float) -> Tensor:

@@ -19,7 +19,7 @@ from ..runtime import internals, thresholds
 from ..runtime.errors import first_line
 from ..runtime.operators import tensors_in
 from ..runtime.wrappers import as_variable
-from .fallback import DOMAIN_ERRORS
+from .alternatives import DOMAIN_ERRORS
 from .graph_walk import Recorded, recorded
 from .passes import generic, tolerance, vjp
 
@@ -52,8 +52,11 @@ def raised_fault(fn: AtStep, step: Tensor) -> tuple[Fault | None, list[str]]:
     return None, list(graph.custom())
 
 
-def silent_fault(fn: AtStep, step: Tensor, inputs: Sequence[Tensor], name: str) -> Fault | None:
-    """Of the custom Function `name`. Two of `step` stay in the domain; `inputs` are what else requires grad."""
+def silent_fault(fn: AtStep, step: Tensor, inputs: Sequence[Tensor], name: str) -> Fault | bool:
+    """Of the custom Function `name`; or whether it has shown the right curvature, which it cannot where it is linear.
+
+    Two of `step` stay in the domain. `inputs` are what else requires grad.
+    """
     reason, eps = f"the backward of {name} cannot be differentiated again", torch.finfo(step.dtype).eps
     variable, graph, edges = _run(fn, 0 * step, name)
     cotangents = [as_variable(generic(value)) for value in _cotangents(graph, edges)]
@@ -67,7 +70,7 @@ def silent_fault(fn: AtStep, step: Tensor, inputs: Sequence[Tensor], name: str) 
         return Fault(reason, silent=True)
 
     if _is_affine(edges, fn, step, name):
-        return None
+        return False
 
     def at(multiple: float) -> Sequence[Tensor]:
         variable, _graph, edges = _run(fn, multiple * step, name)
@@ -80,8 +83,8 @@ def silent_fault(fn: AtStep, step: Tensor, inputs: Sequence[Tensor], name: str) 
             continue
         verdicts = [_is_off(share * predicted, *values) for predicted, *values in samples]
         if True in verdicts or None not in verdicts:
-            return Fault(reason, silent=True, functions=(name,)) if True in verdicts else None
-    return None
+            return Fault(reason, silent=True, functions=(name,)) if True in verdicts else True
+    return False
 
 
 def _is_affine(edges: list[GradientEdge], fn: AtStep, step: Tensor, name: str) -> bool:

@@ -253,7 +253,7 @@ class Multipliers:
         # A nudge, in case x is a saddle of the violation, as is the centre of a sphere.
         sign = (stuck & dominant & (status == AGAIN)) * (1 - 2 * (rounds % 2))
         last = self._last_step(rows, local, step * small[:, None])
-        step = torch.where(done[:, None], last, 1e-3 * sign[:, None] * wiggle(reach))
+        step = torch.where(done[:, None], last, sign[:, None] * (1e-3 * wiggle(reach)))
         for target, values in (
             (progress.x, moved_within_bounds(self._problem, rows, progress.x[rows], step)[0]),
             (progress.status, status),

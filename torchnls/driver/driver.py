@@ -80,12 +80,11 @@ class Driver:
 
     def follow_up(self, until: Any) -> None:
         """On the problems that a cohort has left without a final status."""
-        status, multipliers = self.progress.status, self._multipliers
-        if not multipliers and int(status.min()) >= RUNNING:
-            return
-        if multipliers:
+        if multipliers := self._multipliers:
             self._finish_rounds(multipliers, until)
         for _ in range(1 + self._verdict.may_ask_for_care):
+            if int(self.progress.status.min()) >= RUNNING:
+                break
             self._take_care(until)
             self._verdict.settle(self.progress)
         self._verdict.reject_unobserved(self.progress, constrained=bool(multipliers))

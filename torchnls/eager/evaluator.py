@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..derivatives.alternatives import DOMAIN_ERRORS
 from ..derivatives.checked import Derivative, Hints, OnFailure
 from ..derivatives.compositions import Function, Mode
-from ..derivatives.fallback import DOMAIN_ERRORS
 from ..derivatives.first_order import Cut, Findings, examined
 from ..derivatives.strong_zeros import with_strong_zeros
 from ..problem.objective import CONSTRAINTS
@@ -28,7 +28,7 @@ from .curvature import Curvature, with_curvature
 from .given_jacobian import with_jacobian
 from .linear import summary
 from .ops import box_of
-from .shims import transformable
+from .shims import NoGradFrom, transformable
 
 JacobianOption = Mode | Callable[..., Any]
 
@@ -77,9 +77,8 @@ class Evaluator:
         mode: Mode = "loop" if self.looped else "auto" if callable(self.jacobian) else self.jacobian
         if mode == "auto" and self.sets_own_derivative:  # forward mode sees through no_grad
             mode = "reverse"
-        precision = torch.float32 if self.traits.narrows else None
         on_loop = self._note_loop if warns else None
-        return Hints(mode, self.traits.lengths, precision, wary=self.sets_own_derivative, on_loop=on_loop)
+        return Hints(mode, self.traits.lengths, self.traits.narrows_to, wary=self.sets_own_derivative, on_loop=on_loop)
 
     def _note_loop(self, error: Exception) -> None:
         if not self.looped and self.problem.count > 1:
@@ -98,9 +97,10 @@ class Evaluator:
     def call_last(self, x: Tensor) -> None:
         """At the first of the points `x`, so that a function that keeps what it computes is left with real values."""
         if not (self.keeps_nothing or len(x) == 0):
-            with without_derivatives(), contextlib.suppress(RuntimeError, *DOMAIN_ERRORS):
-                residual = transformable(self.problem, self.traits, self.problem.residual, False)
-                residual(*(value.detach()[0].clone() for value in (x, *self.problem.data)))
+            residual = transformable(self.problem, self.traits, self.problem.residual, False)
+            inputs = [value.detach()[0].clone() for value in (x, *self.problem.data)]
+            with contextlib.suppress(RuntimeError, *DOMAIN_ERRORS), NoGradFrom(inputs):
+                residual(*inputs)
 
     def check_dense(self) -> None:
         problem = self.problem

@@ -28,6 +28,8 @@ def check_derivative(evaluator: Evaluator) -> None:
         return
     if not traits.uses_unknowns and (traits.lost_derivative or not traits.python_read):
         raise CallError(f"The residual does not depend on x through torch operations. {_REMEDY}")
+    if traits.without_derivative and not traits.hidden_derivative and _disagrees_with_differences(evaluator):
+        raise without_derivative(f"torch gives {traits.without_derivative} no derivative")
     if traits.lost_derivative and _disagrees_with_differences(evaluator):
         warn(
             f"The residual computes with a value of x that it reads into Python ({traits.lost_derivative}). "

@@ -18,6 +18,8 @@ from ..runtime.wrappers import as_variable
 from .evaluator import Evaluator
 from .ops import box_of, wiggle
 
+_MOST_TESTS = 8  # of one custom Function
+
 
 def second_derivative_fault(evaluator: Evaluator, x: Tensor, rows: Tensor) -> Fault | None:
     """Going by some of the problems `rows`. `x` has a point for every problem."""
@@ -27,17 +29,21 @@ def second_derivative_fault(evaluator: Evaluator, x: Tensor, rows: Tensor) -> Fa
         if callable(evaluator.jacobian) and (reason := _why_only_the_given_jacobian_serves(evaluator, x, rows[:1])):
             return Fault(reason)
         # A custom Function may lie on a branch that only some problems take, or be linear where one of them is.
-        chosen = rows.tolist() if evaluator.traits.python_read and evaluator.looped else rows[[0, -1]].tolist()
-        tests, faults = Counter[str](), list[Fault]()
-        for row in dict.fromkeys(chosen):
+        spread = torch.linspace(0, len(rows) - 1, min(len(rows), _MOST_TESTS), dtype=torch.float64, device="cpu").long()
+        chosen = rows if evaluator.traits.python_read and evaluator.looped else rows[spread]
+        tests, settled, faults = Counter[str](), set[str](), list[Fault]()
+        for row in chosen.tolist():
             fn, inputs = _around(evaluator, x[row].detach(), row)
             step = small_step(evaluator, x, row)
             raised, names = raised_fault(fn, step)
             if raised:
                 return raised
             tests.update(names)
-            faults += filter(None, (silent_fault(fn, step, inputs, name) for name in names if tests[name] <= 2))
-            if not (names or evaluator.traits.python_read):
+            for name in (name for name in names if name not in settled and tests[name] <= _MOST_TESTS):
+                if found := silent_fault(fn, step, inputs, name):
+                    settled.add(name)
+                    faults += [found] if isinstance(found, Fault) else []
+            if settled.issuperset(names) and not evaluator.traits.python_read:
                 break
     functions = tuple({name: None for fault in faults for name in fault.functions})
     return next(

@@ -11,8 +11,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..derivatives.first_order import PlainBranch
+from ..derivatives.replacements import REPLACEMENTS
 from ..problem.problem import Problem
 from ..runtime.entry import AroundAFunction
+from ..runtime.environment import without_derivatives
 from ..runtime.internals import in_forward_mode
 from ..runtime.operators import tensors_in
 from ..trace.probe import Traits, without_half_tensors, without_inference_tensors
@@ -21,11 +23,6 @@ _FACTORIES = {
     *("zeros", "ones", "empty", "full", "eye", "tensor", "clone", "repeat", "__deepcopy__"),
     *("zeros_like", "ones_like", "empty_like", "full_like", "new_zeros", "new_ones", "new_empty", "new_full"),
 }
-
-
-def cdist(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: Any = None) -> Tensor:
-    """torch's own has no second derivative, and under vmap a wrong first one."""
-    return torch.linalg.vector_norm(x1[..., None, :] - x2[..., None, :, :], p, dim=-1)
 
 
 class _Shims(TorchFunctionMode, AroundAFunction):
@@ -44,7 +41,7 @@ class _Shims(TorchFunctionMode, AroundAFunction):
             args, kwargs = without_inference_tensors(args, kwargs)
         if self._traits.half_tensors and name != "__get__":
             args, kwargs = without_half_tensors(args, kwargs, self._dtype)
-        result = (cdist if func is torch.cdist else func)(*args, **kwargs)
+        result = REPLACEMENTS.get(func, func)(*args, **kwargs)
         if not isinstance(result, Tensor):
             return result
         if self._anchor is not None and name in _FACTORIES and result.is_floating_point():
@@ -59,9 +56,28 @@ class _Shims(TorchFunctionMode, AroundAFunction):
         return result
 
 
+class NoGradFrom(TorchFunctionMode, AroundAFunction):
+    """What is computed from `tensors` gets no history, so a module that keeps it can still be copied.
+
+    The rest does get one: `weight_norm` keeps the weight that it computes, and a later penalty may use that.
+    """
+
+    def __init__(self, tensors: list[Tensor]) -> None:
+        super().__init__()
+        self._derived = {id(tensor): tensor for tensor in tensors}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not any(id(tensor) in self._derived for tensor in tensors_in([*args, *(kwargs or {}).values()])):
+            return func(*args, **(kwargs or {}))
+        with without_derivatives():
+            result = func(*args, **(kwargs or {}))
+        self._derived.update((id(tensor), tensor) for tensor in tensors_in([result]))
+        return result
+
+
 def transformable(problem: Problem, traits: Traits, fn: Callable[..., Any], plain_branch: bool) -> Callable[..., Any]:
     """`fn(x, *data)`, with whichever shims it needs."""
-    always = traits.fills_in_place or traits.inference_tensors or traits.uses_cdist or traits.half_tensors
+    always = traits.fills_in_place or traits.inference_tensors or traits.needs_replacements or traits.half_tensors
 
     def shimmed(x: Tensor, *data: Tensor) -> Any:
         anchor = torch.zeros_like(x[0]) if traits.fills_in_place else None

@@ -72,6 +72,7 @@ class Graph:
         batch = "" if self.batch_size is None else f", batch_size={self.batch_size}"
         return f"{type(self).__name__}({variables}, {sum(len(own.live) for own in self._factors)} factors{batch})"
 
+    @entry_point
     def variables(self, name: str, x0: Any, *, manifold: Any = None, fixed: Any = None) -> Variables:
         """Add N variables of one kind.
 
@@ -88,6 +89,7 @@ class Graph:
         self._arrays[name] = Variables(name, x0, manifold, fixed, self.batch_size)
         return self._arrays[name]
 
+    @entry_point
     def factors(
         self,
         residual: Callable[..., Any],

@@ -124,7 +124,7 @@ class System:
         if self.device.type == "cpu" and self.given_dtype != torch.float64:
             try:
                 observed = attempt(torch.float64)
-                if not any(seen.traits.narrows for seen in observed):
+                if not any(seen.traits.narrows_to for seen in observed):
                     return observed
             except RuntimeError:
                 pass

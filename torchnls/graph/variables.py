@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..geometry.chart import Piece, check_manifold, piece_for
 from ..problem.leaves import Leaf, with_tensor
+from ..runtime.entry import entry_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,7 @@ class Variables:
     def __repr__(self) -> str:
         return f"Variables({self.name!r}, shape {tuple(self.x0.shape)}, {int(self.fixed.sum())} fixed)"
 
+    @entry_point
     def __getitem__(self, index: Any) -> Selection:
         count = len(self)
         if isinstance(index, slice):
@@ -80,6 +82,7 @@ class Variables:
             raise IndexError(f"{self.name} has {count} variables, so the index {int(index[outside][0])} is outside it.")
         return Selection(self, torch.where(index < 0, index + count, index))
 
+    @entry_point
     def append(self, x0: Any) -> Selection:
         """Add variables at the end, and return them."""
         more, before = self._checked(x0).value, len(self)

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..runtime.internals import pytree
 
 TENSORS = frozenset({Tensor, torch.nn.Parameter})  # the types that are no subclass with ways of its own
-INTEGERS = frozenset({torch.int32, torch.int64})  # those that float32 cannot hold
+INTEGERS = frozenset({torch.int32, torch.int64, torch.uint32, torch.uint64})  # those that float32 cannot hold
 
 
 class Leaf(NamedTuple):

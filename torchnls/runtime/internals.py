@@ -47,6 +47,7 @@ parameters_of = operator.attrgetter("_schema.arguments")
 
 # torch.func's transforms.
 current_transform = _functorch.peek_interpreter_stack
+transform_depth = _functorch.get_dynamic_layer_stack_depth
 is_wrapped = _functorch.is_functorch_wrapped_tensor
 is_batched = _functorch.is_batchedtensor
 is_batched_gradient = _functorch.is_legacy_batchedtensor  # from `is_grads_batched`
@@ -133,6 +134,9 @@ def is_symbolic_tracing() -> bool:
 get_float32_precision, set_float32_precision = _C._get_fp32_precision_getter, _C._set_fp32_precision_setter
 is_any_autocast_enabled = _C._is_any_autocast_enabled
 without_autocast = _C._DisableAutocast
+
+# The operator that `torch.cdist` calls.
+CDIST = torch.ops.aten._cdist_forward.default
 
 # Threads.
 EXTENSION_FILE = _C.__file__  # the library that links to torch's OpenMP

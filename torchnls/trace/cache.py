@@ -6,10 +6,11 @@ import contextlib
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..problem.problem import Problem
 from ..runtime.errors import ResidualError, Unsupported, unexpected
@@ -20,7 +21,7 @@ from .first_call import try_out
 from .guard import Trace, confirm
 from .integers import large_integers, warn_if_rounded, widened
 from .plan import Plans
-from .probe import BlindProbe, Probe, Traits
+from .probe import BlindProbe, Probe, Traits, has_large_integers
 from .record import Recorder, Recording
 
 _MOST_KEYS = 64
@@ -33,6 +34,7 @@ class Observed(NamedTuple):
     recording: Recording | Unsupported
     plans: Plans
     keeps_nothing: bool = False  # the function is known not to hold on to tensors that it is given or computes
+    captured: Sequence[Tensor] = ()  # the shared tensors that a guard has met
 
 
 class _Cached(NamedTuple):
@@ -70,7 +72,7 @@ def observe(
     if wide := widened(seen.problem, large):
         with contextlib.suppress(RuntimeError, TypeError):  # it needs them as integers too
             seen, large = _observed(lambda dtype: wide, obstacle, on_a_gpu), large_integers(wide)
-    warn_if_rounded(seen.problem, seen.traits, large)
+    warn_if_rounded(seen.problem, seen.traits, bool(large) or any(map(has_large_integers, seen.captured)))
     return seen
 
 
@@ -109,7 +111,9 @@ def _recorded(problem: Problem, make_problem: Callable[[torch.dtype | None], Pro
             captured = [tensor for tensor in confirmed.operands if tensor.requires_grad]
             traits = dataclasses.replace(cached.traits, captured=captured) if captured else cached.traits
             keeps_nothing = sum(map(sys.getrefcount, cached.trace.stand_ins)) == references
-            return Observed(problem, traits, cached.recording.on(confirmed.shared), cached.plans, keeps_nothing)
+            return Observed(
+                problem, traits, cached.recording.on(confirmed.shared), cached.plans, keeps_nothing, confirmed.met
+            )
         problem.layout = None
 
     first, plans = problem, Plans()

@@ -264,6 +264,7 @@ class Tracer:
 class Confirmed(NamedTuple):
     operands: list[Tensor]  # the shared tensors that met the unknowns or the data
     shared: list[Tensor]  # the kernel's inputs
+    met: list[Tensor]  # by any call
 
 
 _NO_STEP = Step(None, [], (), True, False, None, None)
@@ -273,6 +274,7 @@ class _Comparison(TorchFunctionMode):
     def __init__(self, trace: Trace) -> None:
         self._stand_ins, self._known, self.steps = trace.stand_ins, trace.known, iter(trace.steps)
         self.operands: list[Tensor] = []
+        self.met: list[Tensor] = []
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
@@ -285,6 +287,7 @@ class _Comparison(TorchFunctionMode):
             values, names = ((*args, *kwargs.values()), tuple(kwargs)) if kwargs else (args, ())
             if pattern != pattern_of(values, self._known, shared) or keywords != names:
                 raise Differs
+            self.met += shared
             if runs:
                 return func(*args, **(kwargs or {}))
             self.operands += shared
@@ -329,4 +332,5 @@ def confirm(trace: Trace, problem: Problem) -> Confirmed | None:
             return None
     if trace.indices and not all(torch.equal(operands[k], checked) for k, checked in trace.indices):
         return None
-    return Confirmed(operands, [one if isinstance(one, Tensor) else one.among(operands) for one in trace.bindings])
+    shared = [one if isinstance(one, Tensor) else one.among(operands) for one in trace.bindings]
+    return Confirmed(operands, shared, comparison.met)

@@ -8,14 +8,14 @@ from torch import Tensor
 from ..problem.leaves import INTEGERS
 from ..problem.problem import Problem
 from ..runtime.errors import warn
-from .probe import LARGEST_IN_FLOAT32, Probe, Traits
+from .probe import LARGEST_IN_FLOAT32, Probe, Traits, magnitudes
 
 _LARGEST_IN_FLOAT64 = 2**53
 
 
 def large_integers(problem: Problem) -> dict[int, int]:
     """The largest magnitude in each leaf of the arguments that float32 would round."""
-    peaks = {k: int(value.abs().max()) for k, value in problem.integer_arguments().items() if value.numel()}
+    peaks = {k: int(magnitudes(value).max()) for k, value in problem.integer_arguments().items() if value.numel()}
     return {k: peak for k, peak in peaks.items() if peak > LARGEST_IN_FLOAT32}
 
 
@@ -25,8 +25,8 @@ def widened(problem: Problem, large: dict[int, int]) -> Problem | None:
     return problem.with_float_arguments(slots) if slots and problem.dtype == torch.float64 else None
 
 
-def warn_if_rounded(problem: Problem, traits: Traits, large: dict[int, int]) -> None:
-    """`traits` may be those of an earlier call, and are of one problem. The largest values are looked at anew."""
+def warn_if_rounded(problem: Problem, traits: Traits, large: bool) -> None:
+    """`traits` are of one problem, perhaps in an earlier call. So `large` values are looked at anew."""
     if large:
         rows = [_row_of_peak(value) for value in problem.data if value.dtype in INTEGERS and value.numel()]
         row = max(rows, default=(0, 0))[1]
@@ -42,5 +42,5 @@ def warn_if_rounded(problem: Problem, traits: Traits, large: dict[int, int]) -> 
 
 
 def _row_of_peak(value: Tensor) -> tuple[int, int]:
-    peak, row = value.abs().reshape(len(value), -1).amax(1).max(0)
+    peak, row = magnitudes(value).reshape(len(value), -1).amax(1).max(0)
     return int(peak), int(row)

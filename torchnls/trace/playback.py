@@ -8,12 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..eager.shims import cdist
+from ..derivatives.replacements import cdist
 from ..runtime import internals
 from ..runtime.operators import signature_of, tensors_in
 from .record import Adopt, Call, Number, Recording, Ref, Shared, span_of
-
-_CDIST = torch.ops.aten._cdist_forward.default
 
 
 def play(recording: Recording, x: Tensor, *data: Tensor) -> Tensor:
@@ -67,7 +65,7 @@ class _Player:
         for name in written:  # a copy, with the batch axes of whatever may be written to it
             values[name] = values[name] + self._anchor.to(values[name].dtype)
         positional = [values.pop(a.name, a.default_value) for a in internals.parameters_of(step.op) if not a.kwarg_only]
-        result = (cdist if step.op is _CDIST else step.op)(*positional, **values)
+        result = (cdist if step.op is internals.CDIST else step.op)(*positional, **values)
         for ref, tensor in zip(step.results, tensors_in((result,)), strict=True):
             if written:
                 flat = self._flat(ref.storage).index_put((self._positions(ref).reshape(-1),), tensor.reshape(-1))

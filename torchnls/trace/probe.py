@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..derivatives.first_order import lacks_derivative
+from ..derivatives.replacements import REPLACEMENTS
 from ..problem.leaves import INTEGERS
 from ..runtime import internals
 from ..runtime.entry import AroundAFunction
@@ -46,8 +48,9 @@ class Traits:
     hidden_derivative: str | None = None  # a construct whose derivative is not that of its operations
     fills_in_place: bool = False  # a tensor that all problems share gets one problem's values
     inference_tensors: bool = False
-    uses_cdist: bool = False
-    narrows: bool = False  # it rounds a value of x to a lower precision
+    needs_replacements: bool = False  # for functions whose derivatives in torch are wrong
+    without_derivative: str | None = None  # an operator on values of x whose result autograd takes for a constant
+    narrows_to: torch.dtype | None = None  # the lowest precision to which it rounds a value of x
     casts_integers: bool = False  # to float32
     rounds_integers: bool = False  # in doing so
     half_tensors: bool = False  # it captured some, as autocast makes them
@@ -57,6 +60,14 @@ LARGEST_IN_FLOAT32 = 2**24  # of the integers that it holds exactly
 _SEQUENCES = (list, tuple)
 _HALVES = (torch.float16, torch.bfloat16)
 _DETACH, _LIFT_FRESH = torch.ops.aten.detach.default, torch.ops.aten.lift_fresh.default
+
+
+def magnitudes(integers: Tensor) -> Tensor:
+    return integers.long().abs()  # torch has few operators for the unsigned types
+
+
+def has_large_integers(tensor: Tensor) -> bool:
+    return tensor.dtype in INTEGERS and bool((magnitudes(tensor) > LARGEST_IN_FLOAT32).any())
 
 
 class Probe(internals.DispatchMode, AroundAFunction):
@@ -129,7 +140,7 @@ class Probe(internals.DispatchMode, AroundAFunction):
         if torch.Tag.pointwise in op.tags or internals.name_of(op) in ("_to_copy", "copy_", "cat", "stack"):
             for tensor in (tensor for tensor in inputs if tensor.dtype in INTEGERS and tensor.numel()):
                 self.traits.casts_integers = True
-                self.traits.rounds_integers |= bool(tensor.abs().max() > LARGEST_IN_FLOAT32)
+                self.traits.rounds_integers |= has_large_integers(tensor)
 
     def note_hidden_derivative(self, construct: str, tensor: Tensor) -> None:
         if not (tensor.is_floating_point() or tensor.is_complex()):
@@ -167,8 +178,8 @@ class Probe(internals.DispatchMode, AroundAFunction):
             changed = written or tensors_in((result,))
 
         self._alive.append((inputs, result))
-        if source is Source.UNKNOWN and self.dtype == torch.float64:
-            self.traits.narrows |= any(tensor.dtype in (torch.float32, *_HALVES) for tensor in changed)
+        if source is Source.UNKNOWN and changed and changed[0].is_floating_point():
+            self._note_result(op, args, kwargs, changed[0].dtype)
         if changed and changed[0].dtype == torch.float32:
             self._note_integers(op, inputs)
         if op is _DETACH and source is not Source.SHARED:
@@ -177,6 +188,13 @@ class Probe(internals.DispatchMode, AroundAFunction):
             self._own.add(storage)
             self._sources[storage] = source
         return result
+
+    def _note_result(self, op: OpOverload, args: tuple[Any, ...], kwargs: dict[str, Any], dtype: torch.dtype) -> None:
+        """Of an operation that computes floats from x."""
+        if dtype != self.dtype and torch.finfo(dtype).eps > torch.finfo(self.traits.narrows_to or self.dtype).eps:
+            self.traits.narrows_to = dtype
+        if torch.is_grad_enabled() and lacks_derivative(op, args, kwargs):
+            self.traits.without_derivative = self.traits.without_derivative or internals.name_of(op)
 
     def _note_inputs(self, op: OpOverload, inputs: list[Tensor]) -> Source:
         """Returns what they depend on."""
@@ -258,16 +276,15 @@ class _PythonCalls(TorchFunctionMode, AroundAFunction):
     ) -> Any:
         kwargs = kwargs or {}
         name = getattr(func, "__name__", "")
-        if name == "__deepcopy__":  # it copies storages behind the dispatcher's back
-            return args[0].detach().clone()
+        self._probe.traits.needs_replacements |= func in REPLACEMENTS
+        if name == "__deepcopy__":
+            return REPLACEMENTS[func](*args)
         if name in _READERS:
             self._probe.note_read(_READERS[name], args[:1])
         elif name in _CONSTRUCTORS:
             listed = tensors_in(v for v in (*args, *kwargs.values()) if isinstance(v, _SEQUENCES))
             if listed:
                 self._probe.note_read("torch.tensor([...]) of tensors, in place of torch.stack", listed)
-        elif name == "cdist":
-            self._probe.traits.uses_cdist = True
         elif name in ("register_hook", "detach_"):
             self._probe.note_hidden_derivative(name, args[0])
         if name != "__get__" and any(map(Tensor.is_inference, tensors_in((*args, *kwargs.values())))):

@@ -21,23 +21,25 @@ class Disagreement(RuntimeError):
         super().__init__("it gives other numbers than plain autograd")
 
 
-class Fallback(Generic[W]):
+class Alternatives(Generic[W]):
     """`ways` are in order of speed. The last one's error is the caller's."""
 
     def __init__(self, ways: Iterable[W]) -> None:
         self._ways = list(ways)
-        self.errors: list[Exception] = []  # of the ways that were given up
+        self.current = self._ways[0]  # the one that was tried last
+        self.last_error: Exception | None = None  # for which one was given up
 
-    @property
-    def current(self) -> W:
-        return self._ways[len(self.errors)]
-
-    def run(self, attempt: Callable[[W], T]) -> T:
+    def run(self, attempt: Callable[[W], T], usable: Callable[[W], bool] = lambda way: True) -> T:
+        """The last way must be `usable`."""
         while True:
+            way = self.current = next(filter(usable, self._ways))
             try:
-                return attempt(self.current)
+                return attempt(way)
             except (RuntimeError, *DOMAIN_ERRORS) as error:
                 is_final = isinstance(error, ResidualError) and not isinstance(error, UnderVmap)
-                if is_final or len(self.errors) + 1 == len(self._ways):
+                if is_final or way is self._ways[-1]:
                     raise
-                self.errors.append(error.with_traceback(None))
+                self._ways, self.last_error = (
+                    [other for other in self._ways if other is not way],
+                    error.with_traceback(None),
+                )
