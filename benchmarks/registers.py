@@ -13,7 +13,7 @@ import triton
 from triton.backends.nvidia.compiler import get_ptxas
 
 from torchnls.fused.solver.implicit import Request
-from torchnls.fused.solver.iteration import Recipe
+from torchnls.fused.solver.iteration import MethodSpec
 from torchnls.fused.triton.blocks import backward_for
 from torchnls.fused.triton.jit import Kernel
 from torchnls.fused.triton.sub_batches import solver_for
@@ -57,7 +57,7 @@ def kernels(workload: Workload) -> tuple[Kernel, Kernel]:
     """The solve with the default method, and the backward to the first of the data."""
     rule, settings = LevenbergMarquardt()._rule()
     request = Request(True, (("data0", workload.data[0][0].size),))
-    solver = solver_for(linearised(workload), Recipe(rule, len(settings), None), pauses=False)
+    solver = solver_for(linearised(workload), MethodSpec(rule, len(settings), None), pauses=False)
     return solver.kernel, backward_for(linearised(workload, with_cost=True), request, alone=False).kernel
 
 

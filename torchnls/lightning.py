@@ -25,7 +25,7 @@ else:
 __all__ = ["SolverStatistics"]
 
 
-class _Tap(Monitor):
+class _Forwarder(Monitor):
     """Collects the outcomes of one layer or optimizer."""
 
     def __init__(self, trace: TensorBoardLogger | None) -> None:
@@ -56,7 +56,7 @@ class SolverStatistics(Callback):
     def __init__(self, trace_every: int | None = None) -> None:
         check_count("trace_every", trace_every)
         self.trace_every = trace_every
-        self._taps: dict[str, _Tap] = {}
+        self._forwarders: dict[str, _Forwarder] = {}
 
     def _solvers(self, trainer: Any, module: Any) -> Iterator[tuple[str, Any]]:
         yield from ((name, layer) for name, layer in module.named_modules() if isinstance(layer, _Layer))
@@ -68,9 +68,9 @@ class SolverStatistics(Callback):
         """For one batch only, so that a model that is saved between batches holds nothing of ours."""
         due = trainer.training and self.trace_every and trainer.global_step % self.trace_every == 0
         for name, solver in self._solvers(trainer, pl_module):
-            if name not in self._taps:
-                self._taps[name] = _Tap(self._trace(trainer, name))
-            tap = self._taps[name]
+            if name not in self._forwarders:
+                self._forwarders[name] = _Forwarder(self._trace(trainer, name))
+            tap = self._forwarders[name]
             tap.outcomes, tap.tracing = [], bool(due and tap.trace)
             solver._monitors = (tap,)
 
@@ -89,7 +89,7 @@ class SolverStatistics(Callback):
     def _log(self, trainer: Any, pl_module: Any, *_: Any, **__: Any) -> None:
         self._detach(trainer, pl_module)
         stage = "train" if trainer.training else "test" if trainer.testing else "val"
-        for name, tap in self._taps.items():
+        for name, tap in self._forwarders.items():
             if outcomes := tap.outcomes:
                 values = {f"{stage}/{name}/{key}": value for key, value in summary(outcomes).items()}
                 problems = sum(outcome.failed.numel() for outcome in outcomes)
@@ -99,7 +99,7 @@ class SolverStatistics(Callback):
             tap.outcomes = []
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        self._taps = {}
+        self._forwarders = {}
 
     on_train_batch_start = on_validation_batch_start = on_test_batch_start = _attach
     on_train_batch_end = on_validation_batch_end = on_test_batch_end = _log

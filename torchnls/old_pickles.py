@@ -46,7 +46,7 @@ def _module(name: str) -> ModuleType:
     return importlib.import_module(f".{name}", __package__)
 
 
-class _Alias(ModuleType):
+class _MovedModule(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):  # tools that go through sys.modules shall not set off imports
             raise AttributeError(name)
@@ -55,7 +55,7 @@ class _Alias(ModuleType):
 
 def register() -> None:
     for old in _MOVED:
-        sys.modules[f"{__package__}.{old}"] = _Alias(f"{__package__}.{old}")
+        sys.modules[f"{__package__}.{old}"] = _MovedModule(f"{__package__}.{old}")
     # `weights_only=True` goes by name, and a class that the user allows now has its new one.
     for old, (new, *names) in _PLAIN_DATA.items():
         classes = [(getattr(_module(new), name), f"{__package__}.{old}.{name}") for name in names]

@@ -1,8 +1,10 @@
 """Inputs, options, the Solution, the layer and callbacks."""
 
 import copy
+import dataclasses
 import math
 import pickle
+import typing
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from torch import nn
 from torch.utils import _pytree as pytree
 
 from torchnls import Armijo, LeastSquaresLayer, LevenbergMarquardt, Solution, Status, least_squares
+from torchnls.api import options as option_types
 
 from ..support.helpers import F32, F64, close, decay, decays, rosenbrock, tensor
 
@@ -235,3 +238,19 @@ def test_the_callback_can_stop(engine):
     ] and solution.iterations.tolist() == [3, 0]
     with pytest.raises(ValueError, match=r"\.all\(\)"):
         least_squares(rosenbrock, starts, in_dims=0, engine=engine, callback=lambda it: it.cost < 1)
+
+
+def test_the_annotations_list_the_names_that_are_taken():
+    annotations = option_types.SquaresMethodName, option_types.MinimiserName, option_types.RootMethodName
+    for annotation, methods in zip(annotations, option_types._METHODS.values(), strict=True):
+        assert set(typing.get_args(annotation)) - {"auto"} == set(methods)
+
+
+def test_every_option_enters_the_key_of_a_launch_plan():
+    given = option_types.Options.among(
+        "least_squares", {"method": "lm", "jacobian": "auto", "backward": "implicit", "engine": "auto"}
+    )
+    for field in dataclasses.fields(given):
+        other = copy.copy(given)
+        object.__setattr__(other, field.name, "another")
+        assert other.key != given.key, field.name

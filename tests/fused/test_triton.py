@@ -13,7 +13,7 @@ from torchnls.fused import ir
 from torchnls.fused.inputs import Inputs
 from torchnls.fused.program import Program
 from torchnls.fused.solver.jacobian import linearise
-from torchnls.methods.status import NEEDS_CARE
+from torchnls.methods.status import FALLBACK
 from torchnls.problem.problem import Problem
 from torchnls.trace.first_call import try_out
 from torchnls.trace.record import Recorder
@@ -208,7 +208,7 @@ def rows_by_triton(device, fn, x, *args):
     problem, recorder = try_out(lambda dtype: Problem(fn, x, args, 0, dtype), Recorder)
     problem.weigh()
     inputs, program = Inputs(problem, recorder.recording()), Program(for_a_cpu=False)
-    linear = linearise(inputs.blueprint)
+    linear = linearise(inputs.kernel_spec)
     n, m, start, out = linear.n, linear.residuals, ir.external("x", linear.dtype), ir.external("out", linear.dtype)
     for place in each_block(program):
         bind_data(program, linear.lowered, place.clamped)
@@ -286,10 +286,10 @@ def every_feature(p, t, y, index):
 
 
 @pytest.mark.ahead_of_time
-@pytest.mark.parametrize(("kind", "capability"), [("options", 80), ("careful", 90), ("minimum", 80), ("wide", 90)])
+@pytest.mark.parametrize(("kind", "capability"), [("options", 80), ("fallback", 90), ("minimum", 80), ("wide", 90)])
 def test_every_kind_of_kernel_compiles(kind, capability, monkeypatch):
     """Each launch compiles for the GPU, and then only sets the status that leads to the next kind of launch."""
-    statuses, cubins = [NEEDS_CARE] * (kind == "careful"), []
+    statuses, cubins = [FALLBACK] * (kind == "fallback"), []
 
     def launch(kernel, memory, *_):
         stages = kernel.compiled_for(capability).asm
@@ -300,7 +300,7 @@ def test_every_kind_of_kernel_compiles(kind, capability, monkeypatch):
 
     monkeypatch.setattr("torchnls.fused.triton.jit.Kernel.__call__", launch)
     p0, t, y = (value.requires_grad_() for value in decays(2))
-    options = {"in_dims": 0, "engine": "fused", "callback": (lambda iterate: None) if kind == "careful" else None}
+    options = {"in_dims": 0, "engine": "fused", "callback": (lambda iterate: None) if kind == "fallback" else None}
     with as_if_on_a_gpu(), only_the_kernel():
         if kind == "minimum":
             solution = minimize(lambda x, y: (x * y[:3]).cosh().sum(), y[:, :3], y, manifold=Sphere, **options)
@@ -310,4 +310,4 @@ def test_every_kind_of_kernel_compiles(kind, capability, monkeypatch):
         else:
             solution = least_squares(lambda p, y: decay(p, t, y)[: 1 if kind == "wide" else None], p0, y, **options)
         solution.x.sum().backward()
-    assert len(cubins) == 2 + (kind == "careful") and all(cubin.startswith(b"\x7fELF") for cubin in cubins)
+    assert len(cubins) == 2 + (kind == "fallback") and all(cubin.startswith(b"\x7fELF") for cubin in cubins)

@@ -52,7 +52,7 @@ def compiled_jacobian(fn, x, *args, in_dims=0):
     problem, recorder = try_out(lambda dtype: Problem(fn, x, args, in_dims, dtype), Recorder)
     problem.weigh(mask=None, weights=None, information=None, loss=None)
     inputs = Inputs(problem, recorder.recording())
-    linear = linearise(inputs.blueprint)
+    linear = linearise(inputs.kernel_spec)
     lowered = linear.lowered
     n, m, width = linear.n, linear.residuals, lanes_for(linear.dtype)
     start, out = (ir.external(name, linear.dtype) for name in ("x", "out"))

@@ -40,7 +40,7 @@ def conjugate_gradient(
         preconditioner: An approximate *inverse* of A: a matrix, its diagonal (shaped like `b`, or `(n,)`), or
             a function.
         x0: The start. Default zero.
-        tol: Stop when the residual is this share of b. Default 1e-12 in float64, 1e-6 in float32.
+        tol: Stop when the residual is this fraction of b. Default 1e-12 in float64, 1e-6 in float32.
         max_iter: The most products. Default 10n + 100, with a warning if they do not suffice.
 
     A system that turns out not to be positive definite gives NaN, with a warning.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -20,9 +20,10 @@ from ..runtime.errors import CallError, first_index, warn
 from ..runtime.tracing import traced_as_one_node
 from ..trace.probe import Probe
 from .functions import least_squares
+from .options import EngineName
 from .solution import Solution
 
-_METHODS = {"lm": "lm", "trf": "lm", "dogbox": "dogleg", "gn": "gn", "dogleg": "dogleg"}
+_METHODS: dict[str, Any] = {"lm": "lm", "trf": "lm", "dogbox": "dogleg", "gn": "gn", "dogleg": "dogleg"}
 _LOSSES = {"linear": None, "huber": Huber, "soft_l1": SoftL1, "cauchy": Cauchy}
 _NOT_TORCH = (
     "The model computes outside torch ({how}), so it cannot be differentiated. Replace NumPy and math "
@@ -46,7 +47,7 @@ def curve_fit(
     jac: Callable[..., Tensor] | str | None = None,
     *,
     full_output: bool = False,
-    nan_policy: str | None = None,
+    nan_policy: Literal["raise", "omit"] | None = None,
     maxfev: int | None = None,
     max_nfev: int | None = None,
     ftol: float | None = None,
@@ -54,7 +55,7 @@ def curve_fit(
     gtol: float | None = None,
     loss: Any = None,
     f_scale: float = 1.0,
-    engine: str = "auto",
+    engine: EngineName = "auto",
 ) -> tuple[Any, ...]:
     """Fit `model(xdata, *params)` to `ydata`, as `scipy.optimize.curve_fit` does. Returns `(popt, pcov)`.
 
@@ -91,7 +92,7 @@ def curve_fit(
     x, y, start, deviations = _tensors(xdata=xdata, ydata=ydata, p0=p0, sigma=sigma)
     if not isinstance(y, Tensor) or y.ndim == 0 or y.shape[-1] == 0:
         raise ValueError("ydata must be an array of shape (..., m), with at least one point.")
-    batch = _Batch(y.shape[:-1])
+    batch = _Curves(y.shape[:-1])
     lower, upper = _limits(bounds, y)
     start = _default_start(model, lower, upper) if start is None else torch.atleast_1d(start)
     own_x = _is_batched(model, x, y, start.reshape(-1, start.shape[-1])[0])
@@ -141,7 +142,7 @@ def curve_fit(
     return popt, pcov, info, message, batch.restored(torch.where(solution.success, 1, 5))
 
 
-class _Batch:
+class _Curves:
     """The leading axes of `ydata`, which the solver sees as one."""
 
     def __init__(self, shape: torch.Size) -> None:
@@ -279,7 +280,7 @@ def _present(x: Any, y: Tensor, own_x: bool, nan_policy: str | None, check_finit
 
 
 def _weighting(
-    sigma: Tensor | None, y: Tensor, present: Tensor | None, batch: _Batch
+    sigma: Tensor | None, y: Tensor, present: Tensor | None, batch: _Curves
 ) -> tuple[dict[str, Any], Callable[[Tensor], Tensor]]:
     """The options for `least_squares` or `deviations` to divide by, and a function that weighs r as they do."""
     m = y.shape[-1]

@@ -26,14 +26,14 @@ from ..trace.record import Recording
 from .options import Options
 
 
-class Run(NamedTuple):
+class Solved(NamedTuple):
     goal: Goal
     progress: Progress
     eager_reason: str | None  # None if the engine was the fused one
     plan: LaunchPlan | None
 
 
-def run(evaluator: Evaluator, observed: Observed, options: Options) -> Run:
+def run(evaluator: Evaluator, observed: Observed, options: Options) -> Solved:
     recording, plans = observed.recording, observed.plans
     key = plan = None
     if isinstance(recording, Recording):
@@ -50,11 +50,11 @@ def run(evaluator: Evaluator, observed: Observed, options: Options) -> Run:
     if key and not (reason or evaluator.cuts):
         plan = plan or plans.by_key.put(key, LaunchPlan(goal.method, goal.limits, at_start(progress.x)[1:4]))
         if options.callback is None:
-            plan.solve = plan.solve or driver.cohorts[0].planned_launch()
-    return Run(goal, progress, reason, plan)
+            plan.solve = plan.solve or driver.sub_batches[0].planned_launch()
+    return Solved(goal, progress, reason, plan)
 
 
-def _follow_plan(plan: LaunchPlan, evaluator: Evaluator, recording: Recording, options: Options) -> Run | None:
+def _follow_plan(plan: LaunchPlan, evaluator: Evaluator, recording: Recording, options: Options) -> Solved | None:
     """None if the plan's launch does not describe this call's memory."""
     problem = evaluator.problem
     if not (plan.solve and are_plain(own := own_tensors(problem))):
@@ -65,7 +65,7 @@ def _follow_plan(plan: LaunchPlan, evaluator: Evaluator, recording: Recording, o
     if plan.solve(addresses_of((x, cost, status, iterations, *recording.shared, *own))):
         with without_derivatives(), _kernel_failures():
             goal.driver(_fused_engine(goal, recording), progress).follow_up(None)
-    return Run(goal, progress, None, plan)
+    return Solved(goal, progress, None, plan)
 
 
 @contextlib.contextmanager

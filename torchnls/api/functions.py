@@ -8,10 +8,10 @@ from typing import Any
 from ..driver.callbacks import Callback
 from ..eager.evaluator import JacobianOption
 from ..gradients.unroll import Truncated
-from ..methods.line_search import LineSearch
+from ..methods.line_search import LineSearch, LineSearchName
 from ..methods.step_rule import Method
 from ..runtime.entry import entry_point
-from .options import Options
+from .options import BackwardName, EngineName, MinimiserName, Options, RootMethodName, SquaresMethodName
 from .solution import Solution
 from .solve import solve
 
@@ -22,8 +22,8 @@ def least_squares(
     x0: Any,
     *args: Any,
     in_dims: Any = None,
-    method: str | Method = "lm",
-    line_search: str | LineSearch | None = None,
+    method: SquaresMethodName | Method = "lm",
+    line_search: LineSearchName | LineSearch | None = None,
     max_iter: int | None = None,
     ftol: float | None = None,
     xtol: float | None = None,
@@ -36,8 +36,8 @@ def least_squares(
     equality: Callable[..., Any] | None = None,
     manifold: Any = None,
     jacobian: JacobianOption = "auto",
-    backward: str | Truncated = "implicit",
-    engine: str = "auto",
+    backward: BackwardName | Truncated = "implicit",
+    engine: EngineName = "auto",
     callback: Callback | None = None,
     distributed: Any = False,
 ) -> Solution:
@@ -51,8 +51,8 @@ def least_squares(
         method: `"lm"`, `"gn"`, `"dogleg"`, or a `LevenbergMarquardt`, `GaussNewton` or `Dogleg`.
         line_search: For `"gn"`, as in `minimize`. Default `"armijo"`.
         max_iter: The most steps to try for each problem. Default 1000.
-        ftol: Stop when the cost falls by less than this share. Default 1e-6 in float32, off in float64.
-        xtol: Stop when each unknown moves by less than this share. Default 1e-6, or 1e-11 in float64.
+        ftol: Stop when the cost falls by less than this fraction. Default 1e-6 in float32, off in float64.
+        xtol: Stop when each unknown moves by less than this fraction. Default 1e-6, or 1e-11 in float64.
         gtol: Stop when the cosine between r and each column of J is below this. Defaults as `xtol`.
         weights: w = 1/σ² in ½ Σ w r². Broadcasts to the batched residual, as does `mask`.
         mask: False where an entry of the residual does not exist. Its data may be NaN.
@@ -84,8 +84,8 @@ def minimize(
     x0: Any,
     *args: Any,
     in_dims: Any = None,
-    method: str | Method = "auto",
-    line_search: str | LineSearch | None = None,
+    method: MinimiserName | Method = "auto",
+    line_search: LineSearchName | LineSearch | None = None,
     max_iter: int | None = None,
     ftol: float | None = None,
     xtol: float | None = None,
@@ -94,8 +94,8 @@ def minimize(
     equality: Callable[..., Any] | None = None,
     manifold: Any = None,
     jacobian: JacobianOption = "auto",
-    backward: str | Truncated = "implicit",
-    engine: str = "auto",
+    backward: BackwardName | Truncated = "implicit",
+    engine: EngineName = "auto",
     callback: Callback | None = None,
 ) -> Solution:
     """Find a local minimum of the smooth scalar `f(x, *args)`, for one problem or a batch.
@@ -108,9 +108,9 @@ def minimize(
             `"newton-cg"`, `"bfgs"`, `"cg"`, `"gd"`, `"bb"`, or an object such as `LBFGS(history=30)`.
         line_search: `"fixed"`, `"armijo"`, `"strong_wolfe"`, `"hager_zhang"`, `"exact"`, or an object.
         max_iter: Default 1000 for Newton's methods, and 10,000 for the others.
-        ftol: Stop when f falls by less than this share of itself. Off by default.
-        xtol: Stop when the way left is less than this share of x. Default 1e-6, or 1e-11 in float64.
-        gtol: Stop when the gradient is less than this share of the first. Off by default.
+        ftol: Stop when f falls by less than this fraction of itself. Off by default.
+        xtol: Stop when the way left is less than this fraction of x. Default 1e-6, or 1e-11 in float64.
+        gtol: Stop when the gradient is less than this fraction of the first. Off by default.
         jacobian: `"auto"`, `"loop"`, or a function with the signature of `f` that returns the gradient.
         backward: `"implicit"`, `"unroll"` or `Truncated(steps)`.
     """
@@ -123,8 +123,8 @@ def root(
     x0: Any,
     *args: Any,
     in_dims: Any = None,
-    method: str | Method = "auto",
-    line_search: str | LineSearch | None = None,
+    method: RootMethodName | Method = "auto",
+    line_search: LineSearchName | LineSearch | None = None,
     max_iter: int | None = None,
     ftol: float | None = None,
     xtol: float | None = None,
@@ -132,8 +132,8 @@ def root(
     bounds: tuple[Any, Any] | None = None,
     manifold: Any = None,
     jacobian: JacobianOption = "auto",
-    backward: str | Truncated = "implicit",
-    engine: str = "auto",
+    backward: BackwardName | Truncated = "implicit",
+    engine: EngineName = "auto",
     callback: Callback | None = None,
 ) -> Solution:
     """Solve `f(x, *args) = 0`, for one problem or a batch. A minimum of ‖f‖ that is no root is `STALLED`.
@@ -144,7 +144,7 @@ def root(
         f: A function of *one* problem. It may return more or fewer numbers than there are unknowns.
         method: `"newton"` is Newton–Raphson with a line search, by the pseudoinverse where J is not square.
             `"newton-krylov"` forms no matrix. `"auto"` takes that beyond 256 unknowns. Or `"lm"`, `"dogleg"`.
-        ftol: Count ‖f‖ as zero once it is less than this share of the first. Off by default.
-        xtol: Stop when the Newton step is less than this share of x. Default 1e-6, or 1e-11 in float64.
+        ftol: Count ‖f‖ as zero once it is less than this fraction of the first. Off by default.
+        xtol: Stop when the Newton step is less than this fraction of x. Default 1e-6, or 1e-11 in float64.
     """
     return solve(f, x0, args, Options.among("root", locals()))

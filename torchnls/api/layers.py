@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from ..driver.callbacks import Callback, Monitor, listed
 from ..eager.evaluator import JacobianOption
 from ..gradients.unroll import Truncated
-from ..methods.line_search import LineSearch
+from ..methods.line_search import LineSearch, LineSearchName
 from ..methods.step_rule import Method
 from ..runtime.entry import entry_point
 from ..runtime.internals import pytree
-from .options import Options
+from .options import BackwardName, EngineName, MinimiserName, Options, RootMethodName, SquaresMethodName
 from .solution import Solution
 from .solve import check_function, solve
 
@@ -117,8 +117,8 @@ class LeastSquaresLayer(_Layer):
         residual: Callable[..., Any],
         *,
         in_dims: Any = 0,
-        method: str | Method = "lm",
-        line_search: str | LineSearch | None = None,
+        method: SquaresMethodName | Method = "lm",
+        line_search: LineSearchName | LineSearch | None = None,
         max_iter: int | None = None,
         ftol: float | None = None,
         xtol: float | None = None,
@@ -131,8 +131,8 @@ class LeastSquaresLayer(_Layer):
         equality: Callable[..., Any] | None = None,
         manifold: Any = None,
         jacobian: JacobianOption = "auto",
-        backward: str | Truncated = "implicit",
-        engine: str = "auto",
+        backward: BackwardName | Truncated = "implicit",
+        engine: EngineName = "auto",
         callback: Callback | None = None,
         distributed: Any = False,
     ) -> None:
@@ -161,8 +161,8 @@ class MinimizeLayer(_Layer):
         f: Callable[..., Any],
         *,
         in_dims: Any = 0,
-        method: str | Method = "auto",
-        line_search: str | LineSearch | None = None,
+        method: MinimiserName | Method = "auto",
+        line_search: LineSearchName | LineSearch | None = None,
         max_iter: int | None = None,
         ftol: float | None = None,
         xtol: float | None = None,
@@ -171,8 +171,8 @@ class MinimizeLayer(_Layer):
         equality: Callable[..., Any] | None = None,
         manifold: Any = None,
         jacobian: JacobianOption = "auto",
-        backward: str | Truncated = "implicit",
-        engine: str = "auto",
+        backward: BackwardName | Truncated = "implicit",
+        engine: EngineName = "auto",
         callback: Callback | None = None,
     ) -> None:
         super().__init__("f", f, Options.among("minimize", locals()))
@@ -191,8 +191,8 @@ class RootLayer(_Layer):
         f: Callable[..., Any],
         *,
         in_dims: Any = 0,
-        method: str | Method = "auto",
-        line_search: str | LineSearch | None = None,
+        method: RootMethodName | Method = "auto",
+        line_search: LineSearchName | LineSearch | None = None,
         max_iter: int | None = None,
         ftol: float | None = None,
         xtol: float | None = None,
@@ -200,8 +200,8 @@ class RootLayer(_Layer):
         bounds: tuple[Any, Any] | None = None,
         manifold: Any = None,
         jacobian: JacobianOption = "auto",
-        backward: str | Truncated = "implicit",
-        engine: str = "auto",
+        backward: BackwardName | Truncated = "implicit",
+        engine: EngineName = "auto",
         callback: Callback | None = None,
     ) -> None:
         super().__init__("f", f, Options.among("root", locals()))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import torch
 
@@ -18,7 +18,7 @@ from ..gradients.unroll import Truncated
 from ..methods.least_squares.dogleg import Dogleg
 from ..methods.least_squares.gauss_newton import GaussNewton
 from ..methods.least_squares.levenberg_marquardt import LevenbergMarquardt
-from ..methods.line_search import LINE_SEARCHES, LineSearch
+from ..methods.line_search import LINE_SEARCHES, LineSearch, LineSearchName
 from ..methods.minimize.bfgs import BFGS
 from ..methods.minimize.first_order import BarzilaiBorwein, GradientDescent, NonlinearCG
 from ..methods.minimize.lbfgs import LBFGS
@@ -31,6 +31,12 @@ from ..problem.bounds import check_pair
 from ..problem.losses import check_loss
 from ..problem.problem import Restrictions
 from ..problem.signature import are_plain_axes, check_in_dims
+
+SquaresMethodName = Literal["lm", "gn", "dogleg"]
+MinimiserName = Literal["auto", "newton", "trust-newton", "newton-cg", "bfgs", "lbfgs", "cg", "gd", "bb"]
+RootMethodName = Literal["auto", "newton", "lm", "dogleg", "newton-krylov"]
+EngineName = Literal["auto", "eager", "fused"]
+BackwardName = Literal["implicit", "gauss_newton", "unroll"]
 
 _MINIMISERS = (Newton, TrustNewton, NewtonCG, BFGS, LBFGS, NonlinearCG, GradientDescent, BarzilaiBorwein)
 _METHODS: dict[Kind, dict[str, Any]] = {
@@ -59,8 +65,8 @@ _BY_PRESENCE = {"by_presence": True}
 class Options:
     kind: Kind
     in_dims: Any = field(metadata=_BY_PRESENCE)
-    method: str | Method
-    line_search: str | LineSearch | None
+    method: SquaresMethodName | MinimiserName | RootMethodName | Method
+    line_search: LineSearchName | LineSearch | None
     max_iter: int | None
     ftol: float | None
     xtol: float | None
@@ -73,8 +79,8 @@ class Options:
     equality: Callable[..., Any] | None
     manifold: Any = field(metadata=_BY_PRESENCE)
     jacobian: JacobianOption
-    backward: str | Truncated
-    engine: str
+    backward: BackwardName | Truncated
+    engine: EngineName
     callback: Callback | None = field(metadata=_BY_PRESENCE)
     distributed: Any = None
 
@@ -106,7 +112,7 @@ class Options:
             check_pair(self.bounds)
         if self.equality is not None and not callable(self.equality):
             raise TypeError(f"equality must be a function of (x, *args); got {self.equality!r}.")
-        check_choice("engine", self.engine, ("auto", "eager", "fused"))
+        check_choice("engine", self.engine, get_args(EngineName))
         listed(self.callback)
         if self.distributed and (self.equality is not None or self.backward not in ("implicit", "gauss_newton")):
             raise ValueError('distributed= takes no equality, and only backward="implicit" or "gauss_newton".')

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -52,7 +52,7 @@ class Solution:
     cost: Tensor
     status: Tensor
     iterations: Tensor
-    engine: str
+    engine: Literal["eager", "fused"]
     engine_reason: str | None = None
     method: str | None = None
     _origin: Origin = Origin()  # noqa: RUF009

@@ -13,7 +13,7 @@ from ..runtime.wrappers import change_of
 OnBackward = Callable[[Tensor], Tensor | None]
 
 
-class _Gate(torch.autograd.Function):
+class _BackwardHook(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
@@ -34,21 +34,21 @@ class _Gate(torch.autograd.Function):
         return ctx.on_tangent(tangent) if ctx.on_tangent else tangent
 
 
-def gate(value: Tensor, on_backward: OnBackward) -> Tensor:
+def backward_hook(value: Tensor, on_backward: OnBackward) -> Tensor:
     """`value`, whose gradient is replaced by `on_backward(gradient)`."""
-    return _Gate.apply(value, on_backward, None)
+    return _BackwardHook.apply(value, on_backward, None)
 
 
 def failing(value: Tensor, message: str) -> Tensor:
     def fail(gradient: Tensor) -> Tensor:
         raise RuntimeError(message)
 
-    return _Gate.apply(value, fail, fail)
+    return _BackwardHook.apply(value, fail, fail)
 
 
 def first_order_only(value: Tensor, message: str) -> Tensor:
     """`value`, whose gradient raises if it is differentiated."""
-    return gate(value, lambda gradient: failing(gradient + change_of(value), message))
+    return backward_hook(value, lambda gradient: failing(gradient + change_of(value), message))
 
 
 def for_second_order(value: Tensor) -> Tensor:
@@ -58,9 +58,9 @@ def for_second_order(value: Tensor) -> Tensor:
     def first(gradient: Tensor) -> Tensor | None:
         nonlocal differentiated_again
         differentiated_again |= torch.is_grad_enabled()
-        return gate(gradient, second) if differentiated_again else None
+        return backward_hook(gradient, second) if differentiated_again else None
 
     def second(gradient: Tensor) -> Tensor:
         return failing(gradient, "The implicit backward gives first and second derivatives, but no third.")
 
-    return gate(value, first)
+    return backward_hook(value, first)

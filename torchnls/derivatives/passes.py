@@ -53,7 +53,7 @@ _kept_generic = functools.lru_cache(maxsize=64)(_generic)
 
 
 def tolerance(dtype: torch.dtype) -> float:
-    """Two right ways to a derivative agree to this share. A wrong one misses by about the derivative's size."""
+    """Two right ways to a derivative agree to this fraction. A wrong one misses by about the derivative's size."""
     return max(thresholds.AGREEMENT(torch.finfo(dtype).eps), 1e-7)
 
 
@@ -65,10 +65,10 @@ def size_of_terms(weights: Tensor, matrix: Tensor) -> Tensor:
 
 def verify(jacobian: Tensor, weights: Tensor, product: Tensor) -> None:
     """Raise unless one problem's Jacobian gives the `product` that a plain backward pass has for these `weights`."""
-    found, share = weights @ jacobian, tolerance(product.dtype)
+    found, fraction = weights @ jacobian, tolerance(product.dtype)
     if (
-        not torch.allclose(found, product, share, 0)
-        and ((found - product).abs() > share * size_of_terms(weights, jacobian)).any()
+        not torch.allclose(found, product, fraction, 0)
+        and ((found - product).abs() > fraction * size_of_terms(weights, jacobian)).any()
     ):
         raise Disagreement
 

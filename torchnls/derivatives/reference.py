@@ -98,11 +98,11 @@ class Reference:
         )
         if ahead is None or behind is None:
             return False
-        shares = {
-            k: _confirmed_share(tolerance(dtype), products[k], sizes[k], expected[k], ahead[k], behind[k])
+        fractions = {
+            k: _confirmed_fraction(tolerance(dtype), products[k], sizes[k], expected[k], ahead[k], behind[k])
             for k in compared
         }
-        return all(share < 0.1 for k, share in shares.items() if k >= self._order)
+        return all(fraction < 0.1 for k, fraction in fractions.items() if k >= self._order)
 
     def _expected(
         self, one: Sequence[Tensor], weights: Tensor, direction: Tensor, further: Sequence[int]
@@ -142,19 +142,21 @@ def _telling_rows(values: Tensor, turn: int) -> Iterator[int]:
         yield next((k for k in near if values[k].isfinite().any() and not torch.equal(values[k], values[0])), start)
 
 
-def _nudged(value: Tensor, share: float) -> Tensor:
+def _nudged(value: Tensor, fraction: float) -> Tensor:
     return (
-        value * (1 + share * (generic(value.real) - 1.5)) if value.is_floating_point() or value.is_complex() else value
+        value * (1 + fraction * (generic(value.real) - 1.5))
+        if value.is_floating_point() or value.is_complex()
+        else value
     )
 
 
-def _confirmed_share(share: float, product: Tensor, size: Tensor, expected: Tensor, *nearby: Tensor) -> float:
-    """The share of its size to which a product can be confirmed, given the noise that `nearby` shows; or raise."""
+def _confirmed_fraction(fraction: float, product: Tensor, size: Tensor, expected: Tensor, *nearby: Tensor) -> float:
+    """The fraction of its size to which a product can be confirmed, given the noise that `nearby` shows; or raise."""
     if not expected.numel():
-        return share
+        return fraction
     noise = torch.stack([(value - expected).abs() for value in nearby]).amax(0).nan_to_num(0.0, 0.0)
     size = torch.maximum(size, noise if size.ndim else noise.max())
-    share += _NOISE_MARGIN * float((noise / size).nan_to_num(0.0).max())
-    if ((product - expected).abs() > share * size).any():
+    fraction += _NOISE_MARGIN * float((noise / size).nan_to_num(0.0).max())
+    if ((product - expected).abs() > fraction * size).any():
         raise Disagreement
-    return share
+    return fraction

@@ -25,7 +25,7 @@ from .passes import generic, tolerance, vjp
 
 AtStep = Callable[[Tensor], Tensor]  # a function of one problem, at a step from its x
 
-_SMALLEST_FAULT = 1e-3  # as a share. The derivative of an adaptive integrator before the Function is off by less
+_SMALLEST_FAULT = 1e-3  # as a fraction. The derivative of an adaptive integrator before the Function is off by less
 _SHRINKINGS = (1.0, 1 / 30, 1 / 1000)  # of the step of a finite difference, until that resolves the change
 
 
@@ -60,10 +60,10 @@ def silent_fault(fn: AtStep, step: Tensor, inputs: Sequence[Tensor], name: str) 
     reason, eps = f"the backward of {name} cannot be differentiated again", torch.finfo(step.dtype).eps
     variable, graph, edges = _run(fn, 0 * step, name)
     cotangents = [as_variable(generic(value)) for value in _cotangents(graph, edges)]
-    here = _pulled(edges, [variable, *inputs], cotangents, graph=True)
+    here = _vjps(edges, [variable, *inputs], cotangents, graph=True)
     with torch.enable_grad():
         slope = (here[0] * step).sum()
-    claimed = _pulled([slope] * slope.requires_grad, [variable, *inputs, *cotangents], None, graph=False)
+    claimed = _vjps([slope] * slope.requires_grad, [variable, *inputs, *cotangents], None, graph=False)
     # A VJP is linear in its cotangents, so by Euler's theorem its derivative by those gives it back.
     again = sum((a * b.conj()).real.sum() for a, b in zip(claimed[len(here) :], cotangents, strict=True))
     if abs(again - slope) > thresholds.ROUGH_AGREEMENT(eps) * (here[0] * step).abs().sum():
@@ -74,14 +74,14 @@ def silent_fault(fn: AtStep, step: Tensor, inputs: Sequence[Tensor], name: str) 
 
     def at(multiple: float) -> Sequence[Tensor]:
         variable, _graph, edges = _run(fn, multiple * step, name)
-        return _pulled(edges, [variable, *inputs], cotangents, graph=False)
+        return _vjps(edges, [variable, *inputs], cotangents, graph=False)
 
-    for share in _SHRINKINGS:
+    for fraction in _SHRINKINGS:
         try:
-            samples = list(zip(claimed, here, at(share), at(2 * share), strict=False))
+            samples = list(zip(claimed, here, at(fraction), at(2 * fraction), strict=False))
         except (RuntimeError, *DOMAIN_ERRORS):  # another branch, or outside the domain
             continue
-        verdicts = [_is_off(share * predicted, *values) for predicted, *values in samples]
+        verdicts = [_is_off(fraction * predicted, *values) for predicted, *values in samples]
         if True in verdicts or None not in verdicts:
             return Fault(reason, silent=True, functions=(name,)) if True in verdicts else True
     return False
@@ -134,12 +134,12 @@ def is_idle(cost: AtStep, step: Tensor, name: str) -> bool:
     here, moved = ([value.reshape(-1) for value in _cotangents(*_run(cost, s * step, name)[1:])] for s in (0, 1))
     if list(map(len, here)) != list(map(len, moved)):
         return False
-    share = tolerance(step.dtype) / relative_step(step.dtype)
-    return not here or bool(torch.cat(here).norm() <= share * (torch.cat(moved) - torch.cat(here)).norm())
+    fraction = tolerance(step.dtype) / relative_step(step.dtype)
+    return not here or bool(torch.cat(here).norm() <= fraction * (torch.cat(moved) - torch.cat(here)).norm())
 
 
 def relative_step(dtype: torch.dtype) -> float:
-    """The share of x that a `step` should be."""
+    """The fraction of x that a `step` should be."""
     return thresholds.SECOND_ORDER_PROBE(torch.finfo(dtype).eps)
 
 
@@ -157,7 +157,7 @@ def _cotangents(graph: Recorded, edges: list[GradientEdge]) -> list[Tensor]:
     return [_zeros_for(*edge[:2]) if value is None else value for value, edge in zip(found, edges, strict=True)]
 
 
-def _pulled(
+def _vjps(
     outputs: Sequence[Tensor] | Sequence[GradientEdge],
     inputs: Sequence[Tensor],
     cotangents: Sequence[Tensor] | None,

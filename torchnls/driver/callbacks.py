@@ -74,7 +74,7 @@ def listed(callback: Callback | None) -> list[Any]:
     return callbacks
 
 
-class Audience:
+class CallbackList:
     """The callbacks of one solve."""
 
     def __init__(self, callback: Callback | None) -> None:

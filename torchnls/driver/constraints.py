@@ -33,7 +33,7 @@ _LAST_LEVEL = 1e8  # the cost no longer counts
 _MOST_ROUNDS = 60
 
 
-class Model(NamedTuple):
+class ConstrainedModel(NamedTuple):
     """Some problems, linearised. The cost is about ½‖r + Jδ‖² + ½‖Pδ‖²."""
 
     rows: Tensor
@@ -45,7 +45,7 @@ class Model(NamedTuple):
     held: Tensor
 
 
-def squares_models(evaluator: Evaluator, x: Tensor, rows: Tensor, curved: bool) -> Iterator[Model]:
+def squares_models(evaluator: Evaluator, x: Tensor, rows: Tensor, curved: bool) -> Iterator[ConstrainedModel]:
     count = evaluator.problem.objective.formula.constraints
     for part, output, derivative in evaluator.raw_chunks(x, rows):
         own = rows[part]
@@ -53,7 +53,7 @@ def squares_models(evaluator: Evaluator, x: Tensor, rows: Tensor, curved: bool) 
         curvature = evaluator.curvature(x[part], r, own) if curved else None
         positive = None if curvature is None else curvature_rows(curvature, jacobian[:, :-count])[0]
         held = evaluator.held(x[part], r, jacobian, own)
-        yield Model(
+        yield ConstrainedModel(
             own,
             r[:, :-count],
             jacobian[:, :-count],
@@ -64,14 +64,14 @@ def squares_models(evaluator: Evaluator, x: Tensor, rows: Tensor, curved: bool) 
         )
 
 
-def minimum_models(evaluator: Evaluator, x: Tensor, rows: Tensor, curved: bool) -> Iterator[Model]:
+def minimum_models(evaluator: Evaluator, x: Tensor, rows: Tensor, curved: bool) -> Iterator[ConstrainedModel]:
     """Here r and J only give sizes, and P holds all the curvature."""
     problem, ops = evaluator.problem, TensorOps(x.dtype)
     for part, output, derivative in evaluator.raw_chunks(x, rows):
         own, c, gradient = rows[part], output[:, 1:], derivative[:, 0]
         penalty, shift = (problem.objective.tensors[CONSTRAINTS, name][own] for name in ("penalty", "shift"))
         weights = torch.nn.functional.pad(penalty * (penalty * (c + shift)), (1, 0), value=1.0)
-        at, data = problem.chart.places(x[part]), [value[own] for value in problem.data]
+        at, data = problem.chart.tangent_coordinates(x[part]), [value[own] for value in problem.data]
 
         plain, whole = (
             evaluator.output_curvature(w, x[part], data)
@@ -85,7 +85,7 @@ def minimum_models(evaluator: Evaluator, x: Tensor, rows: Tensor, curved: bool) 
         held, total = torch.zeros_like(at, dtype=torch.bool), (weights[..., None] * derivative).sum(1).T
         if box := box_of(problem, own):
             held = box.presses(at.T, total).T
-        yield Model(own, gradient / nonzero(ops, units), jacobian, curvature, c, derivative[:, 1:], held)
+        yield ConstrainedModel(own, gradient / nonzero(ops, units), jacobian, curvature, c, derivative[:, 1:], held)
 
 
 class _Local(NamedTuple):
@@ -109,7 +109,7 @@ class Multipliers:
     def __init__(
         self,
         problem: Problem,
-        models: Callable[[Tensor, Tensor, bool], Iterator[Model]],
+        models: Callable[[Tensor, Tensor, bool], Iterator[ConstrainedModel]],
         costs: Callable[[Tensor, Tensor], Tensor],
         progress: Progress,
         xtol: float,
@@ -128,7 +128,7 @@ class Multipliers:
         self.exact = torch.full_like(self._rounds, problem.scalar, dtype=torch.bool)
         self._in_round = progress.status == RUNNING
         self._start = progress.x.clone()  # of the round
-        self._reach = problem.chart.places(progress.x.detach()).abs()
+        self._reach = problem.chart.tangent_coordinates(progress.x.detach()).abs()
         self._active_set = ActiveSet(torch.zeros_like(self._in_round), torch.zeros_like(self._reach, dtype=torch.bool))
         problem.active_set = self._active_set
 
@@ -175,7 +175,7 @@ class Multipliers:
     def _linearised(self, rows: Tensor, curved: bool) -> Iterator[tuple[Tensor, _Local]]:
         ops = self._ops
         for model in self._models(self._progress.x[rows], rows, curved):
-            at = self._problem.chart.places(self._progress.x[model.rows])
+            at = self._problem.chart.tangent_coordinates(self._progress.x[model.rows])
             r, jacobian, c, slopes = (
                 v.nan_to_num(0.0, 0.0, 0.0) for v in (model.r, model.jacobian, model.c, model.slopes)
             )

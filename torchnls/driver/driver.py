@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..eager.engine import EagerEngine
-from ..methods.progress import Cohort, Engine, Progress
-from ..methods.status import AGAIN, NEEDS_CARE, RUNNING, Status
+from ..methods.progress import Engine, Progress, SubBatch
+from ..methods.status import AGAIN, FALLBACK, RUNNING, Status
 from ..runtime.host import positions
 from ..runtime.ranks import Ranks
-from .callbacks import Audience, Callback, Iterate, Outcome
+from .callbacks import Callback, CallbackList, Iterate, Outcome
 from .constraints import Multipliers
 from .verdict import Verdict
 
@@ -49,7 +49,7 @@ class Driver:
     ) -> None:
         self._engine, self._verdict, self._presenter, self._multipliers = engine, verdict, presenter, multipliers
         self.progress, self._rows = progress, rows
-        self.cohorts: list[Cohort] = []
+        self.sub_batches: list[SubBatch] = []
         if multipliers:
             multipliers.begin(self._all_rows() if rows is None else rows)
 
@@ -63,9 +63,11 @@ class Driver:
         return torch.arange(len(self.progress.x), device=self.progress.x.device)
 
     def advance(self, until: Any) -> None:
-        self.cohorts = self.cohorts or [self._for_round(first=True).start(self.progress, self._rows, careful=False)]
-        for cohort in self.cohorts:
-            cohort.advance(until)
+        self.sub_batches = self.sub_batches or [
+            self._for_round(first=True).start(self.progress, self._rows, fallback=False)
+        ]
+        for sub_batch in self.sub_batches:
+            sub_batch.advance(until)
         self.follow_up(until)
 
     def stepwise(self) -> Iterator[tuple[int, Tensor]]:
@@ -79,23 +81,23 @@ class Driver:
             yield iteration, before
 
     def follow_up(self, until: Any) -> None:
-        """On the problems that a cohort has left without a final status."""
+        """On the problems that a sub-batch has left without a final status."""
         if multipliers := self._multipliers:
             self._finish_rounds(multipliers, until)
-        for _ in range(1 + self._verdict.may_ask_for_care):
+        for _ in range(1 + self._verdict.may_ask_for_fallback):
             if int(self.progress.status.min()) >= RUNNING:
                 break
-            self._take_care(until)
+            self._fall_back(until)
             self._verdict.settle(self.progress)
         self._verdict.reject_unobserved(self.progress, constrained=bool(multipliers))
 
-    def _hand_over(self, engine: Engine, rows: Tensor, until: Any, careful: bool) -> None:
-        self.cohorts.append(engine.start(self.progress, rows, careful))
-        self.cohorts[-1].advance(until)
+    def _hand_over(self, engine: Engine, rows: Tensor, until: Any, fallback: bool) -> None:
+        self.sub_batches.append(engine.start(self.progress, rows, fallback))
+        self.sub_batches[-1].advance(until)
 
-    def _take_care(self, until: Any) -> bool:
-        if len(rows := positions(self.progress.status == NEEDS_CARE)):
-            self._hand_over(self._engine, rows, until, careful=True)
+    def _fall_back(self, until: Any) -> bool:
+        if len(rows := positions(self.progress.status == FALLBACK)):
+            self._hand_over(self._engine, rows, until, fallback=True)
         return bool(len(rows))
 
     def _finish_rounds(self, multipliers: Multipliers, until: Any) -> None:
@@ -103,24 +105,24 @@ class Driver:
             if len(rows := positions(multipliers.ended())):
                 multipliers.update(rows)
                 again = positions(self.progress.status == AGAIN)
-                self._hand_over(self._for_round(first=False), again, until, careful=False)
-            if not self._take_care(until) and not len(rows):
+                self._hand_over(self._for_round(first=False), again, until, fallback=False)
+            if not self._fall_back(until) and not len(rows):
                 return
 
     def run(self, callback: Callback | None, ranks: Ranks | None = None) -> Progress:
-        progress, status, audience = self.progress, self.progress.status, Audience(callback)
-        if ranks.any(bool(audience.watching)) if ranks else audience.watching:
-            self._watched(audience, ranks)
+        progress, status, callbacks = self.progress, self.progress.status, CallbackList(callback)
+        if ranks.any(bool(callbacks.watching)) if ranks else callbacks.watching:
+            self._watched(callbacks, ranks)
         else:
             self.advance(None)
         cost, present = self._cost(), self._presenter.present
-        audience.end(lambda: Outcome(*map(present, (progress.iterations, status != Status.CONVERGED, cost))))
+        callbacks.end(lambda: Outcome(*map(present, (progress.iterations, status != Status.CONVERGED, cost))))
         return Progress(progress.x, cost, status, progress.iterations)
 
-    def _watched(self, audience: Audience, ranks: Ranks | None) -> None:
-        self.progress = progress = self.progress._replace(readings={})
+    def _watched(self, callbacks: CallbackList, ranks: Ranks | None) -> None:
+        self.progress = progress = self.progress._replace(statistics={})
         for iteration, before in self.stepwise():
-            asked = audience.asks_to_stop(self._iterate(iteration, before))
+            asked = callbacks.asks_to_stop(self._iterate(iteration, before))
             if ranks.any(asked) if ranks else asked:
                 progress.status.masked_fill_(progress.status == RUNNING, Status.STOPPED)
                 return
@@ -141,5 +143,5 @@ class Driver:
             running=problem.present(progress.status == RUNNING),
             converged=problem.present(progress.status == Status.CONVERGED),
             step_size=problem.present((progress.x - before).norm(dim=1)),
-            **{name: problem.present(values.clone()) for name, values in (progress.readings or {}).items()},
+            **{name: problem.present(values.clone()) for name, values in (progress.statistics or {}).items()},
         )

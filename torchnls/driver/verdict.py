@@ -20,7 +20,7 @@ from ..methods.krylov import conjugate_gradients, peak_of
 from ..methods.linear_model import Point
 from ..methods.ops import Space
 from ..methods.progress import Progress
-from ..methods.status import DOUBTFUL, LAST_DOUBT, NEEDS_CARE, Status
+from ..methods.status import DOUBTFUL, FALLBACK, LAST_DOUBT, Status
 from ..methods.stopping import has_no_influence
 from ..runtime import thresholds
 from ..runtime.environment import without_derivatives
@@ -33,7 +33,7 @@ _PLATEAU_MOVES = (1e-3, 1e-2, 0.1, 0.5, 1.0, 3.0)  # relative to x
 class Verdict(ABC):
     """`unobserved(rows)` says, for each, whether masks and weights leave nothing to fit."""
 
-    may_ask_for_care = False
+    may_ask_for_fallback = False
 
     def __init__(self, unobserved: Callable[[Tensor], Tensor]) -> None:
         self._unobserved = unobserved
@@ -82,7 +82,7 @@ class FitVerdict(Verdict):
 class MinimumVerdict(Verdict):
     """A scalar cost: the Newton step must be short, and the curvature nowhere negative."""
 
-    may_ask_for_care = True
+    may_ask_for_fallback = True
 
     def __init__(self, unobserved: Callable[[Tensor], Tensor], surface: Surface, xtol: float) -> None:
         super().__init__(unobserved)
@@ -160,19 +160,19 @@ def _fit_on_plateau(
 def _status_of_minimum(surface: Surface, x: Tensor, rows: Tensor, last: Tensor, xtol: float) -> Tensor:
     """The status of each of the problems `rows`. Unless it is their `last` attempt, it may ask for another."""
     problem, eps = surface.problem, torch.finfo(x.dtype).eps
-    at = problem.chart.places(x).abs()
-    reach = torch.maximum(at, problem.chart.places(problem.x0[rows].detach()).abs())
+    at = problem.chart.tangent_coordinates(x).abs()
+    reach = torch.maximum(at, problem.chart.tangent_coordinates(problem.x0[rows].detach()).abs())
     examine = _by_eigenvalues if problem.chart.n <= DENSE else _by_products
     if surface.second_derivative_fault:
         examine = _by_gradient
     remaining, units, saddle, absent = examine(surface, x, rows)
 
-    def within(share: float, floor: float) -> Tensor:
-        return (units * remaining).abs().amax(1) <= (units * (share * at + floor * reach)).amax(1)
+    def within(fraction: float, floor: float) -> Tensor:
+        return (units * remaining).abs().amax(1) <= (units * (fraction * at + floor * reach)).amax(1)
 
     exact = within(max(thresholds.EXACT_MINIMUM(eps), 100 * xtol), thresholds.ROUNDING_OF_A_SOLVE(eps))
     near = within(max(thresholds.NEAR_MINIMUM(eps), xtol**0.5), thresholds.PLAUSIBLE_ERROR(eps))
-    status = torch.where(last, torch.where(near, Status.CONVERGED, Status.STALLED), NEEDS_CARE)
+    status = torch.where(last, torch.where(near, Status.CONVERGED, Status.STALLED), FALLBACK)
     status = torch.where(saddle & (exact | last), Status.STALLED, torch.where(exact, Status.CONVERGED, status))
     # A cost that falls without end stops at the edge of the floating-point range.
     status = torch.where(reach.amax(1) > torch.finfo(x.dtype).max ** 0.5, Status.STALLED, status)
@@ -186,7 +186,7 @@ def _held(surface: Surface, x: Tensor, rows: Tensor, gradient: Tensor) -> Tensor
     box = box_of(surface.problem, rows)
     if box is None:
         return torch.zeros_like(gradient, dtype=torch.bool)
-    return box.presses(surface.problem.chart.places(x).T, gradient)
+    return box.presses(surface.problem.chart.tangent_coordinates(x).T, gradient)
 
 
 def _by_eigenvalues(surface: Surface, x: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
@@ -198,14 +198,16 @@ def _by_eigenvalues(surface: Surface, x: Tensor, rows: Tensor) -> tuple[Tensor, 
     spectrum = HessianModel(ops, HessianModel.without(matrix, held | absent), point, 0).spectrum()
     units = torch.where(held | absent, 1.0, sample.units)
     noise = 8 * eps * (sample.terms * ~held / units).norm(dim=0)
-    pull = spectrum.into(point.cosines)
+    projections = spectrum.into(point.cosines)
     z = spectrum.out_of(
-        pull.sign()
-        * (pull.abs() - noise).clamp_min(0)
+        projections.sign()
+        * (projections.abs() - noise).clamp_min(0)
         / spectrum.values.abs().clamp_min(thresholds.LEAST_EIGENVALUE(eps))
     )
     # Along a valley of equal minima, what is left of the gradient bends the floor either way.
-    error = (point.cosines.norm(dim=0) / (units * surface.problem.chart.places(x).T).norm(dim=0)).nan_to_num(0.0)
+    error = (
+        point.cosines.norm(dim=0) / (units * surface.problem.chart.tangent_coordinates(x).T).norm(dim=0)
+    ).nan_to_num(0.0)
     saddle = spectrum.values.amin(0) < -(10 * error).clamp(thresholds.FLAT_CURVATURE(eps), 0.01)
     return (z / units).T, (units * ~(held | absent)).T, saddle, absent.T
 
@@ -230,7 +232,7 @@ def _by_products(surface: Surface, x: Tensor, rows: Tensor) -> tuple[Tensor, ...
 
 def _by_gradient(surface: Surface, x: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
     """As `_by_eigenvalues`, without second derivatives: by how the gradient changes along itself."""
-    gradient, at = surface.sample(x, rows, hessian=False)[0].gradient, surface.problem.chart.places(x)
+    gradient, at = surface.sample(x, rows, hessian=False)[0].gradient, surface.problem.chart.tangent_coordinates(x)
     free = ~_held(surface, x, rows, gradient).T
     gradient, size = gradient.T * free, wiggle(at).abs().amax(1, keepdim=True)
     step = (
@@ -252,7 +254,7 @@ def _by_gradient(surface: Surface, x: Tensor, rows: Tensor) -> tuple[Tensor, ...
 def _cost_on_plateau(surface: Surface, x: Tensor, rows: Tensor, absent: Tensor) -> Tensor:
     """Whether moving the unknowns without effect lowers the cost, or shows that it merely underflows."""
     problem, cost = surface.problem, surface.costs(x, rows)
-    at, noise = problem.chart.places(x), 16 * torch.finfo(x.dtype).eps * cost.abs()
+    at, noise = problem.chart.tangent_coordinates(x), 16 * torch.finfo(x.dtype).eps * cost.abs()
     lower, higher = torch.zeros_like(absent[:, 0]), torch.zeros_like(absent[:, 0])
     size = torch.where(at == 0, 1.0, at.abs()) * absent
     for move in (*_PLATEAU_MOVES, *(-move for move in _PLATEAU_MOVES)):
@@ -266,8 +268,8 @@ def _cost_on_plateau(surface: Surface, x: Tensor, rows: Tensor, absent: Tensor) 
 def _is_root(surface: Surface, x: Tensor, rows: Tensor, xtol: float, mixed: bool) -> Tensor:
     """Whether each equation is no further from zero than a change of x within the tolerance takes it."""
     problem, eps = surface.problem, torch.finfo(x.dtype).eps
-    size = problem.chart.places(x).abs()
-    reach = torch.maximum(size, problem.chart.places(problem.x0[rows].detach()).abs())
+    size = problem.chart.tangent_coordinates(x).abs()
+    reach = torch.maximum(size, problem.chart.tangent_coordinates(problem.x0[rows].detach()).abs())
     if mixed:
         size, reach = (value.amax(1, keepdim=True).expand_as(value) for value in (size, reach))
     output = surface.outputs(x, rows)

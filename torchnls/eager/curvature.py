@@ -16,7 +16,7 @@ from ..geometry.chart import Chart
 from ..methods.linear_model import rank_cutoff
 from .minimum_norm import column_norms
 
-_FLATTEST = 1e-3  # the least share of a direction's curvature that may remain
+_FLATTEST = 1e-3  # the least fraction of a direction's curvature that may remain
 
 
 class Curvature:
@@ -72,20 +72,20 @@ def with_curvature(r: Tensor, jacobian: Tensor, curvature: Tensor, free: Tensor)
     if not bent.any():
         return r[..., 0], jacobian
 
-    # In a basis Q of the columns, with JᵀJ the identity, taking NᵀN away leaves `share` in each direction.
+    # In a basis Q of the columns, with JᵀJ the identity, taking NᵀN away leaves `fraction` in each direction.
     columns = jacobian.detach() * (free & bent[:, None])[:, None] / units
     left, values, right = torch.linalg.svd(columns.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
     kept = values > rank_cutoff(torch.finfo(r.dtype), r.shape[1]) * values[:, :1]
     whitened = (negative / units) @ right.mT * torch.where(kept, 1 / values, 0.0)[:, None]
     loss, turn = torch.linalg.eigh(whitened.mT @ whitened)
-    basis, share = left * kept[:, None] @ turn, (1 - loss).abs().clamp(_FLATTEST, 1)[..., None]
+    basis, fraction = left * kept[:, None] @ turn, (1 - loss).abs().clamp(_FLATTEST, 1)[..., None]
     along, seen = basis.mT @ r, basis.mT @ jacobian
     across = r - basis @ along
     # The longer step promises more, and that must come out of the rest of the cost.
-    borrowed = (along.square() * (1 / share - 1)).sum(1, keepdim=True) / across.square().sum(1, keepdim=True)
+    borrowed = (along.square() * (1 / fraction - 1)).sum(1, keepdim=True) / across.square().sum(1, keepdim=True)
     affordable = borrowed < 0.9
     root, rest = (
-        torch.where(affordable, share, 1.0).sqrt(),
+        torch.where(affordable, fraction, 1.0).sqrt(),
         (1 - torch.where(affordable, borrowed, 0.0)).sqrt(),
     )
     return (

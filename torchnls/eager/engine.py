@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..methods.minimize.secant import ProblemsFirst
-from ..methods.progress import Cohort, Progress
+from ..methods.progress import Progress, SubBatch
 from ..methods.settings import Limits
 from ..methods.status import RUNNING
 from ..runtime.host import on_host, positions
@@ -31,9 +31,9 @@ class Scheme(Protocol):
     limits: Limits
     state_size: int  # roughly, for each problem
 
-    def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work: ...
+    def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, fallback: bool) -> Work: ...
 
-    def step(self, work: Work, careful: bool, again: bool) -> Work:
+    def step(self, work: Work, fallback: bool, again: bool) -> Work:
         """Evaluate the trial and iterate; or, `again`, evaluate x and derive the same trial from that."""
 
     def varied(self, rough: Tensor, resumed: bool) -> Scheme:
@@ -82,17 +82,17 @@ class EagerEngine:
         """Of the constraints' multipliers."""
         return EagerEngine(self.scheme.varied(rough, resumed=not first))
 
-    def start(self, progress: Progress, rows: Tensor | None, careful: bool) -> EagerCohort:
+    def start(self, progress: Progress, rows: Tensor | None, fallback: bool) -> EagerSubBatch:
         scheme = self.scheme
         if rows is None:
             rows = torch.arange(len(progress.x), device=progress.x.device)
         elements = min(_ELEMENTS_AT_ONCE, _MOST_PROBLEMS * scheme.state_size)
         size = max(1, (elements if on_host(rows) else _ELEMENTS_ON_A_DEVICE) // scheme.state_size)
-        return EagerCohort([_Block(scheme, progress, part, careful) for part in rows.split(size) if len(part)])
+        return EagerSubBatch([_Chunk(scheme, progress, part, fallback) for part in rows.split(size) if len(part)])
 
 
-class EagerCohort(Cohort):
-    def __init__(self, blocks: list[_Block]) -> None:
+class EagerSubBatch(SubBatch):
+    def __init__(self, blocks: list[_Chunk]) -> None:
         self._blocks = blocks
 
     def advance(self, until: int | Tensor | None) -> None:
@@ -106,19 +106,19 @@ class EagerCohort(Cohort):
             block.reconnect()
 
 
-class _Block:
+class _Chunk:
     """As many problems as share one set of tensors."""
 
-    def __init__(self, scheme: Scheme, progress: Progress, rows: Tensor, careful: bool) -> None:
-        self._scheme, self._progress, self._rows, self._careful = scheme, progress, rows, careful
+    def __init__(self, scheme: Scheme, progress: Progress, rows: Tensor, fallback: bool) -> None:
+        self._scheme, self._progress, self._rows, self._fallback = scheme, progress, rows, fallback
         self._paused: list[Work] | None = None  # until it has started
 
     def _step(self, work: Work) -> Work:
-        return self._scheme.step(work, self._careful, again=False)
+        return self._scheme.step(work, self._fallback, again=False)
 
     def _started(self) -> Work:
         x, iterations = self._progress.x[self._rows], self._progress.iterations[self._rows]
-        return self._step(self._scheme.begin(x.T.contiguous(), iterations.to(x.dtype), self._rows, self._careful))
+        return self._step(self._scheme.begin(x.T.contiguous(), iterations.to(x.dtype), self._rows, self._fallback))
 
     def _resumed(self) -> Work | None:
         work, self._paused = self._started() if self._paused is None else joined(self._paused), []
@@ -132,7 +132,7 @@ class _Block:
     def reconnect(self) -> None:
         if work := joined(self._paused or []):
             work = work._replace(state=work.state._replace(x=self._progress.x[work.rows].T), matrix=())
-            self._paused = [self._scheme.step(work, self._careful, again=True)]
+            self._paused = [self._scheme.step(work, self._fallback, again=True)]
 
     def _sift(self, work: Work, until: int | Tensor | None) -> Work | None:
         """Report the problems that go no further now, and return the others."""

@@ -199,7 +199,7 @@ class Evaluator:
     def held(self, x: Tensor, r: Tensor, jacobian: Tensor, rows: Tensor) -> Tensor:
         """The unknowns that bounds hold, going by the objective's rows."""
         if box := box_of(self.problem, rows):
-            return box.holds(self.problem.chart.places(x).T, summary([(r, jacobian)])).T
+            return box.holds(self.problem.chart.tangent_coordinates(x).T, summary([(r, jacobian)])).T
         return torch.zeros_like(jacobian[:, 0], dtype=torch.bool)
 
     def curvature(self, x: Tensor, r: Tensor, rows: Tensor) -> Tensor | None:

@@ -70,7 +70,7 @@ def _disagrees_with_differences(evaluator: Evaluator) -> bool:
         return True
     eps, row = torch.finfo(x.dtype).eps, torch.zeros(1, dtype=torch.int64, device=x.device)
     _, r, jacobian = next(evaluator.raw_chunks(x, row))
-    step = thresholds.CENTRAL_DIFFERENCE(eps) * wiggle(problem.chart.places(x))
+    step = thresholds.CENTRAL_DIFFERENCE(eps) * wiggle(problem.chart.tangent_coordinates(x))
     found, expected = [], []
     for sign in (1, -1):
         moved, taken = moved_within_bounds(problem, row, x, sign * step)

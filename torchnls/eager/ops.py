@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..geometry.chart import Chart
 from ..methods.box import Box
-from ..methods.ops import FLAT, Space
+from ..methods.ops import FLAT, EngineValue, Space
 from ..problem.problem import Problem
 from ..runtime.host import may_hold
 
@@ -23,54 +23,54 @@ class TensorOps:
         self.finfo = torch.finfo(dtype)
         self.wanted: Tensor | None = None  # inside `when`: the problems for which the result counts
 
-    def where(self, condition: Tensor, a: Tensor | float, b: Tensor | float) -> Tensor:
+    def where(self, condition: EngineValue, a: EngineValue, b: EngineValue) -> Tensor:
         if not isinstance(a, Tensor) and not isinstance(b, Tensor):
             a = torch.full_like(condition, a, dtype=self.dtype)
         return torch.where(condition, a, b)
 
-    def maximum(self, a: Tensor, b: Tensor | float) -> Tensor:
+    def maximum(self, a: EngineValue, b: EngineValue) -> Tensor:
         return a.clamp_min(b)
 
-    def minimum(self, a: Tensor, b: Tensor | float) -> Tensor:
+    def minimum(self, a: EngineValue, b: EngineValue) -> Tensor:
         return a.clamp_max(b)
 
-    def sqrt(self, a: Tensor) -> Tensor:
+    def sqrt(self, a: EngineValue) -> Tensor:
         return a.sqrt()
 
-    def full_like(self, a: Tensor, fill: float) -> Tensor:
+    def full_like(self, a: EngineValue, fill: EngineValue) -> Tensor:
         return torch.full_like(a, fill)
 
-    def sum(self, vector: Tensor) -> Tensor:
+    def sum(self, vector: EngineValue) -> Tensor:
         return vector.sum(0)
 
-    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+    def dot(self, a: EngineValue, b: EngineValue) -> Tensor:
         return (a * b).sum(0)
 
-    def divided(self, vector: Tensor, scale: Tensor) -> Tensor:
+    def divided(self, vector: EngineValue, scale: EngineValue) -> Tensor:
         return vector / scale
 
-    def max(self, vector: Tensor) -> Tensor:
+    def max(self, vector: EngineValue) -> Tensor:
         return vector.amax(0)
 
-    def all(self, vector: Tensor) -> Tensor:
+    def all(self, vector: EngineValue) -> Tensor:
         return vector.all(0)
 
-    def size(self, vector: Tensor) -> int:
+    def size(self, vector: EngineValue) -> int:
         return len(vector)
 
-    def is_even(self, count: Tensor) -> Tensor:
+    def is_even(self, count: EngineValue) -> Tensor:
         return count % 2 == 0
 
-    def scalar(self, values: Tensor) -> Tensor:
+    def scalar(self, values: EngineValue) -> Tensor:
         return values.reshape(-1)
 
-    def may_hold(self, condition: Tensor) -> bool:
+    def may_hold(self, condition: EngineValue) -> bool:
         return may_hold(condition)
 
-    def steady(self, condition: Tensor, a: Tensor) -> Tensor:
+    def steady(self, condition: EngineValue, a: EngineValue) -> Tensor:
         return torch.where(condition, a.detach(), a) if torch.is_grad_enabled() else a
 
-    def when(self, condition: Tensor, compute: Callable[[], T]) -> T:
+    def when(self, condition: EngineValue, compute: Callable[[], T]) -> T:
         # Asking whether any problem needs it would be a host synchronisation.
         outer, self.wanted = self.wanted, condition if self.wanted is None else condition & self.wanted
         try:
@@ -83,7 +83,7 @@ class _Curved(NamedTuple):
     chart: Chart
 
     def coordinates(self, x: Tensor) -> Tensor:
-        return self.chart.places(x.T).T
+        return self.chart.tangent_coordinates(x.T).T
 
     def move(self, x: Tensor, step: Tensor, landing: Tensor) -> Tensor:
         return self.chart.moved(x.T, step.T, landing.T).T

@@ -15,7 +15,7 @@ from ..methods.line_search import Fixed
 from ..methods.linear_model import LinearModel, Point
 from ..methods.minimize.first_order import GradientDescent
 from ..methods.minimize.iteration import CostIteration
-from ..methods.minimize.newton_krylov import Linearisation, NewtonKrylov
+from ..methods.minimize.newton_krylov import JacobianProducts, NewtonKrylov
 from ..methods.ops import FLAT, Space
 from ..methods.settings import Limits
 from ..methods.step_rule import Method, Minimiser
@@ -48,21 +48,21 @@ class SquaresScheme:
             self._ops, rule(*settings), limits, False, space_of(problem), None, equations
         )
         self._ftol: Tensor | None = None  # if it differs from problem to problem
-        self._careful_model = TallModel if differentiable else OrthogonalModel
+        self._fallback_model = TallModel if differentiable else OrthogonalModel
 
     def varied(self, rough: Tensor, resumed: bool) -> SquaresScheme:
         twin, ftol = copy.copy(self), self.limits.ftol
         twin._resumed, twin._ftol = resumed, self._ops.where(rough, max(ftol, _ROUGH_FTOL), ftol)
         return twin
 
-    def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work:
-        state = self._iteration.begin(x, iterations, self._resumed or careful)
+    def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, fallback: bool) -> Work:
+        state = self._iteration.begin(x, iterations, self._resumed or fallback)
         return Work(rows, state, box_of(self._evaluator.problem, rows) or ())
 
-    def step(self, work: Work, careful: bool, again: bool) -> Work:
-        model: Any = self._careful_model if careful else NormalModel
+    def step(self, work: Work, fallback: bool, again: bool) -> Work:
+        model: Any = self._fallback_model if fallback else NormalModel
         x = work.state.x if again else work.state.trial
-        chunks = (self._evaluator.chunks if careful else self._evaluator.sums)(x.T.contiguous(), work.rows)
+        chunks = (self._evaluator.chunks if fallback else self._evaluator.sums)(x.T.contiguous(), work.rows)
         found, matrix = joined([model.summarise(self._ops, *chunk) for chunk in chunks])
 
         def adopt(taken: Tensor, point: Point, held: Tensor | None) -> LinearModel:
@@ -70,7 +70,7 @@ class SquaresScheme:
             matrix = _adopted(model, taken, matrix, work.matrix, held)
             return model(self._ops, matrix, point, self._evaluator.size)
 
-        iteration = self._iteration._replace(orthogonal=careful, box=work.box or None)
+        iteration = self._iteration._replace(orthogonal=fallback, box=work.box or None)
         if self._ftol is not None:
             iteration = iteration._replace(limits=self.limits._replace(ftol=self._ftol[work.rows]))
         state = (iteration.repropose if again else iteration.advance)(work.state, found, adopt)
@@ -94,7 +94,7 @@ class _Scaled(NamedTuple):
         return landing / self.units
 
 
-class _Operators(NamedTuple):
+class _DerivativeProducts(NamedTuple):
     """Products with the derivatives at x."""
 
     surface: Surface
@@ -108,12 +108,12 @@ class _Operators(NamedTuple):
             return product
         return lambda vector: product(vector / self.units.T) / self.units.T
 
-    def jacobian(self) -> Linearisation:
+    def jacobian(self) -> JacobianProducts:
         return self.surface.jacobian(self.x.T, self.rows)
 
 
 class DescentScheme:
-    """A method without the Hessian gets a second, careful attempt in units that the Hessian's diagonal gives."""
+    """The fallback of a method without the Hessian is a second attempt, in units from the Hessian's diagonal."""
 
     def __init__(self, surface: Surface, method: Minimiser, limits: Limits) -> None:
         problem = surface.problem
@@ -132,33 +132,35 @@ class DescentScheme:
     def varied(self, rough: Tensor, resumed: bool) -> DescentScheme:
         return self
 
-    def _iteration_for(self, work: Work, careful: bool) -> CostIteration:
-        space: Space = _Scaled(work.units) if careful else self._space
-        return CostIteration(self._ops, self._rule, self.limits, careful or not self._rescales, space, work.box or None)
+    def _iteration_for(self, work: Work, fallback: bool) -> CostIteration:
+        space: Space = _Scaled(work.units) if fallback else self._space
+        return CostIteration(
+            self._ops, self._rule, self.limits, fallback or not self._rescales, space, work.box or None
+        )
 
-    def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work:
+    def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, fallback: bool) -> Work:
         work = Work(rows, (), box_of(self._surface.problem, rows) or ())
-        if careful:
+        if fallback:
             with torch.no_grad():
                 units = self._surface.sample(x.T, rows, hessian=True)[0].units
             units = torch.where((units > 0) & units.isfinite(), units / units.amax(0), 1.0).log2().round().exp2()
             work = work._replace(units=units, box=Box(*(side * units for side in work.box)) if work.box else ())
-        return work._replace(state=self._iteration_for(work, careful).begin(x, iterations))
+        return work._replace(state=self._iteration_for(work, fallback).begin(x, iterations))
 
-    def step(self, work: Work, careful: bool, again: bool) -> Work:
+    def step(self, work: Work, fallback: bool, again: bool) -> Work:
         x = work.state.x if again else work.state.trial
         sample, matrix = self._surface.sample(x.T, work.rows, self._rule.uses_hessian)
-        if careful:
+        if fallback:
             sample = sample._replace(gradient=sample.gradient / work.units)
 
-        def adopt(taken: Tensor, x: Tensor, point: Point, held: Tensor | None) -> Any:
+        def adopt(taken: Tensor, x: Tensor, point: Point | None, held: Tensor | None) -> Any:
             nonlocal matrix
-            if not self._rule.uses_hessian:
-                return _Operators(self._surface, x, work.rows, work.units)
+            if point is None:  # the method forms no Hessian
+                return _DerivativeProducts(self._surface, x, work.rows, work.units)
             matrix = _adopted(HessianModel, taken, matrix, work.matrix, held)
             return HessianModel(self._ops, matrix, point, 0)
 
-        iteration = self._iteration_for(work, careful)
+        iteration = self._iteration_for(work, fallback)
         with np.errstate(all="ignore"):  # one problem's small algebra is NumPy's
             state = (iteration.repropose if again else iteration.advance)(work.state, sample, adopt)
         return work._replace(state=state, matrix=matrix)

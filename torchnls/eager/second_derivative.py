@@ -76,7 +76,7 @@ def check_forward_mode(evaluator: Evaluator, x: Tensor, row: int) -> None:
 def small_step(evaluator: Evaluator, x: Tensor, row: int) -> Tensor:
     """For finite differences at `x[row]`. Twice as far is still within the bounds."""
     problem = evaluator.problem
-    at = problem.chart.places(x[row, None].detach())
+    at = problem.chart.tangent_coordinates(x[row, None].detach())
     step = relative_step(x.dtype) * wiggle(at)
     if box := box_of(problem, torch.tensor([row], device=x.device)):
         below, above = (box.lower.detach().T - at) / 2, (box.upper.detach().T - at) / 2

@@ -13,7 +13,7 @@ from ..derivatives.compositions import Function, Results
 from ..derivatives.passes import transposed, vjp
 from ..derivatives.second_order import Fault
 from ..methods.krylov import Product
-from ..methods.minimize.newton_krylov import Linearisation
+from ..methods.minimize.newton_krylov import JacobianProducts
 from ..methods.minimize.rule import Sample, curvature_units
 from ..problem.objective import CONSTRAINTS
 from ..runtime.errors import ResidualError
@@ -105,7 +105,7 @@ class Surface:
                 torch.where(fixed[:, None] | fixed[..., None], 0.0, matrix),
                 torch.where(fixed.T, 0.0, gradient),
             )
-        at = self.problem.chart.places(x)
+        at = self.problem.chart.tangent_coordinates(x)
         # Curvature that is not finite, as that of ‖x‖ at 0, counts as none. The gradient still shows the way.
         matrix = (0.5 * (matrix + matrix.mT)).nan_to_num(0.0, 0.0, 0.0)
         terms = (matrix.abs() * at.abs()[:, None]).sum(2).T
@@ -125,14 +125,14 @@ class Surface:
         x0 = self.problem.x0.detach()
         return second_derivative_fault(self.evaluator, x0, torch.arange(len(x0), device=x0.device))
 
-    def jacobian(self, x: Tensor, rows: Tensor) -> Linearisation:
+    def jacobian(self, x: Tensor, rows: Tensor) -> JacobianProducts:
         """Of the outputs."""
         step = as_variable(x.new_zeros(len(x), self.problem.chart.n))
         with torch.enable_grad():
             output = self.outputs(self.problem.chart.moved(x, step), rows)
         pullback = functools.partial(vjp, output, step)
         jvp, _ = transposed(pullback, torch.zeros_like(output))
-        return Linearisation(
+        return JacobianProducts(
             output if torch.is_grad_enabled() else output.detach(),
             lambda vector: jvp(vector, torch.is_grad_enabled()),
             lambda vector: pullback(vector, torch.is_grad_enabled()),

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from ..runtime.errors import Unsupported, eager_on_failure
 from ..runtime.lru import LRU
-from .kernel_spec import Blueprint
+from .kernel_spec import KernelSpec
 from .printing import dump
 from .solver.jacobian import linearise
 
@@ -28,9 +28,9 @@ T = TypeVar("T")
 class Compiled:
     """One residual, and its kernels, which are made when they are first needed."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        dump("tape", lambda: str(blueprint.residual))
-        self.problem = linearise(blueprint)
+    def __init__(self, kernel_spec: KernelSpec) -> None:
+        dump("tape", lambda: str(kernel_spec.residual))
+        self.problem = linearise(kernel_spec)
         self._made: dict[tuple[Any, ...], Any] = {}
 
     def made(self, make: Callable[..., T], *arguments: Any) -> T:
@@ -62,11 +62,11 @@ def _attempt(doing: str, make: Callable[[], T]) -> T | str:
 _compiled: LRU[Compiled | str] = LRU(_MOST_KEPT)
 
 
-def compiled(blueprint: Blueprint) -> Compiled:
+def compiled(kernel_spec: KernelSpec) -> Compiled:
     """Raises `Unsupported`, and remembers that too."""
     with _lock:
-        if (entry := _compiled.get(blueprint)) is None:
-            entry = _compiled.put(blueprint, _attempt("lowering", lambda: Compiled(blueprint)))
+        if (entry := _compiled.get(kernel_spec)) is None:
+            entry = _compiled.put(kernel_spec, _attempt("lowering", lambda: Compiled(kernel_spec)))
     if isinstance(entry, str):
         raise Unsupported(entry)
     return entry

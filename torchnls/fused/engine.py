@@ -19,7 +19,7 @@ from ..trace.record import Recording
 from .cache import compiled
 from .inputs import Inputs
 from .solver.implicit import Request
-from .solver.iteration import Recipe
+from .solver.iteration import MethodSpec
 from .solver.jacobian import MOST_UNKNOWNS
 
 _MOST_IN_EMPTY_LANES = 2**14  # residuals
@@ -40,9 +40,9 @@ class FusedEngine:
             raise Unsupported(f"there are {problem.n} unknowns, and at most {MOST_UNKNOWNS} are compiled")
         inputs, (rule, settings) = Inputs(problem, recording), method._rule()
         self.limits = limits
-        recipe, numbers = Recipe(rule, len(settings), equations), array("d", [*limits, *settings])
-        self.start = _back_end(problem.x0).cohorts_for(
-            compiled(inputs.blueprint), recipe, inputs, numbers, problem.device
+        spec, numbers = MethodSpec(rule, len(settings), equations), array("d", [*limits, *settings])
+        self.start = _back_end(problem.x0).sub_batches_for(
+            compiled(inputs.kernel_spec), spec, inputs, numbers, problem.device
         )
 
 
@@ -56,7 +56,7 @@ class FusedBackward:
             if value.requires_grad:
                 like[f"d {name}"] = place
                 sizes.append((name, value.numel() // (problem.count if name in inputs.batched else 1)))
-        entry = compiled(inputs.blueprint)
+        entry = compiled(inputs.kernel_spec)
         alone = problem.count == 1 and entry.problem.residuals > _MOST_IN_EMPTY_LANES
         kernel = entry.made(_back_end(problem.x0).backward_for, Request(exact, tuple(sizes)), alone)
         self._run, self._places = kernel.prepared(inputs, problem.count, like), range(_OWN, _OWN + len(inputs.given))

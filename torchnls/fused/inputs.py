@@ -23,11 +23,11 @@ def address_of(values: array) -> int:
 
 
 class Inputs:
-    """A call's blueprint and memory. The memory stays valid while this object lives."""
+    """A call's kernel spec and memory. The memory stays valid while this object lives."""
 
     def __init__(self, problem: Problem, recording: Recording, with_cost: bool = False) -> None:
-        self.wiring, own = bind_arguments(problem, recording, with_cost), own_tensors(problem, with_cost)
-        self.blueprint, names, self.batched, constants, self.numbers, self._strides = self.wiring
+        self.binding, own = bind_arguments(problem, recording, with_cost), own_tensors(problem, with_cost)
+        self.kernel_spec, names, self.batched, constants, self.numbers, self._strides = self.binding
         if not TENSORS.issuperset(map(type, own)):
             raise Unsupported("an argument is a tensor subclass")
         self.given = dict(zip(names, (*recording.shared, *own), strict=True))  # the caller's, in their own shapes

@@ -23,34 +23,34 @@ from ..trace.plan import weighting_of
 from ..trace.record import Recorder, Recording, Tape
 
 
-class Stage(NamedTuple):
+class RecordedFunction(NamedTuple):
     """A recorded function whose Python numbers are constants."""
 
     tape: Tape
     constants: tuple[float, ...]
 
 
-class Curvature(NamedTuple):
-    retract: Stage  # (x, step, landing) → x
-    coordinates: Stage
+class Retraction(NamedTuple):
+    retract: RecordedFunction  # (x, step, landing) → x
+    coordinates: RecordedFunction
     custom: tuple[bool, ...]
 
 
-class Option(NamedTuple):
+class OptionTensor(NamedTuple):
     size: int  # for one problem
     dtype: torch.dtype
     shared: bool
 
 
-class Blueprint(NamedTuple):
+class KernelSpec(NamedTuple):
     """Keys the cache of kernels."""
 
     residual: Tape
-    objective: Stage | None  # (r, change of r, *weighting) → the rows, and their change
-    cost: Stage | None  # (r, *weighting) → the cost, for the backward
-    weighting: tuple[Option, ...]  # the objective takes the first of them
-    bounds: tuple[Option, ...]
-    curvature: Curvature | None
+    objective: RecordedFunction | None  # (r, change of r, *weighting) → the rows, and their change
+    cost: RecordedFunction | None  # (r, *weighting) → the cost, for the backward
+    weighting: tuple[OptionTensor, ...]  # the objective takes the first of them
+    bounds: tuple[OptionTensor, ...]
+    retraction: Retraction | None
     scalar: bool
 
 
@@ -98,10 +98,10 @@ def _built_in_chart(chart: Chart, size: int, dtype: torch.dtype) -> tuple[Record
     return _chart(chart, torch.ones(size, dtype=dtype, device="cpu"))
 
 
-class Wiring(NamedTuple):
+class ArgumentBinding(NamedTuple):
     """Which tensor goes to which of a kernel's buffers."""
 
-    blueprint: Blueprint
+    kernel_spec: KernelSpec
     names: tuple[str, ...]  # of the buffers for the shared tensors, the data, the weighting and the bounds
     batched: tuple[str, ...]  # those of them that have a row for each problem
     constants: dict[str, Tensor]  # what the stages read
@@ -114,32 +114,32 @@ class Wiring(NamedTuple):
         return self.constants, self.numbers, self.strides
 
 
-def bind_arguments(problem: Problem, recording: Recording, with_cost: bool) -> Wiring:
+def bind_arguments(problem: Problem, recording: Recording, with_cost: bool) -> ArgumentBinding:
     weighting = weighting_of(problem, with_cost)
     constants: dict[str, Tensor] = {}
 
-    def stage(name: str, recorded: Recording) -> Stage:
+    def stage(name: str, recorded: Recording) -> RecordedFunction:
         constants.update((f"{name}shared{slot}", tensor) for slot, tensor in enumerate(recorded.shared))
-        return Stage(recorded.tape, tuple(recorded.numbers))
+        return RecordedFunction(recorded.tape, tuple(recorded.numbers))
 
     layout: Any = problem.objective.formula.terms, recording.tape.output.shape[0], problem.dtype
-    for_rows, chart, curvature = problem.objective.for_rows(), problem.chart, None
+    for_rows, chart, retraction = problem.objective.for_rows(), problem.chart, None
     if not chart.flat:
         retract, coordinates = (
             _chart(chart, problem.x0[0].detach()) if chart.custom else _built_in_chart(chart, problem.n, problem.dtype)
         )
-        curvature = Curvature(
+        retraction = Retraction(
             stage("retract", retract), stage("coordinates", coordinates), tuple(chart.custom_entries())
         )
     values = *weighting.values(), *(problem.bounds or ())
-    options = tuple(Option(math.prod(value.shape[1:]), value.dtype, len(value) == 1) for value in values)
-    blueprint = Blueprint(
+    options = tuple(OptionTensor(math.prod(value.shape[1:]), value.dtype, len(value) == 1) for value in values)
+    kernel_spec = KernelSpec(
         recording.tape,
         stage("objective", _objective(*layout, _kinds(for_rows))) if for_rows else None,
         stage("cost", _cost(*layout, _kinds(weighting))) if with_cost and not problem.scalar else None,
         options[: len(weighting)],
         options[len(weighting) :],
-        curvature,
+        retraction,
         problem.scalar,
     )
     sizes = [math.prod(value.shape[1:]) for value in problem.data] + [one.size for one in options if not one.shared]
@@ -151,4 +151,4 @@ def bind_arguments(problem: Problem, recording: Recording, with_cost: bool) -> W
         *(f"option{slot}" if option.shared else next(rest) for slot, option in enumerate(options)),
     )
     strides = array("q", (stride for size in sizes for stride in (size, 1)))
-    return Wiring(blueprint, names, batched, constants, array("d", recording.numbers), strides)
+    return ArgumentBinding(kernel_spec, names, batched, constants, array("d", recording.numbers), strides)

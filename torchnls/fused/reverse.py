@@ -49,12 +49,12 @@ def adjoints(root: Node, is_input: Callable[[Node], bool]) -> dict[Node, Node]:
         if is_input(node):
             found[node] = adjoint.plain
             continue
-        for operand, share in _shares(node, adjoint, live):
-            passed.setdefault(operand, {}).setdefault(node.free - operand.free, []).append(share)
+        for operand, contribution in _contributions(node, adjoint, live):
+            passed.setdefault(operand, {}).setdefault(node.free - operand.free, []).append(contribution)
     return found
 
 
-def _shares(node: Node, adjoint: _Adjoint, live: set[Node]) -> Iterator[tuple[Node, _Adjoint]]:
+def _contributions(node: Node, adjoint: _Adjoint, live: set[Node]) -> Iterator[tuple[Node, _Adjoint]]:
     if node.op is Op.WHERE:
         condition, *branches = node.args
         for branch, taken in zip(branches, (condition, ~condition), strict=True):

@@ -119,7 +119,7 @@ class Chart:
         check_memory(what, 4 * x.numel() * self.n, x, "Use a built-in manifold, or leaves without one.")
         return self._retractions[1](x.new_zeros(len(x), self.n), x)[1]
 
-    def places(self, x: Tensor) -> Tensor:
+    def tangent_coordinates(self, x: Tensor) -> Tensor:
         """The `coordinates` of a batch. On a user's manifold, the steps that would double x."""
         values = self.coordinates(x)
         if not self.custom:

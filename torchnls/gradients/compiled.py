@@ -57,7 +57,7 @@ def attach(
     idle = [value for value in arguments if id(value) not in known and value.requires_grad]
     copies = [*map(_shared_copy, recording.shared), *map(_copied, own)]
     dense = recording.on([], dense=True)
-    return _apply(_Solved(goal, dense, plan, len(recording.shared), exact), progress, len(copies), *copies, *idle)
+    return _apply(_Forward(goal, dense, plan, len(recording.shared), exact), progress, len(copies), *copies, *idle)
 
 
 def _shared_copy(shared: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ def _shared_copy(shared: Tensor) -> Tensor:
     return shared.view_as(shared) if shared.numel() > _LARGEST_COPIED and shared.is_contiguous() else _copied(shared)
 
 
-class _Solved(NamedTuple):
+class _Forward(NamedTuple):
     goal: Goal
     recording: Recording
     plan: LaunchPlan | None
@@ -127,9 +127,9 @@ def _is_plain(gradient: Tensor) -> bool:
     return type(gradient) is Tensor and not (wrapped or gradient.is_neg() or internals.is_zero_tensor(gradient))
 
 
-class _Implicit(torch.autograd.Function):
+class _CompiledBackward(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, solved: _Solved, progress: Progress, count: int, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, solved: _Forward, progress: Progress, count: int, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         ctx.solved, ctx.idle = solved, inputs[count:]
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(progress.x, progress.status.clone(), *inputs[:count])
@@ -152,4 +152,4 @@ class _Implicit(torch.autograd.Function):
 
 
 # Without `Function.apply`'s preparations for torch.func, under which this is not used.
-_apply = super(torch.autograd.Function, _Implicit).apply
+_apply = super(torch.autograd.Function, _CompiledBackward).apply

@@ -46,7 +46,7 @@ def _of_chunk(
     r, jacobian = evaluator.weighed(output, derivative, rows, radial=False)
     box = box_of(problem, rows)
     with without_derivatives():
-        at = problem.chart.places(x[rows])
+        at = problem.chart.tangent_coordinates(x[rows])
         fixed = torch.zeros_like(at, dtype=torch.bool) if box is None else box.fixed().T
         whitening = whiten(at, *evaluator.pooled(r, jacobian), fixed)
         check_unchanged(

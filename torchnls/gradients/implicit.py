@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
 
-from ..derivatives.backward_hooks import failing, first_order_only, for_second_order, gate
+from ..derivatives.backward_hooks import backward_hook, failing, first_order_only, for_second_order
 from ..derivatives.second_order import Fault
 from ..derivatives.strong_zeros import watch
 from ..methods.status import Status
@@ -31,7 +31,7 @@ class LinearSolver(Protocol):
         """H⁺ times a vector for each problem, as a linear map that autograd can differentiate."""
 
 
-class Linearisation(NamedTuple):
+class LinearisedCondition(NamedTuple):
     rows: Tensor  # the problems whose derivatives are finite
     solver: LinearSolver
     exact: bool  # whether H is the Jacobian of g, and not its Gauss–Newton approximation
@@ -48,7 +48,7 @@ class Condition(Protocol):
 
     def costs(self, rows: Tensor) -> Tensor: ...
 
-    def linearise(self, rows: Tensor, exact: bool) -> Linearisation | None:
+    def linearise(self, rows: Tensor, exact: bool) -> LinearisedCondition | None:
         """After `examine`. None if no problem has finite derivatives."""
 
     def x_change(self, rows: Tensor, step: Tensor) -> Tensor:
@@ -139,7 +139,7 @@ def _warning(value: Tensor, affected: Tensor, message: str) -> Tensor:
             warn(message)
         return gradient
 
-    return gate(value, check) if affected.any() else value
+    return backward_hook(value, check) if affected.any() else value
 
 
 def without_second_derivatives(cost: Tensor, n: int, fault: Fault, scalar: bool) -> Tensor:

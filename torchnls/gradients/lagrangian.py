@@ -28,7 +28,7 @@ from ..runtime.wrappers import change_of
 from .inverse import Whitening, scale, whiten, with_multipliers
 
 
-class Local(NamedTuple):
+class AtSolution(NamedTuple):
     """Some problems, linearised at their solutions."""
 
     rows: Tensor
@@ -104,10 +104,10 @@ class Lagrangian:
         with torch.enable_grad():
             return any(self.exact(*one).requires_grad for one in zip(self.start(rows), *self.inputs(rows), strict=True))
 
-    def linearise(self, rows: Tensor) -> Iterator[Local]:
+    def linearise(self, rows: Tensor) -> Iterator[AtSolution]:
         for part, output, derivative in self._evaluator.raw_chunks(self._x[rows], rows):
             own = rows[part]
-            at = self._problem.chart.places(self._x[own])
+            at = self._problem.chart.tangent_coordinates(self._x[own])
             if self._problem.scalar:
                 sample = self._surface.sample(self._x[own], own, hessian=True)[0]
                 whitening, finite = scale(at, sample, self.hold(own)), sample.units.isfinite().all(0)
@@ -123,7 +123,7 @@ class Lagrangian:
                 slopes = penalty[..., None] * derivative[:, -self._constraints :]
                 slopes = slopes if self._side is None else slopes * (self._side[own] == 0)[:, None]
                 whitening = with_multipliers(whitening, slopes, penalty)
-            yield Local(own, output, derivative, whitening, finite)
+            yield AtSolution(own, output, derivative, whitening, finite)
 
     def hold(self, rows: Tensor, point: Point | None = None) -> Tensor | None:
         """Note the unknowns that bounds hold: as the solve has left them, or by `point`, or by the cost's gradient."""
@@ -132,7 +132,7 @@ class Lagrangian:
         if point is None:
             gradient = self._surface.sample(self._x[rows], rows, hessian=False)[0].gradient
             point = Point(None, gradient.abs(), gradient)
-        at = self._problem.chart.places(self._x[rows]).T
+        at = self._problem.chart.tangent_coordinates(self._x[rows]).T
         held, upward = box.holds(at, point), torch.where(box.fixed(), point.cosines < 0, at >= box.upper)
         if active := self._problem.active_set:
             held = torch.where(active.known[rows], active.held[rows].T, held)

@@ -14,7 +14,7 @@ from ..methods.progress import Progress
 from ..runtime.environment import without_derivatives
 from ..runtime.wrappers import as_variable
 from . import implicit
-from .implicit import Linearisation, LinearSolver
+from .implicit import LinearisedCondition, LinearSolver
 from .inverse import Inverse, pseudoinverse
 from .lagrangian import Lagrangian
 from .products import IterativeInverse
@@ -47,7 +47,7 @@ class Stationarity:
     def x_change(self, rows: Tensor, step: Tensor) -> Tensor:
         return self._lagrangian.x_change(rows, step)
 
-    def linearise(self, rows: Tensor, exact: bool) -> Linearisation | None:
+    def linearise(self, rows: Tensor, exact: bool) -> LinearisedCondition | None:
         lagrangian, problem, exact = self._lagrangian, self._goal.problem, exact and not self._holds_jacobian
         large = problem.chart.n > DENSE and problem.equality is None
         if large and self._goal.kind == "root" and not self._holds_jacobian and problem.bounds is None:
@@ -70,7 +70,7 @@ class Stationarity:
         def evaluate(step: Tensor | None) -> tuple[Tensor, Tensor]:
             return self._totals(*derivatives.cost_and_gradient(w if step is None else w + step, inputs))
 
-        return Linearisation(rows, solver, exact, evaluate)
+        return LinearisedCondition(rows, solver, exact, evaluate)
 
     def _totals(self, cost: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient and the cost over all ranks. One with nothing to differentiate must still join the backward."""
@@ -80,7 +80,7 @@ class Stationarity:
         both = self._evaluator.total(both)
         return both[:, :-1], both[:, -1]
 
-    def _of_a_large_root(self, rows: Tensor) -> Linearisation:
+    def _of_a_large_root(self, rows: Tensor) -> LinearisedCondition:
         """The condition is the function itself."""
         x, surface, chart = self._x[rows], self._goal.surface, self._goal.problem.chart
         with without_derivatives():
@@ -89,7 +89,9 @@ class Stationarity:
         def evaluate(step: Tensor | None) -> tuple[Tensor, None]:
             return surface.outputs(x if step is None else chart.moved(x, step), rows), None
 
-        return Linearisation(rows, IterativeInverse(product, transposed, self._evaluator.size, chart.n), True, evaluate)
+        return LinearisedCondition(
+            rows, IterativeInverse(product, transposed, self._evaluator.size, chart.n), True, evaluate
+        )
 
     def _iterative_inverse(self, rows: Tensor) -> IterativeInverse:
         lagrangian = self._lagrangian

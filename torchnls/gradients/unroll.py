@@ -14,7 +14,7 @@ from torch import Tensor
 from ..derivatives.strong_zeros import watch, with_strong_zeros
 from ..driver.driver import Driver, at_start
 from ..driver.goal import Goal
-from ..eager.engine import EagerCohort
+from ..eager.engine import EagerSubBatch
 from ..eager.second_derivative import second_derivative_fault
 from ..methods.progress import Progress
 from ..methods.settings import check_count
@@ -100,7 +100,7 @@ class _Unrolled:
             driver = self._driver(self._x0, rows)
             driver.advance(pause)
         driver.progress.x[rows] += change_of(self._x0[rows])
-        cohorts: list[Any] = driver.cohorts
-        for cohort in cohorts:
-            EagerCohort.reconnect(cohort)
+        sub_batches: list[Any] = driver.sub_batches
+        for sub_batch in sub_batches:
+            EagerSubBatch.reconnect(sub_batch)
         return driver

@@ -11,7 +11,7 @@ from ..derivatives.checked import Derivative
 from ..derivatives.second_order import Fault
 from ..gradients import implicit
 from ..gradients.backward import barred, linked
-from ..gradients.implicit import Linearisation, LinearSolver
+from ..gradients.implicit import LinearisedCondition, LinearSolver
 from ..gradients.lagrangian import Lagrangian
 from ..gradients.products import IterativeInverse, linear_map
 from ..methods.progress import Progress
@@ -21,7 +21,7 @@ from ..runtime.environment import without_derivatives
 from ..runtime.errors import warn
 from ..runtime.wrappers import change_of, is_transformed, unwrapped
 from .iterative import block_jacobi, shifted
-from .linearise import Term
+from .linearise import FactorTerm
 from .pseudoinverse import MOST_FREE, Pseudoinverse
 from .system import System
 
@@ -51,7 +51,7 @@ def differentiable(system: System, progress: Progress, exact: bool) -> tuple[Ten
 class _Summand:
     """One term's part of the cost, around the solution."""
 
-    def __init__(self, system: System, term: Term, x: Tensor) -> None:
+    def __init__(self, system: System, term: FactorTerm, x: Tensor) -> None:
         self._term, self._x, self._n = term, x, system.n
         self._lagrangian = lagrangian = Lagrangian(term.evaluator, term.points(x))
         self._exact, self._linear = lagrangian.derivatives(exact=True), lagrangian.derivatives(exact=False)
@@ -128,7 +128,7 @@ class _GraphCondition:
         gradients, costs = zip(*(summand.gradient_and_cost(rows, step) for summand in self._summands), strict=True)
         return sum(gradients[1:], gradients[0]), sum(costs[1:], costs[0])
 
-    def linearise(self, rows: Tensor, exact: bool) -> Linearisation | None:
+    def linearise(self, rows: Tensor, exact: bool) -> LinearisedCondition | None:
         system, exact = self._system, exact and not any(summand.holds_jacobian for summand in self._summands)
         with without_derivatives():
             hessian = system.new_sums(len(rows))
@@ -139,7 +139,7 @@ class _GraphCondition:
             if not len(rows):
                 return None
             solver = _solver(system, system.sums(self._x[rows], rows).matrix, hessian)
-        return Linearisation(rows, solver, exact and system.n > 0, functools.partial(self._evaluate, rows))
+        return LinearisedCondition(rows, solver, exact and system.n > 0, functools.partial(self._evaluate, rows))
 
     def x_change(self, rows: Tensor, step: Tensor) -> Tensor:
         return change_of(self._system.move(self._x[rows].detach().T, step.T).T)

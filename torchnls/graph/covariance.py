@@ -15,7 +15,7 @@ from ..runtime.environment import without_derivatives
 from ..runtime.errors import check_unchanged
 from ..runtime.wrappers import as_array, change_of
 from .pseudoinverse import MOST_FREE, Pseudoinverse
-from .system import Array, System
+from .system import System, VariableArray
 from .variables import Selection, as_selection
 
 _MOST_JOINT = 4096  # unknowns
@@ -23,7 +23,7 @@ _ELEMENTS_AT_ONCE = 2**22
 _FIXED, _UNUSED = -1, -2
 
 
-def _array_of(system: System, selection: Any) -> Array:
+def _array_of(system: System, selection: Any) -> VariableArray:
     if not isinstance(selection, Selection):
         raise TypeError(f"of must be variables of the graph, such as poses[3], or a tuple of them; got {selection!r}.")
     array = next((array for array in system.arrays if array.variables is selection.variables), None)

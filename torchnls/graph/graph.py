@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from ..api.options import Options
+from ..api.options import EngineName, Options, SquaresMethodName
 from ..api.solution import Origin, Solution, check_whole
 from ..derivatives.node_modes import with_precise_backward
 from ..driver.callbacks import Callback
 from ..driver.driver import Driver, at_start
 from ..eager.engine import EagerEngine
 from ..methods.least_squares.levenberg_marquardt import LevenbergMarquardt
-from ..methods.line_search import LineSearch
+from ..methods.line_search import LineSearch, LineSearchName
 from ..methods.progress import Progress
 from ..methods.settings import check_choice, check_count
 from ..methods.status import Status
@@ -30,7 +30,7 @@ from .direct import has_cholmod
 from .factors import Factors, checked_factors
 from .marginalize import divided, prior_for
 from .scheme import GraphScheme
-from .structure import LINEAR_SOLVERS
+from .structure import LINEAR_SOLVERS, LinearSolverName
 from .system import System
 from .variables import Selection, Variables, as_selection
 
@@ -144,15 +144,15 @@ class Graph:
         self,
         *,
         x0: Any = None,
-        method: str | Method = "lm",
-        line_search: str | LineSearch | None = None,
+        method: SquaresMethodName | Method = "lm",
+        line_search: LineSearchName | LineSearch | None = None,
         max_iter: int | None = None,
         ftol: float | None = None,
         xtol: float | None = None,
         gtol: float | None = None,
-        linear_solver: str = "auto",
-        backward: str = "implicit",
-        engine: str = "auto",
+        linear_solver: LinearSolverName = "auto",
+        backward: Literal["implicit", "gauss_newton"] = "implicit",
+        engine: EngineName = "auto",
         callback: Callback | None = None,
     ) -> Solution:
         """Minimise the sum of all factors. Arguments that are not listed are as in `least_squares`.

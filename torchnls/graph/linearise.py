@@ -22,7 +22,7 @@ from .structure import Targets
 Place = tuple[int, int, int]  # of an array in x: its start, and the sizes of a point and of a tangent
 
 
-class Term:
+class FactorTerm:
     """The live rows of one set of factors.
 
     The sums of a graph are one vector: the blocks of JᵀJ, then Jᵀr, then rᵀr, then room for what goes nowhere.

@@ -17,7 +17,7 @@ from ..runtime.errors import warn
 from .covariance import columns_of, complete_inverse
 from .factors import Factors, checked_factors
 from .scheme import least_damping
-from .system import Array, System
+from .system import System, VariableArray
 from .variables import Selection, Variables
 
 
@@ -111,7 +111,7 @@ def _group_of(chart: Chart) -> Any:
     return manifold if isinstance(manifold, type) and issubclass(manifold, Group) else None
 
 
-def _for_relative_steps(array: Array, points: Tensor, root: Tensor) -> Tensor:
+def _for_relative_steps(array: VariableArray, points: Tensor, root: Tensor) -> Tensor:
     """R's columns for `(graphs, k, size)` points, for the steps that `_step_to` gives."""
     if not (group := _group_of(array.chart)):
         return root
@@ -148,7 +148,7 @@ def _step_to(chart: Chart, x: Tensor, origin: Tensor) -> Tensor:
     return x - origin if chart.flat else ((x - origin[:, 0])[:, None] * origin[:, 1:]).sum(2)
 
 
-def _origins(array: Array, points: Tensor) -> Tensor:
+def _origins(array: VariableArray, points: Tensor) -> Tensor:
     """What `_step_to` needs of `(graphs, k, size)` points: those, and if there is no logarithm, their dual bases."""
     if array.chart.flat or _group_of(array.chart):
         return points

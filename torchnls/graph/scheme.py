@@ -14,7 +14,7 @@ from ..eager.ops import TensorOps
 from ..methods.least_squares.iteration import SquaresIteration
 from ..methods.linear_model import Point, Step, point_from_sums
 from ..methods.minimize.secant import ProblemsFirst
-from ..methods.ops import choose, nonzero
+from ..methods.ops import EngineValue, choose, nonzero
 from ..methods.settings import Limits
 from ..methods.step_rule import Method
 from ..runtime import thresholds
@@ -37,17 +37,17 @@ class _SparingOps(TensorOps):
         super().__init__(dtype)
         self._n = n
 
-    def may_hold(self, condition: Tensor) -> bool:
+    def may_hold(self, condition: EngineValue) -> bool:
         return bool(condition.any())
 
-    def when(self, condition: Tensor, compute: Callable[[], T]) -> Any:
+    def when(self, condition: EngineValue, compute: Callable[[], T]) -> Any:
         if condition.any():
             return compute()
         zero = torch.zeros_like(condition, dtype=self.dtype)
         return Step(zero.expand(self._n, -1), zero, condition)
 
 
-class _Model:
+class _SparseModel:
     """The `LinearModel` of the blocks of JᵀJ, which are left unscaled."""
 
     def __init__(self, system: System, ops: TensorOps, matrix: Tensor, point: Point) -> None:
@@ -123,7 +123,7 @@ class GraphScheme:
     def varied(self, rough: Tensor, resumed: bool) -> GraphScheme:
         return self
 
-    def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, careful: bool) -> Work:
+    def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, fallback: bool) -> Work:
         return Work(rows, self._solver.begin(x, iterations), ())
 
     def _point(self, sums: Sums) -> Point:
@@ -131,18 +131,18 @@ class GraphScheme:
         point = point_from_sums(TensorOps(diagonal.dtype), sums.squares, diagonal.T, sums.gradient.T)
         return Point(*(value.to(self._ops.dtype) for value in point))
 
-    def step(self, work: Work, careful: bool, again: bool) -> Work:
+    def step(self, work: Work, fallback: bool, again: bool) -> Work:
         sums = self._system.sums(work.state.trial.T, work.rows)
         matrix = sums.matrix
 
-        def adopt(taken: Tensor, point: Point, held: None) -> _Model:
+        def adopt(taken: Tensor, point: Point, held: None) -> _SparseModel:
             nonlocal matrix
             if work.matrix and not taken.all():
                 old = work.matrix.value
                 matrix = torch.where(taken[:, None], matrix, old) if taken.any() else old
-            return _Model(self._system, self._ops, matrix, point)
+            return _SparseModel(self._system, self._ops, matrix, point)
 
-        # There is no more careful way to hand over to.
+        # A graph has no QR fallback, so its status is final.
         state = self._solver._replace(orthogonal=True).advance(work.state, self._point(sums), adopt)
         return work._replace(state=state, matrix=ProblemsFirst(matrix))
 

@@ -6,7 +6,7 @@ import functools
 import hashlib
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -17,21 +17,22 @@ from .iterative import Iterative
 from .pattern import Pattern
 from .schur import Schur
 
-LINEAR_SOLVERS = ("auto", "cholesky", "qdldl", "cholmod", "schur", "cg", "schur-cg")
+LinearSolverName = Literal["auto", "cholesky", "qdldl", "cholmod", "schur", "cg", "schur-cg"]
+LINEAR_SOLVERS = get_args(LinearSolverName)
 
 _MOST_KEPT = 4
-_WORTH_ELIMINATING = 0.7  # as a share of the unknowns
+_WORTH_ELIMINATING = 0.7  # as a fraction of the unknowns
 
 Use = tuple[int, np.ndarray]  # the number of an array, and `(rows, k)` indices into it
 
 
-class Outline(NamedTuple):
+class Topology(NamedTuple):
     """All that a structure depends on."""
 
     sizes: Sequence[int]  # of each array's tangents
     fixed: Sequence[np.ndarray]
     uses: Sequence[Sequence[Use]]  # for each set of factors
-    linear_solver: str
+    linear_solver: LinearSolverName
     device: torch.device
 
     def key(self) -> Any:
@@ -55,23 +56,23 @@ class Structure:
     A graph is `bipartite` if most of its unknowns meet only the few others, as points do cameras.
     """
 
-    def __init__(self, outline: Outline) -> None:
-        firsts = np.cumsum([0, *map(len, outline.fixed)])
-        uses = [[index + firsts[array] for array, index in own] for own in outline.uses]
+    def __init__(self, topology: Topology) -> None:
+        firsts = np.cumsum([0, *map(len, topology.fixed)])
+        uses = [[index + firsts[array] for array, index in own] for own in topology.uses]
         free = np.zeros(firsts[-1], dtype=bool)
         for index in itertools.chain.from_iterable(uses):
             free[index] = True
-        free &= ~np.concatenate(outline.fixed)
-        sizes = np.repeat(outline.sizes, np.diff(firsts))
+        free &= ~np.concatenate(topology.fixed)
+        sizes = np.repeat(topology.sizes, np.diff(firsts))
         pairs = [[np.broadcast_arrays(p[:, :, None], q[:, None]) for p in own for q in own] for own in uses]
         i, j = (np.concatenate([pair[side].ravel() for own in pairs for pair in own]) for side in range(2))
         joined = (i < j) & free[i] & free[j]
         i, j = i[joined], j[joined]
 
-        name = outline.linear_solver
-        worth_a_look = name.startswith("schur") or len(outline.sizes) > 1
+        name = topology.linear_solver
+        worth_a_look = name.startswith("schur") or len(topology.sizes) > 1
         eliminated = _independent(free, i, j) if worth_a_look else np.zeros_like(free)
-        self.bipartite = len(outline.sizes) > 1 and sizes[eliminated].sum() > _WORTH_ELIMINATING * sizes[free].sum()
+        self.bipartite = len(topology.sizes) > 1 and sizes[eliminated].sum() > _WORTH_ELIMINATING * sizes[free].sum()
         eliminated &= name.startswith("schur") or (name == "auto" and self.bipartite)
         kinds = sizes + eliminated * (sizes.max() + 1)
         order = np.flatnonzero(free)[np.argsort(kinds[free], kind="stable")]
@@ -80,7 +81,7 @@ class Structure:
         _, leaders, counts = np.unique(kinds[order], return_index=True, return_counts=True)
         families = list(zip(counts.tolist(), sizes[order[leaders]].tolist(), strict=True))
         i, j = nodes[i], nodes[j]
-        self.pattern = pattern = Pattern(families, np.minimum(i, j), np.maximum(i, j), outline.device)
+        self.pattern = pattern = Pattern(families, np.minimum(i, j), np.maximum(i, j), topology.device)
         self._kept = int((~eliminated[order[leaders]]).sum())
 
         columns = np.append(pattern.first_columns, -1)[nodes]
@@ -90,7 +91,7 @@ class Structure:
             for own, both in zip(uses, pairs, strict=True)
         ]
         if name == "auto":
-            direct = outline.device.type == "cpu"
+            direct = topology.device.type == "cpu"
             name = ("schur" if direct else "schur-cg") if eliminated.any() else "cholesky" if direct else "cg"
         self.solver_name = name
 
@@ -126,7 +127,7 @@ def _independent(free: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
 _structures: LRU[Structure] = LRU(_MOST_KEPT)
 
 
-def analysed(outline: Outline) -> Structure:
+def analysed(topology: Topology) -> Structure:
     """Known by content, so that a graph that is built anew in each training step is analysed once."""
-    key = outline.key()
-    return _structures.get(key) or _structures.put(key, Structure(outline))
+    key = topology.key()
+    return _structures.get(key) or _structures.put(key, Structure(topology))

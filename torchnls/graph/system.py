@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..api.options import EngineName
 from ..eager.evaluator import Evaluator
 from ..eager.first_derivative import OTHER_BRANCH, check_derivative, check_other_branches, compiles_as_autograd_sees_it
 from ..geometry.chart import Chart
@@ -20,8 +21,8 @@ from ..runtime.memory import check_dense
 from ..runtime.wrappers import as_array
 from ..trace.cache import Observed, observe
 from .factors import Factors
-from .linearise import Term
-from .structure import Outline, analysed
+from .linearise import FactorTerm
+from .structure import LinearSolverName, Topology, analysed
 from .variables import Variables
 
 _SMALLER_FACTORS = "That problem is one factor. Give the graph many small variables, and each factor a few of them."
@@ -35,7 +36,7 @@ class Sums(NamedTuple):
     squares: Tensor
 
 
-class Array(NamedTuple):
+class VariableArray(NamedTuple):
     variables: Variables
     chart: Chart
     start: int  # in x
@@ -68,8 +69,8 @@ class System:
         fixed: Sequence[Tensor],
         factors: Sequence[Factors],
         batch_size: int | None,
-        linear_solver: str,
-        engine: str,
+        linear_solver: LinearSolverName,
+        engine: EngineName,
     ) -> None:
         self.batched, self.count = batch_size is not None, batch_size or 1
         leaves = [*starts.values(), *(leaf for own in factors for leaf in own.data)]
@@ -88,17 +89,17 @@ class System:
             for own in factors
         ]
         sizes, masks = [chart.n for chart in charts], [as_array(mask) for mask in fixed]
-        self.structure = analysed(Outline(sizes, masks, uses, linear_solver, self.device))
+        self.structure = analysed(Topology(sizes, masks, uses, linear_solver, self.device))
         self.pattern, self.n = self.structure.pattern, self.structure.pattern.n
         self.arrays = list(self._arrays(starts, charts))
         self._moving = [array for array in self.arrays if len(array.free)]
 
-        self.terms: list[Term] = []
+        self.terms: list[FactorTerm] = []
         self.reason: str | None = None
         for own, seen, used, targets in zip(factors, observed, uses, self.structure.targets, strict=True):
             places = [(self.arrays[k].start, math.prod(self.arrays[k].shape[1:]), sizes[k]) for k, _ in used]
             self.terms.append(
-                Term(
+                FactorTerm(
                     own,
                     Evaluator(seen.problem, seen.traits, "auto", seen.keeps_nothing),
                     places,
@@ -110,7 +111,7 @@ class System:
             self._prepare(self.terms[-1], seen, engine)
 
     def _observed_in_best_dtype(
-        self, starts: Mapping[Variables, Leaf], factors: Sequence[Factors], engine: str
+        self, starts: Mapping[Variables, Leaf], factors: Sequence[Factors], engine: EngineName
     ) -> list[Observed]:
         """On the CPU that is float64 if the functions take it: a long chain is too ill-conditioned for less."""
 
@@ -133,7 +134,7 @@ class System:
         except _Widen:
             return attempt(torch.float64)
 
-    def _observed(self, factors: Factors, engine: str) -> Observed:
+    def _observed(self, factors: Factors, engine: EngineName) -> Observed:
         def make_problem(dtype: torch.dtype | None) -> Any:
             if dtype is not None:
                 raise _Widen
@@ -154,15 +155,15 @@ class System:
                 "row: with one variable of each selection, and one row of each tensor that in_dims does not mark None."
             ) from cause
 
-    def _arrays(self, starts: Mapping[Variables, Leaf], charts: Sequence[Chart]) -> Iterator[Array]:
+    def _arrays(self, starts: Mapping[Variables, Leaf], charts: Sequence[Chart]) -> Iterator[VariableArray]:
         start = 0
         for (variables, leaf), chart, columns in zip(starts.items(), charts, self.structure.columns, strict=True):
             shape, free = tuple(leaf.value.shape[self.batched :]), np.flatnonzero(columns >= 0)
             entries = (columns[free, None] + np.arange(chart.n)).ravel()
-            yield Array(variables, chart, start, shape, columns, *map(self.pattern.tensor, (free, entries)))
+            yield VariableArray(variables, chart, start, shape, columns, *map(self.pattern.tensor, (free, entries)))
             start += math.prod(shape)
 
-    def _prepare(self, term: Term, seen: Observed, engine: str) -> None:
+    def _prepare(self, term: FactorTerm, seen: Observed, engine: EngineName) -> None:
         term.factors.weigh(term.problem)
         try:
             with without_derivatives():
@@ -220,7 +221,9 @@ class System:
         """With `move`, a `Space`. These two have the graphs on the last axis."""
         at = x.new_empty(x.shape[1], self.n)
         for array in self._moving:
-            at.index_copy_(1, array.columns, array.chart.places(array.free_points(x.T)).reshape(len(at), -1))
+            at.index_copy_(
+                1, array.columns, array.chart.tangent_coordinates(array.free_points(x.T)).reshape(len(at), -1)
+            )
         return at.T
 
     def move(self, x: Tensor, step: Tensor, landing: Tensor | None = None) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..methods.settings import check_choice
 from ..problem.weighting import semidefinite_root
 from .pose_graph import PoseGraph, anchors, chained, chordal
-from .text import Line, Text, write_text
+from .text import Text, TextLine, write_text
 
 
 class _Kind(NamedTuple):
@@ -72,9 +72,9 @@ def read_g2o(
     )
 
 
-def _sorted(text: Text) -> tuple[_Kind, list[Line], list[Line], list[Line]]:
+def _sorted(text: Text) -> tuple[_Kind, list[TextLine], list[TextLine], list[TextLine]]:
     """The kind of pose, and the lines of vertices, edges and fixes."""
-    found: dict[str, list[Line]] = {tag: [] for tag in (*_TAGS, "FIX")}
+    found: dict[str, list[TextLine]] = {tag: [] for tag in (*_TAGS, "FIX")}
     kind = None
     for line in text.lines:
         tag, count = line.words[0].upper(), len(line.words) - 1
@@ -92,7 +92,7 @@ def _sorted(text: Text) -> tuple[_Kind, list[Line], list[Line], list[Line]]:
     return kind, found[kind.vertex], found[kind.edge], found["FIX"]
 
 
-def _vertices(text: Text, kind: _Kind, lines: Sequence[Line], ends: np.ndarray) -> tuple[np.ndarray, Tensor]:
+def _vertices(text: Text, kind: _Kind, lines: Sequence[TextLine], ends: np.ndarray) -> tuple[np.ndarray, Tensor]:
     """The sorted ids and their poses, which are the identity if the file has none."""
     if not lines:
         ids = np.unique(ends)
@@ -109,14 +109,14 @@ def _vertices(text: Text, kind: _Kind, lines: Sequence[Line], ends: np.ndarray) 
     return ids, _normalised(text, poses, lines)[firsts]
 
 
-def _rows(text: Text, ids: np.ndarray, wanted: np.ndarray, lines: Sequence[Line]) -> np.ndarray:
+def _rows(text: Text, ids: np.ndarray, wanted: np.ndarray, lines: Sequence[TextLine]) -> np.ndarray:
     rows = np.minimum(np.searchsorted(ids, wanted), len(ids) - 1)
     for k, j in np.argwhere(ids[rows] != wanted)[:1]:
         raise text.error(lines[k], f"vertex {wanted[k, j]} is missing from the file.")
     return rows
 
 
-def _normalised(text: Text, poses: Tensor, lines: Sequence[Line]) -> Tensor:
+def _normalised(text: Text, poses: Tensor, lines: Sequence[TextLine]) -> Tensor:
     """Files round their quaternions. One that is a unit to the last digit stays as it is."""
     if poses.shape[1] == 3:
         return poses.contiguous()
@@ -126,7 +126,7 @@ def _normalised(text: Text, poses: Tensor, lines: Sequence[Line]) -> Tensor:
     return torch.cat([poses[:, :3], poses[:, 3:] / torch.where((lengths - 1).abs() < 1e-15, 1.0, lengths)], 1)
 
 
-def _information(text: Text, upper: Tensor, size: int, lines: Sequence[Line], repair: bool) -> Tensor:
+def _information(text: Text, upper: Tensor, size: int, lines: Sequence[TextLine], repair: bool) -> Tensor:
     i, j = np.triu_indices(size)
     matrices = upper.new_zeros(len(upper), size, size)
     matrices[:, i, j] = matrices[:, j, i] = upper

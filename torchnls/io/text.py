@@ -24,7 +24,7 @@ _COMMENT = re.compile(r"(#|//|%).*")
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")  # marks of joined files, zero-width spaces, and DOS's end of file
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     number: int
     words: list[str]
 
@@ -36,7 +36,7 @@ class Text:
         self.path = os.fspath(path)
         text = _INVISIBLE.sub("", self._decoded(self._unpacked(Path(self.path).read_bytes())))
         text = _COMMENT.sub("", text.replace("\r\n", "\n").replace("\r", "\n")).replace("\u2212", "-")
-        self.lines = [Line(k, words) for k, line in enumerate(text.split("\n"), 1) if (words := line.split())]
+        self.lines = [TextLine(k, words) for k, line in enumerate(text.split("\n"), 1) if (words := line.split())]
         if not self.lines:
             raise ValueError(f"{self.path} holds no data.")
 
@@ -62,17 +62,17 @@ class Text:
             # Outside a comment, a letter that was guessed wrongly is no number or tag either way.
             return data.decode("latin-1" if encoding == "utf-8" else encoding, errors="replace")
 
-    def error(self, line: Line, message: str) -> ValueError:
+    def error(self, line: TextLine, message: str) -> ValueError:
         return ValueError(f"{self.path}, line {line.number}: {message}")
 
-    def numbers(self, lines: Sequence[Line], part: slice = slice(None)) -> np.ndarray:
+    def numbers(self, lines: Sequence[TextLine], part: slice = slice(None)) -> np.ndarray:
         """These words of each line, in one vector."""
         return self._parsed(lines, part, float, np.float64, "a finite number, written with a decimal point")
 
-    def integers(self, lines: Sequence[Line], part: slice = slice(None)) -> np.ndarray:
+    def integers(self, lines: Sequence[TextLine], part: slice = slice(None)) -> np.ndarray:
         return self._parsed(lines, part, int, np.int64, "a whole number of at most 63 bits")
 
-    def _parsed(self, lines: Sequence[Line], part: slice, kind: type, dtype: Any, wanted: str) -> np.ndarray:
+    def _parsed(self, lines: Sequence[TextLine], part: slice, kind: type, dtype: Any, wanted: str) -> np.ndarray:
         def parse(words: list[str]) -> np.ndarray | None:
             try:
                 values = np.fromiter(map(kind, words), dtype, len(words))

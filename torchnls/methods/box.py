@@ -10,34 +10,34 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .linear_model import LinearModel, Point, ScaledStep, smallest_eigenvalue, step_in_x
-from .ops import Ops, Value, choose
+from .ops import EngineValue, Ops, Value, choose
 
 _PASSES = 2
 
 
 class Box(NamedTuple):
-    lower: Value
-    upper: Value
+    lower: EngineValue
+    upper: EngineValue
 
-    def fixed(self) -> Value:
+    def fixed(self) -> EngineValue:
         return self.lower >= self.upper
 
-    def holds(self, at: Value, point: Point) -> Value:
+    def holds(self, at: Value, point: Point) -> EngineValue:
         """The same whether or not the cosines of the held unknowns have been zeroed."""
         pressed = ((at <= self.lower) & (point.cosines >= 0)) | ((at >= self.upper) & (point.cosines <= 0))
         return self.fixed() | (pressed & (point.columns > 0))
 
-    def presses(self, at: Value, gradient: Value) -> Value:
+    def presses(self, at: Value, gradient: Value) -> EngineValue:
         """`holds`, by a plain gradient."""
         return self.holds(at, Point(None, abs(gradient), gradient))
 
     def excludes(self, at: Value) -> Value:
         return (at < self.lower) | (at > self.upper)
 
-    def clip(self, ops: Ops, at: Value) -> Value:
+    def clip(self, ops: Ops, at: Value) -> EngineValue:
         return ops.where(at < self.lower, self.lower, ops.where(at > self.upper, self.upper, at))
 
-    def snap(self, ops: Ops, at: Value, landing: Value) -> Value:
+    def snap(self, ops: Ops, at: Value, landing: Value) -> EngineValue:
         """`clip`, for a step from `at` that may have been meant for a bound and missed it by rounding."""
         slack = 4 * ops.finfo.eps * abs(landing - at)
         return ops.where(

@@ -85,9 +85,9 @@ def _to_the_edge(x: Tensor, direction: Tensor) -> Tensor:
 def normal_equations(product: Product, transposed: Product, b: Tensor, tolerance: Tensor | float, steps: int) -> Result:
     """The shortest x that minimises ‖Ax − b‖, for any A. Slow, since it squares the condition number."""
     scale = peak_of(b)
-    pulled = transposed(b / scale)
-    gain = peak_of(pulled)
-    result = conjugate_gradients(lambda v: transposed(product(v) / gain) / gain, pulled / gain, tolerance, steps)
+    normal_b = transposed(b / scale)
+    gain = peak_of(normal_b)
+    result = conjugate_gradients(lambda v: transposed(product(v) / gain) / gain, normal_b / gain, tolerance, steps)
     return result._replace(x=result.x * (scale / gain))
 
 

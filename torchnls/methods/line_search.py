@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 from ..runtime import thresholds
-from .ops import Ops, Value, choose, is_finite
+from .ops import Operand, Ops, Value, choose, is_finite
 from .settings import check_number
 
 LineSearchName = Literal["fixed", "armijo", "strong_wolfe", "hager_zhang", "exact"]
@@ -41,13 +41,13 @@ class Bracket(NamedTuple):
     last: Value  # 1 if the next trial is to be accepted as the best that was found
 
 
-class Outcome(NamedTuple):
+class SearchOutcome(NamedTuple):
     bracket: Bracket
     accepted: Value
     failed: Value
 
 
-def open_bracket(ops: Ops, step: Value, slope: Value, limit: Value, grain: Value) -> Bracket:
+def open_bracket(ops: Ops, step: Value, slope: Value, limit: Operand, grain: Operand) -> Bracket:
     zero, far = ops.full_like(step, 0.0), ops.full_like(step, _INF)
     return Bracket(
         step, limit + zero, grain + zero, zero, LinePoint(zero, zero, slope), LinePoint(far, zero, zero), far, zero
@@ -55,7 +55,7 @@ def open_bracket(ops: Ops, step: Value, slope: Value, limit: Value, grain: Value
 
 
 class Search(Protocol):
-    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint) -> Outcome: ...
+    def update(self, ops: Ops, bracket: Bracket, start_slope: Operand, found: LinePoint) -> SearchOutcome: ...
 
 
 def first_step(search: Search, guess: Value, plain: Value) -> Value:
@@ -67,10 +67,10 @@ def first_step(search: Search, guess: Value, plain: Value) -> Value:
 class LineSearch:
     """The settings of a search, as a user passes them."""
 
-    _machine: ClassVar[Any]
+    _search_rule: ClassVar[Any]
 
     def _settings(self, flatness: float) -> tuple[float, ...]:
-        """The arguments of `_machine`. `flatness` is the method's choice for the curvature condition."""
+        """The arguments of `_search_rule`. `flatness` is the method's choice for the curvature condition."""
         return tuple(flatness if value is None else value for value in vars(self).values())
 
 
@@ -80,9 +80,9 @@ def _check_share(owner: LineSearch, *names: str) -> None:
             check_number(name, getattr(owner, name), "between 0 and 1", lambda v: 0 < v < 1)
 
 
-def _backtracked(bracket: Bracket, accepted: Value, shrink: Value) -> Outcome:
+def _backtracked(bracket: Bracket, accepted: Value, shrink: Operand) -> SearchOutcome:
     shorter = bracket._replace(step=bracket.step * shrink, tries=bracket.tries + 1)
-    return Outcome(
+    return SearchOutcome(
         shorter, accepted, ~accepted & ((bracket.step <= bracket.grain) | (shorter.tries >= _MOST_BACKTRACKS))
     )
 
@@ -91,7 +91,7 @@ def _is_usable(found: LinePoint) -> Value:
     return is_finite(found.change) & is_finite(found.slope)
 
 
-def _decreases(c: Value, start_slope: Value, found: LinePoint) -> Value:
+def _decreases(c: Operand, start_slope: Operand, found: LinePoint) -> Value:
     """Armijo's condition."""
     return _is_usable(found) & (found.change < c * found.step * start_slope)
 
@@ -99,7 +99,7 @@ def _decreases(c: Value, start_slope: Value, found: LinePoint) -> Value:
 class _Fixed(NamedTuple):
     step: Value
 
-    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint) -> Outcome:
+    def update(self, ops: Ops, bracket: Bracket, start_slope: Operand, found: LinePoint) -> SearchOutcome:
         return _backtracked(bracket, _is_usable(found), 0.5)
 
 
@@ -112,7 +112,7 @@ class Fixed(LineSearch):
     """
 
     step: float = 1.0
-    _machine = _Fixed
+    _search_rule = _Fixed
 
     def __post_init__(self) -> None:
         check_number("step", self.step, "a positive number", lambda v: v > 0)
@@ -122,7 +122,7 @@ class _Armijo(NamedTuple):
     c: Value
     shrink: Value
 
-    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint) -> Outcome:
+    def update(self, ops: Ops, bracket: Bracket, start_slope: Operand, found: LinePoint) -> SearchOutcome:
         return _backtracked(bracket, _decreases(self.c, start_slope, found), self.shrink)
 
 
@@ -131,13 +131,13 @@ class Armijo(LineSearch):
     """`line_search="armijo"`: shorten the step until the cost falls by enough.
 
     Args:
-        c: The share of the decrease promised by the slope that a step must deliver.
+        c: The fraction of the decrease promised by the slope that a step must deliver.
         shrink: What a failed step is multiplied by.
     """
 
     c: float = 1e-4
     shrink: float = 0.5
-    _machine = _Armijo
+    _search_rule = _Armijo
 
     def __post_init__(self) -> None:
         _check_share(self, "c", "shrink")
@@ -156,7 +156,7 @@ def _narrowed(ops: Ops, bracket: Bracket, found: LinePoint, short: Value) -> Bra
     )
 
 
-def _concluded(ops: Ops, old: Bracket, new: Bracket, step: Value, satisfied: Value, short: Value) -> Outcome:
+def _concluded(ops: Ops, old: Bracket, new: Bracket, step: Value, satisfied: Value, short: Value) -> SearchOutcome:
     """Go on with `step`, or with the middle if the bracket shrinks too slowly; or settle for the best."""
     low, high = new.low.step, new.high.step
     closed, width = high < _INF, high - low
@@ -172,10 +172,10 @@ def _concluded(ops: Ops, old: Bracket, new: Bracket, step: Value, satisfied: Val
         width=ops.where(due, width, old.width),
         last=ops.where(settle, 1.0, 0.0),
     )
-    return Outcome(new, accepted, ~accepted & ((old.last > 0) | (over & ~settle)))
+    return SearchOutcome(new, accepted, ~accepted & ((old.last > 0) | (over & ~settle)))
 
 
-def _interpolated(ops: Ops, low: LinePoint, high: LinePoint, margin: Value) -> Value:
+def _interpolated(ops: Ops, low: LinePoint, high: LinePoint, margin: Operand) -> Value:
     width = high.step - low.step
     # In units of the width and of the first slope, so that no square overflows.
     rise, slope = (high.change - low.change) / (-low.slope * width), high.slope / -low.slope
@@ -183,19 +183,19 @@ def _interpolated(ops: Ops, low: LinePoint, high: LinePoint, margin: Value) -> V
     bend = 3 * rise + 2 - slope
     cubic = 1 / (bend + ops.sqrt(ops.maximum(bend * bend + 3 * (slope - 1 - 2 * rise), 0.0)))
     # Where the cost has not risen, the slopes say more than its last digits do.
-    share = ops.where(cubic < quadratic, cubic, 0.5 * (cubic + quadratic))
-    share = ops.where((slope > 0) & (high.change < 0), 1 / (1 + slope), ops.where(share > 0, share, quadratic))
-    share = ops.where(_is_usable(high), ops.where(share < 1, share, 0.5), ops.where(low.step > 0, 0.5, 0.2))
-    return low.step + width * ops.minimum(ops.maximum(share, margin), 1 - margin)
+    fraction = ops.where(cubic < quadratic, cubic, 0.5 * (cubic + quadratic))
+    fraction = ops.where((slope > 0) & (high.change < 0), 1 / (1 + slope), ops.where(fraction > 0, fraction, quadratic))
+    fraction = ops.where(_is_usable(high), ops.where(fraction < 1, fraction, 0.5), ops.where(low.step > 0, 0.5, 0.2))
+    return low.step + width * ops.minimum(ops.maximum(fraction, margin), 1 - margin)
 
 
 def _wolfe(
-    ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint, c1: Value, c2: Value, margin: Value
-) -> Outcome:
+    ops: Ops, bracket: Bracket, start_slope: Operand, found: LinePoint, c1: Operand, c2: Operand, margin: Operand
+) -> SearchOutcome:
     decreased = _decreases(c1, start_slope, found)
     satisfied = decreased & (abs(found.slope) <= -c2 * start_slope)
     if not ops.may_hold(~satisfied):
-        return Outcome(bracket, satisfied, ~satisfied)
+        return SearchOutcome(bracket, satisfied, ~satisfied)
     short = decreased & (found.slope < 0)
     new = _narrowed(ops, bracket, found, short)
     ahead = ops.where(found.slope > bracket.low.slope, _secant(bracket.low, found), _INF)
@@ -208,7 +208,7 @@ class _StrongWolfe(NamedTuple):
     c1: Value
     c2: Value
 
-    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint) -> Outcome:
+    def update(self, ops: Ops, bracket: Bracket, start_slope: Operand, found: LinePoint) -> SearchOutcome:
         return _wolfe(ops, bracket, start_slope, found, self.c1, self.c2, margin=0.02)
 
 
@@ -217,13 +217,13 @@ class StrongWolfe(LineSearch):
     """`line_search="strong_wolfe"`: bracket and interpolate until the cost falls and the slope is flat enough.
 
     Args:
-        c1: The share of the decrease promised by the slope that a step must deliver.
-        c2: The share of the slope that may remain. Default 0.9, or 0.1 for conjugate gradients.
+        c1: The fraction of the decrease promised by the slope that a step must deliver.
+        c2: The fraction of the slope that may remain. Default 0.9, or 0.1 for conjugate gradients.
     """
 
     c1: float = 1e-4
     c2: float | None = None
-    _machine = _StrongWolfe
+    _search_rule = _StrongWolfe
 
     def __post_init__(self) -> None:
         _check_share(self, "c1", "c2")
@@ -232,7 +232,7 @@ class StrongWolfe(LineSearch):
 
 
 class _Exact(NamedTuple):
-    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint) -> Outcome:
+    def update(self, ops: Ops, bracket: Bracket, start_slope: Operand, found: LinePoint) -> SearchOutcome:
         return _wolfe(
             ops, bracket, start_slope, found, 0.0, thresholds.EXACT_LINE_SEARCH(ops.finfo.eps), margin=ops.finfo.eps
         )
@@ -242,14 +242,14 @@ class _Exact(NamedTuple):
 class Exact(LineSearch):
     """`line_search="exact"`: go to a minimum on the line. On a quadratic that takes two evaluations."""
 
-    _machine = _Exact
+    _search_rule = _Exact
 
 
 class _HagerZhang(NamedTuple):
     delta: Value
     sigma: Value
 
-    def update(self, ops: Ops, bracket: Bracket, start_slope: Value, found: LinePoint) -> Outcome:
+    def update(self, ops: Ops, bracket: Bracket, start_slope: Operand, found: LinePoint) -> SearchOutcome:
         satisfied = _decreases(self.delta, start_slope, found) & (found.slope >= self.sigma * start_slope)
         short = _decreases(0.0, start_slope, found) & (found.slope < 0)
         new = _narrowed(ops, bracket, found, short)
@@ -267,13 +267,13 @@ class HagerZhang(LineSearch):
     """`line_search="hager_zhang"`: double secant steps on the slope, to the Wolfe conditions.
 
     Args:
-        delta: The share of the decrease promised by the slope that a step must deliver.
-        sigma: The share of the downhill slope that may remain. Default 0.9, or 0.1 for conjugate gradients.
+        delta: The fraction of the decrease promised by the slope that a step must deliver.
+        sigma: The fraction of the downhill slope that may remain. Default 0.9, or 0.1 for conjugate gradients.
     """
 
     delta: float = 0.1
     sigma: float | None = None
-    _machine = _HagerZhang
+    _search_rule = _HagerZhang
 
     def __post_init__(self) -> None:
         _check_share(self, "delta", "sigma")

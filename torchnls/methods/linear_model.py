@@ -15,21 +15,21 @@ from typing import NamedTuple, Protocol
 import torch
 
 from ..runtime import thresholds
-from .ops import Ops, Value, nonzero
+from .ops import EngineValue, Operand, Ops, Value, nonzero
 
 
 class Point(NamedTuple):
     """The residual and its Jacobian at one x, summarised."""
 
-    norm: Value  # ‖r‖
-    columns: Value  # N
-    cosines: Value  # c
+    norm: EngineValue  # ‖r‖
+    columns: EngineValue  # N
+    cosines: EngineValue  # c
 
 
 class Step(NamedTuple):
-    z: Value
-    slope: Value  # −cᵀz, summed from squares so that it suffers no cancellation
-    reliable: Value  # False if the factorisation failed or lost all its digits
+    z: EngineValue
+    slope: EngineValue  # −cᵀz, summed from squares so that it suffers no cancellation
+    reliable: EngineValue  # False if the factorisation failed or lost all its digits
 
 
 class ScaledStep(NamedTuple):
@@ -42,10 +42,10 @@ class ScaledStep(NamedTuple):
 
 
 class LinearModel(Protocol):
-    def damped(self, damping: Value, towards: Value | None = None) -> Step:
+    def damped(self, damping: EngineValue, towards: EngineValue | None = None) -> Step:
         """Solve (A + diag(damping)) z = −c; with `towards`, for the right side damping · towards."""
 
-    def curvature(self, z: Value) -> Value:
+    def curvature(self, z: EngineValue) -> EngineValue:
         """zᵀAz"""
 
     def undamped(self) -> Step:
@@ -55,11 +55,11 @@ class LinearModel(Protocol):
 class Spectrum(Protocol):
     """The eigenvalues of A, and the change to the basis of its eigenvectors."""
 
-    values: Value
+    values: EngineValue
 
-    def into(self, vector: Value) -> Value: ...
+    def into(self, vector: EngineValue) -> EngineValue: ...
 
-    def out_of(self, vector: Value) -> Value: ...
+    def out_of(self, vector: EngineValue) -> EngineValue: ...
 
 
 def smallest_square(finfo: torch.finfo) -> float:
@@ -73,7 +73,7 @@ def smallest_eigenvalue(finfo: torch.finfo) -> float:
 
 
 def rank_cutoff(finfo: torch.finfo, rows: int) -> float:
-    """Singular values below this share of the largest are rounding errors of zero."""
+    """Singular values below this fraction of the largest are rounding errors of zero."""
     return finfo.eps * (4 + rows**0.5 / 2)
 
 
@@ -82,7 +82,7 @@ def least_curvature(finfo: torch.finfo, scalar_unknowns: int | None) -> float:
     return thresholds.FLAT_CURVATURE(finfo.eps) if scalar_unknowns is None else 16 * scalar_unknowns * finfo.eps
 
 
-def flatness(ops: Ops, error: Value, least: float) -> Value:
+def flatness(ops: Ops, error: Value, least: float) -> EngineValue:
     """Along a valley of equal minima the curvature is about the solve's relative error.
 
     An error that is not small comes from an answer near zero, and says nothing.
@@ -107,5 +107,5 @@ def point_from_sums(ops: Ops, squares: Value, diagonal: Value, gradient: Value) 
     return Point(norm, columns, ops.where(vanished, 0.0, gradient / (columns * nonzero(ops, norm))))
 
 
-def step_in_x(ops: Ops, point: Point, z: Value) -> Value:
+def step_in_x(ops: Ops, point: Point, z: Operand) -> Value:
     return z * (point.norm / nonzero(ops, point.columns))

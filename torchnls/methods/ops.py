@@ -14,24 +14,50 @@ from typing import Any, Protocol, TypeVar, cast
 import numpy as np
 import torch
 
-Value = Any
-Operand = Any
 T = TypeVar("T")
+
+
+class Value(Protocol):
+    """There is no `==`, and no truth value: a rule must not branch on one problem."""
+
+    def __add__(self, other: Any, /) -> Value: ...
+    def __radd__(self, other: Any, /) -> Value: ...
+    def __sub__(self, other: Any, /) -> Value: ...
+    def __rsub__(self, other: Any, /) -> Value: ...
+    def __mul__(self, other: Any, /) -> Value: ...
+    def __rmul__(self, other: Any, /) -> Value: ...
+    def __truediv__(self, other: Any, /) -> Value: ...
+    def __rtruediv__(self, other: Any, /) -> Value: ...
+    def __lt__(self, other: Any, /) -> Value: ...
+    def __le__(self, other: Any, /) -> Value: ...
+    def __gt__(self, other: Any, /) -> Value: ...
+    def __ge__(self, other: Any, /) -> Value: ...
+    def __and__(self, other: Any, /) -> Value: ...
+    def __or__(self, other: Any, /) -> Value: ...
+    def __neg__(self) -> Value: ...
+    def __abs__(self) -> Value: ...
+    def __invert__(self) -> Value: ...
+
+
+Operand = Value | float
+V = TypeVar("V", bound=Value)
+# In the records that pass between a rule and an engine: a `Value` to the one, a tensor or an IR node to the other.
+EngineValue = Any
 
 
 class Ops(Protocol):
     finfo: torch.finfo
 
-    def where(self, condition: Value, a: Value, b: Value) -> Value: ...
+    def where(self, condition: Value, a: Operand, b: Operand) -> Value: ...
 
-    def maximum(self, a: Value, b: Value) -> Value:
+    def maximum(self, a: Operand, b: Operand) -> Value:
         """Unspecified where an operand is NaN, as is `minimum`."""
 
-    def minimum(self, a: Value, b: Value) -> Value: ...
+    def minimum(self, a: Operand, b: Operand) -> Value: ...
 
     def sqrt(self, a: Value) -> Value: ...
 
-    def full_like(self, a: Value, fill: Value) -> Value: ...
+    def full_like(self, a: Value, fill: Operand) -> Value: ...
 
     def sum(self, vector: Value) -> Value: ...
 
@@ -88,7 +114,12 @@ def as_tensor(value: Value) -> torch.Tensor:
     return cast(torch.Tensor, value)
 
 
-def is_finite(a: Value) -> Value:
+def as_float(value: Operand) -> float:
+    """For the optimizers, which have one problem. On a device it may be a host synchronisation."""
+    return float(cast(float, value))
+
+
+def is_finite(a: Value) -> EngineValue:
     return abs(a) < float("inf")
 
 
@@ -96,33 +127,33 @@ def length(ops: Ops, vector: Value) -> Value:
     return ops.sqrt(ops.sum(vector * vector))
 
 
-def nonzero(ops: Ops, size: Value) -> Value:
+def nonzero(ops: Ops, size: V) -> V:
     """A non-negative size, with 1 in place of 0 so that it can divide."""
-    return ops.where(size > 0, size, 1.0)
+    return cast(V, ops.where(size > 0, size, 1.0))
 
 
-def choose(ops: Ops, condition: Value, a: Any, b: Any) -> Any:
+def choose(ops: Ops, condition: Value, a: T, b: T) -> T:
     """`where` over the fields of two named tuples, nested or not."""
     if not isinstance(a, tuple) or isinstance(condition, np.bool_):
-        return ops.where(condition, a, b)
-    return type(a)(*(choose(ops, condition, u, v) for u, v in zip(a, b, strict=True)))
+        return ops.where(condition, a, b)  # type: ignore[arg-type, return-value]
+    return type(a)(*[choose(ops, condition, u, v) for u, v in zip(a, b, strict=True)])  # type: ignore[call-overload]
 
 
 class Space(Protocol):
     """On a manifold, x is longer than a step."""
 
-    def coordinates(self, x: Value) -> Value:
+    def coordinates(self, x: EngineValue) -> EngineValue:
         """For each entry of a step: the unknown's value, or on a manifold the size that goes with it."""
 
-    def move(self, x: Value, step: Value, landing: Value) -> Value:
+    def move(self, x: EngineValue, step: EngineValue, landing: EngineValue) -> EngineValue:
         """x ⊕ step. `landing` is where that takes the unknowns that are on no manifold."""
 
 
 class FlatSpace:
-    def coordinates(self, x: Value) -> Value:
+    def coordinates(self, x: EngineValue) -> EngineValue:
         return x
 
-    def move(self, x: Value, step: Value, landing: Value) -> Value:
+    def move(self, x: EngineValue, step: EngineValue, landing: EngineValue) -> EngineValue:
         return landing
 
 

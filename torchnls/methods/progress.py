@@ -13,14 +13,14 @@ from .settings import Limits
 SolveLaunch = Callable[[Iterable[int]], bool]
 
 
-def of_memory(memory: Any) -> dict[str, Any]:
-    """By their names in `Iterate`."""
-    return {name: getattr(memory, name) for name in ("damping", "radius", "gain_ratio") if hasattr(memory, name)}
+def statistics_of(state: object) -> dict[str, Any]:
+    """Those that a state has, by their names in `Iterate`."""
+    return {name: getattr(state, name) for name in ("damping", "radius", "gain_ratio") if hasattr(state, name)}
 
 
-def of_state(state: Any) -> dict[str, Any]:
+def _statistics_of_state(state: Any) -> dict[str, Any]:
     """`state` holds tensors, with the problems last."""
-    return {"gradient_norm": state.gradient.norm(dim=0), **of_memory(state), **of_memory(state.rule_state)}
+    return {"gradient_norm": state.gradient.norm(dim=0), **statistics_of(state), **statistics_of(state.rule_state)}
 
 
 class Progress(NamedTuple):
@@ -30,26 +30,26 @@ class Progress(NamedTuple):
     cost: Tensor
     status: Tensor
     iterations: Tensor
-    readings: dict[str, Tensor] | None = None  # for callbacks, if there are any
+    statistics: dict[str, Tensor] | None = None  # for callbacks, if there are any
 
     def record(self, rows: Tensor, state: Any) -> None:
         """`state` is that of the problems `rows`."""
         found = state.x.T, state.cost.detach(), state.status.long(), state.iterations.long()
         for target, values in zip(self[:4], found, strict=True):
             target[rows] = values
-        if self.readings is not None:
+        if self.statistics is not None:
             self.note(rows, state)
 
     def note(self, rows: Tensor, state: Any) -> None:
-        """As `record`, for the readings alone."""
-        assert self.readings is not None
-        for name, values in of_state(state).items():
-            if name not in self.readings:
-                self.readings[name] = self.cost.new_full(self.cost.shape, float("nan"))
-            self.readings[name][rows] = values.to(self.cost.dtype)
+        """As `record`, for the statistics alone."""
+        assert self.statistics is not None
+        for name, values in _statistics_of_state(state).items():
+            if name not in self.statistics:
+                self.statistics[name] = self.cost.new_full(self.cost.shape, float("nan"))
+            self.statistics[name][rows] = values.to(self.cost.dtype)
 
 
-class Cohort(Protocol):
+class SubBatch(Protocol):
     """Some problems of a batch, under way."""
 
     def advance(self, until: int | None) -> None:
@@ -63,8 +63,8 @@ class Cohort(Protocol):
 class Engine(Protocol):
     limits: Limits
 
-    def start(self, progress: Progress, rows: Tensor | None, careful: bool) -> Cohort:
+    def start(self, progress: Progress, rows: Tensor | None, fallback: bool) -> SubBatch:
         """Take on the problems `rows`, or all of them, from where `progress` has them.
 
-        `careful` asks for the slower way that `NEEDS_CARE` stands for.
+        With `fallback` it takes the slower, safer way that the code `FALLBACK` asks for.
         """

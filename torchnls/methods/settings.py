@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .ops import Operand
+from .ops import EngineValue
 
 
 def check_number(name: str, value: Any, wanted: str, valid: Callable[[Any], bool]) -> None:
@@ -21,7 +21,7 @@ def check_number(name: str, value: Any, wanted: str, valid: Callable[[Any], bool
         raise ValueError(f"{name} must be {wanted}; got {value!r}.")
 
 
-def check_count(name: str, value: Any) -> None:
+def check_count(name: str, value: object) -> None:
     if value is not None:
         check_number(name, value, "a whole number, 1 or more", lambda v: v >= 1 and v % 1 == 0)
 
@@ -46,7 +46,7 @@ def named(name: str, value: Any, classes: Mapping[str, Any]) -> Any:
     return classes[value]()
 
 
-def check_choice(name: str, value: Any, choices: Collection[str], other: str | None = None) -> None:
+def check_choice(name: str, value: object, choices: Collection[str], other: str | None = None) -> None:
     if isinstance(value, str) and value in choices:
         return
     allowed = ", ".join(map(repr, choices)) + (f", or {other}" if other else "")
@@ -59,13 +59,13 @@ def check_choice(name: str, value: Any, choices: Collection[str], other: str | N
 class Limits(NamedTuple):
     """When a solve stops. In a kernel these are inputs, so that another tolerance needs no compile."""
 
-    max_iter: Operand
-    ftol: Operand
-    xtol: Operand
-    gtol: Operand
-    root_ftol: Operand = 0.0  # a residual this much smaller than the first counts as zero
+    max_iter: EngineValue
+    ftol: EngineValue
+    xtol: EngineValue
+    gtol: EngineValue
+    root_ftol: EngineValue = 0.0  # a residual this much smaller than the first counts as zero
     # What the undamped step may still promise at a stop by ftol, as a multiple of that. Above 1, x need not settle.
-    promise: Operand = 0.01
+    promise: EngineValue = 0.01
 
 
 def limits_for(dtype: torch.dtype, max_iter: int, ftol: float | None, xtol: float | None, gtol: float | None) -> Limits:

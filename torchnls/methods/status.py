@@ -7,6 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
+from .ops import Value
+
 
 class Status(IntEnum):
     """How one problem ended. Only `CONVERGED` is success."""
@@ -41,12 +43,12 @@ ADVICE = {
 
 # Codes that only the engines and the driver see.
 RUNNING = -1
-NEEDS_CARE = -2  # go on the careful way: with QR for the normal equations, or with scaled unknowns
+FALLBACK = -2  # go on with the fallback: QR in place of the normal equations, or for a minimiser scaled unknowns
 DOUBTFUL = -3  # ended, but it takes a closer look to tell whether that is success
 AGAIN = -4  # go on with new multipliers for the constraints
-LAST_DOUBT = -5  # as DOUBTFUL, with no careful way left to try
+LAST_DOUBT = -5  # as DOUBTFUL, with no fallback left to try
 
 
-def has_code(status: Any, code: int) -> Any:
+def has_code(status: Value, code: int) -> Value:
     """For the rules, whose values have no `==`."""
     return abs(status - float(code)) <= 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 from .line_search import LINE_SEARCHES, LineSearch
@@ -71,6 +72,10 @@ def is_hidden_by_rounding(measured: Value, expected: Value, noise: Operand) -> V
     return (abs(measured) <= noise) & (expected <= noise)
 
 
+# What makes a method's `StepRule`, and the arguments for that, which a kernel reads at run time.
+RuleSpec = tuple[Callable[..., Any], tuple[float, ...]]
+
+
 class Method:
     """The settings of a method, as a user passes them."""
 
@@ -81,8 +86,7 @@ class Method:
         if hasattr(self, "line_search"):
             object.__setattr__(self, "line_search", named("line_search", self.line_search, LINE_SEARCHES))
 
-    def _rule(self) -> tuple[Any, tuple[float, ...]]:
-        """What makes its `StepRule`, and the arguments for that, which a kernel reads at run time."""
+    def _rule(self) -> RuleSpec:
         raise NotImplementedError
 
 
@@ -97,16 +101,17 @@ class Minimiser(Method):
         return n * n if self._compiles else 8 * n
 
 
-class _Searching(NamedTuple):
+@dataclass(frozen=True)
+class _Searching:
     make: Callable[..., Any]
-    machine: Any
+    search_rule: Any
 
     def __call__(self, *settings: Value) -> Any:
-        count = len(self.machine._fields)
-        return self.make(self.machine(*settings[:count]), *settings[count:])
+        count = len(self.search_rule._fields)
+        return self.make(self.search_rule(*settings[:count]), *settings[count:])
 
 
-def searching(make: Callable[..., Any], search: Any, flatness: float, *more: float) -> tuple[Any, tuple[float, ...]]:
+def searching(make: Callable[..., Any], search: Any, flatness: float, *more: float) -> RuleSpec:
     """`Method._rule` for `make(search, *more)`."""
     assert isinstance(search, LineSearch)
-    return _Searching(make, search._machine), (*search._settings(flatness), *more)
+    return _Searching(make, search._search_rule), (*search._settings(flatness), *more)

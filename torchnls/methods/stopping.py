@@ -17,9 +17,9 @@ from .box import Box
 from .least_squares.rule import SURPLUS, SquaresTrial
 from .linear_model import Point, Step, smallest_square, step_in_x
 from .minimize.rule import CostIterate, CostTrial, Forecast
-from .ops import Ops, Value, is_finite, length, nonzero
+from .ops import EngineValue, Operand, Ops, Value, is_finite, length, nonzero
 from .settings import Limits
-from .status import DOUBTFUL, LAST_DOUBT, NEEDS_CARE, RUNNING, Status, has_code
+from .status import DOUBTFUL, FALLBACK, LAST_DOUBT, RUNNING, Status, has_code
 from .step_rule import Decision
 
 _INF = float("inf")
@@ -28,7 +28,7 @@ _PATIENCE_WITHOUT_HESSIAN = 50
 
 
 def resolution(ops: Ops, x: Value, point: Point) -> Value:
-    """The rounding error of r as a share of ‖r‖, taking ‖Nx‖ for the size of the terms that make it."""
+    """The rounding error of r as a fraction of ‖r‖, taking ‖Nx‖ for the size of the terms that make it."""
     return ops.finfo.eps * (1 + length(ops, point.columns * x / nonzero(ops, point.norm)))
 
 
@@ -70,7 +70,7 @@ class Ending(NamedTuple):
     finite: Value  # the trial is
 
 
-def is_small(ops: Ops, now: Situation, step: Value, xtol: Value, floor: Value) -> Value:
+def is_small(ops: Ops, now: Situation, step: Value, xtol: Operand, floor: Operand) -> Value:
     # The second term ends a solve whose answer is zero, where no step is small relative to x.
     return ops.all(abs(step) <= xtol * abs(now.at) + floor * now.reach)
 
@@ -99,10 +99,10 @@ def has_converged(ops: Ops, limits: Limits, now: Situation, seen: Signs, newton:
     floor = ops.where(in_noise, ops.finfo.eps, thresholds.ZERO_ANSWER_OF_A_FIT(ops.finfo.eps))
     # A large part of the cost that no step can remove makes any gradient and any decrease look small.
     extent = now.point.columns * now.reach / nonzero(ops, now.point.norm)
-    share = ops.sum(newton.z * newton.z) / nonzero(ops, ops.sum(extent * extent))
-    in_place = (share <= limits.ftol) | (limits.promise > 1)
+    fraction = ops.sum(newton.z * newton.z) / nonzero(ops, ops.sum(extent * extent))
+    in_place = (fraction <= limits.ftol) | (limits.promise > 1)
     by_tolerance = (
-        (seen.flat & (newton.slope <= limits.gtol) & (share <= limits.gtol))
+        (seen.flat & (newton.slope <= limits.gtol) & (fraction <= limits.gtol))
         # Under linear convergence many small decreases add up, so the next must be far smaller.
         | (seen.settled & (newton.slope <= limits.promise * limits.ftol) & in_place)
         | (seen.still & is_small(ops, now, remaining, limits.xtol, floor))
@@ -120,7 +120,7 @@ def has_converged(ops: Ops, limits: Limits, now: Situation, seen: Signs, newton:
     return by_tolerance | at_rounding | as_good_as_it_gets
 
 
-def has_no_influence(finfo: torch.finfo, x: Value, columns: Value, norm: Value) -> Value:
+def has_no_influence(finfo: torch.finfo, x: Value, columns: Value, norm: Value) -> EngineValue:
     """For each unknown, whether doubling it would change the residual by no more than rounding."""
     return columns * abs(x) <= (100 * finfo.eps) * norm
 
@@ -139,7 +139,7 @@ def squares_status(
     bad_start = now.trial.first & ~ending.finite
 
     status = ops.where(now.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
-    status = ops.where(ending.exhausted, float(Status.STALLED if orthogonal else NEEDS_CARE), status)
+    status = ops.where(ending.exhausted, float(Status.STALLED if orthogonal else FALLBACK), status)
     status = ops.where(
         ending.converged, ops.where(ops.all(~idle) & ~untested, float(Status.CONVERGED), float(DOUBTFUL)), status
     )
@@ -151,10 +151,10 @@ def squares_status(
     # Squares underflow and overflow where the residual itself is fine, and QR forms none.
     floor = smallest_square(ops.finfo) ** 0.5
     vanished = ops.max(point.columns * now.reach) * thresholds.ZERO_ANSWER_OF_A_FIT(ops.finfo.eps) >= floor
-    status = ops.where(ending.unreliable, float(NEEDS_CARE), status)
-    status = ops.where(point.norm < floor, ops.where(vanished, float(Status.CONVERGED), float(NEEDS_CARE)), status)
+    status = ops.where(ending.unreliable, float(FALLBACK), status)
+    status = ops.where(point.norm < floor, ops.where(vanished, float(Status.CONVERGED), float(FALLBACK)), status)
     overflowed = (point.norm <= _INF) & ops.all((point.columns <= _INF) & is_finite(now.at))
-    return ops.where(bad_start, ops.where(overflowed, float(NEEDS_CARE), float(Status.NON_FINITE)), status)
+    return ops.where(bad_start, ops.where(overflowed, float(FALLBACK), float(Status.NON_FINITE)), status)
 
 
 def root_status(

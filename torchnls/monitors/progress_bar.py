@@ -7,14 +7,14 @@ import time
 from typing import TextIO
 
 from ..driver.callbacks import Iterate, Monitor, Outcome
-from .summaries import is_first_rank, median, share
+from .summaries import fraction, is_first_rank, median
 
 _WIDTH = 20
 _SECONDS_BETWEEN = {True: 0.1, False: 5.0}  # on a terminal, and in a log
 
 
 class ProgressBar(Monitor):
-    """A callback that shows the share of problems that have ended, and the median cost. Only rank 0 does.
+    """A callback that shows the fraction of problems that have ended, and the median cost. Only rank 0 does.
 
     Args:
         file: Default `sys.stderr`.
@@ -29,7 +29,7 @@ class ProgressBar(Monitor):
     def __call__(self, iterate: Iterate) -> None:
         if time.monotonic() >= self._due:
             self._show(
-                1 - share(iterate.running), f"iteration {iterate.iteration}, cost {median(iterate.cost):.6g}", False
+                1 - fraction(iterate.running), f"iteration {iterate.iteration}, cost {median(iterate.cost):.6g}", False
             )
 
     def _end(self, outcome: Outcome) -> None:

@@ -23,7 +23,7 @@ def median(values: Tensor) -> float:
     return float(values.median()) if len(values) else math.nan
 
 
-def share(flags: Tensor) -> float:
+def fraction(flags: Tensor) -> float:
     return float(flags.float().mean())
 
 
@@ -37,7 +37,7 @@ def summary(outcomes: Sequence[Outcome]) -> dict[str, float]:
         "iterations_mean": float(iterations.double().mean()),
         "iterations_max": float(iterations.max()),
         "failures": float(failed.sum()),
-        "failure_share": share(failed),
+        "failure_share": fraction(failed),
         "final_cost": median(cost),
     }
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..driver.callbacks import Iterate, Monitor, Outcome
 from ..methods.settings import check_count
 from ..runtime.internals import pytree
-from .summaries import finite, is_first_rank, measures, median, missing, share, summary
+from .summaries import finite, fraction, is_first_rank, measures, median, missing, summary
 
 _MOST_ENTRIES = 16  # of a leaf of x that get a curve each
 _BINS = 30
@@ -77,7 +77,7 @@ class TensorBoardLogger(Monitor):
                     f"{self.tag}_batch/{'log10_' * positive}{name}", values.log10() if positive else values, step
                 )
         if iterate.converged is not None:
-            self._scalar(f"{self.tag}/share_converged", share(iterate.converged), step)
+            self._scalar(f"{self.tag}/share_converged", fraction(iterate.converged), step)
         for path, leaf in pytree.tree_flatten_with_path(iterate.x)[0]:
             name = "x" + "".join(f".{getattr(key, 'key', getattr(key, 'idx', key))}" for key in path)
             entries = leaf.reshape(len(leaf) if batched else 1, -1)

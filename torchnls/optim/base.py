@@ -13,10 +13,11 @@ from typing import Any, ClassVar, Generic, TypeVar, cast
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
-from ..driver.callbacks import Audience, Callback, Iterate, Monitor, Outcome, listed
-from ..methods.ops import Value
-from ..methods.progress import of_memory
+from ..driver.callbacks import Callback, CallbackList, Iterate, Monitor, Outcome, listed
+from ..methods.ops import Value, as_float, is_finite
+from ..methods.progress import statistics_of
 from ..methods.settings import check_number
 from ..methods.step_rule import Decision, StepRule
 from ..problem.bounds import warn_of_pairs
@@ -24,7 +25,7 @@ from ..runtime import internals, thresholds
 from ..runtime.entry import entry_point
 from ..runtime.environment import FullPrecision
 from ..runtime.errors import warn
-from ..runtime.ranks import Ranks, fingerprint
+from ..runtime.ranks import Distributed, Ranks, fingerprint
 from . import checkpoint
 from .ops import ops_for, scalar
 from .parameters import Flat, Sides, checked_bounds, is_free, real_size
@@ -48,7 +49,9 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
     _takes_bounds: ClassVar[bool] = False
     _monitors: tuple[Monitor, ...] = ()  # lent by a trainer
 
-    def __init__(self, params: Any, defaults: dict[str, Any], callback: Callback | None, distributed: Any) -> None:
+    def __init__(
+        self, params: ParamsT, defaults: dict[str, Any], callback: Callback | None, distributed: Distributed
+    ) -> None:
         listed(callback)
         self.callback, self.distributed = callback, distributed
         self._kept: Kept = {"iterations": 0, "evaluations": 0, "loss": None, "stop_reason": None}
@@ -168,7 +171,11 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
             )
         run = Run(closure, self._options(), self._kept)
         self._kept["stop_reason"] = "interrupted"
-        run.audience, finished, earlier = Audience([*listed(self.callback), *self._monitors]), False, self.iterations
+        run.callbacks, finished, earlier = (
+            CallbackList([*listed(self.callback), *self._monitors]),
+            False,
+            self.iterations,
+        )
         try:
             with np.errstate(all="ignore"), FullPrecision() as run.precision:
                 returned = self._begin(run)
@@ -183,16 +190,16 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
             if not finished and run.updating:
                 self._rule_state = None  # it may be half updated
             if hasattr(run, "gradient"):
-                self._kept.update({"loss": float(run.loss), "x": run.x, "gradient": run.gradient})
+                self._kept.update({"loss": as_float(run.loss), "x": run.x, "gradient": run.gradient})
             first = self.state[self._parameters()[0]]
             first.clear()
             first.update(n_iter=self.iterations, func_evals=self.evaluations)  # where torch's LBFGS has them
         failed = self.stop_reason in ("stalled", "non_finite")
-        run.audience.end(
+        run.callbacks.end(
             lambda: Outcome(
                 *(
                     torch.tensor(v, device="cpu")
-                    for v in (self.iterations - earlier, failed, np.float64(float(run.loss)))
+                    for v in (self.iterations - earlier, failed, np.float64(as_float(run.loss)))
                 )
             )
         )
@@ -214,7 +221,7 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
         run.ops = ops_for(run.x)
         run.ranks = Ranks.of(self.distributed, flat.device)
         if run.ranks:
-            prints, watching = run.ranks.exchange(fingerprint(run.x), bool(run.audience.watching))
+            prints, watching = run.ranks.exchange(fingerprint(run.x), bool(run.callbacks.watching))
             run.polls_ranks = any(watching)
             if len(set(prints)) > 1:
                 raise RuntimeError(
@@ -244,8 +251,8 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
         x = kept.get("x")
         same_x = x is not None and ops.all(x.to(run.x) == run.x)
         same_gradient = x is not None and ops.all(kept["gradient"].to(run.x) == run.gradient)
-        run.loss, slope = scalar(float(run.loss)), float(run.slope)
-        if not (math.isfinite(run.loss) and math.isfinite(slope)):
+        run.loss, slope = scalar(as_float(run.loss)), as_float(run.slope)
+        if not (is_finite(run.loss) and math.isfinite(slope)):
             warn(
                 f"The loss or its gradient is NaN or inf where {type(self).__name__}.step starts, so it takes no step."
             )
@@ -267,11 +274,11 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
             visit, hidden = self._iteration(run)
             kept["iterations"] += 1
             run.iterations += 1
-            slope = float(run.slope)
+            slope = as_float(run.slope)
             kept["idle"] = kept["idle"] + 1 if hidden and slope >= kept["lowest_slope"] else 0
             kept["lowest_slope"] = float(min(slope, kept["lowest_slope"]))
             self._report(run, visit.moved if visit else None)
-            if visit and self._is_negligible(run, visit, float(abs(before - run.loss)), hidden):
+            if visit and self._is_negligible(run, visit, as_float(abs(before - run.loss)), hidden):
                 raise Stop("tolerance_change")
             if kept["idle"] >= _PATIENCE:
                 raise Stop("tolerance_change")
@@ -310,8 +317,8 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
         return hidden and bool(visit.stride <= thresholds.STEP_OF_FEW_ULP(run.ops.finfo.eps) * visit.size)
 
     def _report(self, run: Run, moved: Tensor | None) -> None:
-        self._kept["loss"] = float(run.loss)
-        asked = bool(run.audience.watching) and self._callbacks_ask_to_stop(run, moved)
+        self._kept["loss"] = as_float(run.loss)
+        asked = bool(run.callbacks.watching) and self._callbacks_ask_to_stop(run, moved)
         if run.ranks.any(asked) if run.ranks and run.polls_ranks else asked:
             raise Stop("callback")
 
@@ -319,7 +326,7 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
         if run.displaced:
             run.flat.write(run.x)
             run.displaced = False
-        numbers = {"cost": run.loss, **of_memory(self._rule_state), **run.statistics}
+        numbers = {"cost": run.loss, **statistics_of(self._rule_state), **run.statistics}
         iterate = Iterate(
             iteration=self.iterations,
             x=[parameter.detach().clone() for parameter in self._parameters()],
@@ -330,7 +337,7 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
             **{name: (run.x.new_ones(()) * value).to(run.x.dtype) for name, value in numbers.items()},
         )
         with run.as_the_user_had_it():
-            return run.audience.asks_to_stop(iterate)
+            return run.callbacks.asks_to_stop(iterate)
 
     def _saved(self) -> dict[str, Any]:
         memory = (

@@ -13,7 +13,7 @@ from ..methods.krylov import Product
 from ..methods.line_search import LINE_SEARCHES, Armijo, Fixed, LineSearch, LineSearchName
 from ..methods.minimize.along_line import AlongLine
 from ..methods.minimize.rule import CostIterate, CostRule, CostStep, CostTrial, Sample, resolved_change
-from ..methods.ops import Value, as_tensor, is_finite, length, nonzero
+from ..methods.ops import Value, as_float, as_tensor, is_finite, length, nonzero
 from ..methods.settings import check_choice
 from ..methods.step_rule import Decision, Minimiser
 from ..runtime import internals, thresholds
@@ -66,7 +66,7 @@ class Descent(Optimizer[CostTrial, CostIterate, CostStep]):
         now = [(p.grad, None if p.grad is None else internals.version_of(p.grad)) for p in self._parameters()]
         untouched = all(a[0] is b[0] and a[1] == b[1] for a, b in zip(now, run.stale, strict=True))
         unset = all(grad is None for grad, _ in now) or (untouched and getattr(returned, "requires_grad", False))
-        if unset and math.isfinite(loss):
+        if unset and is_finite(loss):
             raise ClosureError("The closure set no gradient. It must call loss.backward(), or set .grad by hand.")
         run.loss, run.gradient = loss, gradient
         return returned
@@ -88,7 +88,7 @@ class Descent(Optimizer[CostTrial, CostIterate, CostStep]):
         elif isinstance(self._rule_state, dict):
             fresh = self._rule(run).begin(run.ops, torch.zeros_like(run.x), False)
             self._rule_state = checkpoint.unpacked(self._rule_state, fresh)
-        kept["peak"] = max(kept["peak"], abs(float(run.loss)))
+        kept["peak"] = max(kept["peak"], abs(as_float(run.loss)))
         settings, box = [run.lr, run.options.get("line_search_fn"), bool(kept.get("noise"))], _checksums_of_bounds(run)
         same = kept.get("settings") == settings and (box is None or kept.get("box") == box)
         kept.update({"settings": settings, "box": box})
@@ -115,7 +115,7 @@ class Descent(Optimizer[CostTrial, CostIterate, CostStep]):
             return
         run.place(run.x)
         loss, gradient = self._loss_and_gradient(run, run.call())
-        spread = list(map(float, (abs(loss - run.loss), run.ops.scalar((gradient - run.gradient).norm()))))
+        spread = list(map(as_float, (abs(loss - run.loss), run.ops.scalar((gradient - run.gradient).norm()))))
         if not all(map(math.isfinite, spread)):
             return
         real = spread[0] > 64 * run.ops.finfo.eps * abs(run.loss)

@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
 from ..driver.callbacks import Callback
 from ..methods.line_search import LineSearch, LineSearchName
 from ..methods.minimize import first_order
 from ..methods.step_rule import Minimiser
+from ..runtime.ranks import Distributed
 from .descent import Descent, group_options
 from .run import GroupOptions
 
@@ -26,7 +28,7 @@ class NonlinearCG(Descent):
 
     def __init__(
         self,
-        params: Any,
+        params: ParamsT,
         lr: float | Tensor = 1,
         max_iter: int = 20,
         max_eval: int | None = None,
@@ -37,7 +39,7 @@ class NonlinearCG(Descent):
         beta: first_order.Beta = "polak_ribiere",
         bounds: None = None,
         callback: Callback | None = None,
-        distributed: Any = None,
+        distributed: Distributed = None,
     ) -> None:
         super().__init__(params, group_options(locals()), callback, distributed)
 
@@ -60,7 +62,7 @@ class GradientDescent(Descent):
 
     def __init__(
         self,
-        params: Any,
+        params: ParamsT,
         lr: float | Tensor = 1,
         max_iter: int = 20,
         max_eval: int | None = None,
@@ -71,7 +73,7 @@ class GradientDescent(Descent):
         barzilai_borwein: bool = False,
         bounds: tuple[Any, Any] | None = None,
         callback: Callback | None = None,
-        distributed: Any = None,
+        distributed: Distributed = None,
     ) -> None:
         super().__init__(params, group_options(locals()), callback, distributed)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
 from ..derivatives.checked import GraphJacobian
 from ..driver.callbacks import Callback
@@ -23,6 +24,7 @@ from ..runtime import thresholds
 from ..runtime.errors import warn
 from ..runtime.internals import pytree
 from ..runtime.memory import check_memory
+from ..runtime.ranks import Distributed
 from . import checkpoint
 from .base import NO, START, YES, Optimizer
 from .linear_model import ClosureModel, linearised
@@ -52,7 +54,7 @@ class LevenbergMarquardt(Optimizer[SquaresTrial, SquaresIterate, ScaledStep]):
 
     def __init__(
         self,
-        params: Any,
+        params: ParamsT,
         lr: float | Tensor = 1,
         max_iter: int = 20,
         max_eval: int | None = None,
@@ -64,7 +66,7 @@ class LevenbergMarquardt(Optimizer[SquaresTrial, SquaresIterate, ScaledStep]):
         jacobian: Callable[[], Tensor] | None = None,
         bounds: tuple[Any, Any] | None = None,
         callback: Callback | None = None,
-        distributed: Any = None,
+        distributed: Distributed = None,
     ) -> None:
         self.jacobian = jacobian
         options = {"lr": lr, "max_iter": max_iter, "max_eval": max_eval, "damping": damping, "scaling": scaling}
@@ -100,7 +102,7 @@ class LevenbergMarquardt(Optimizer[SquaresTrial, SquaresIterate, ScaledStep]):
 
     def _start(self, run: Run, returned: object) -> object:
         r, loss = self._residual(run, returned)
-        if not r.requires_grad and self.jacobian is None and math.isfinite(loss):
+        if not r.requires_grad and self.jacobian is None and is_finite(loss):
             raise ClosureError("The residuals that the closure returns must depend on the parameters through autograd.")
         if len(r) == 1 and run.flat.n > 1 and isinstance(returned, Tensor) and returned.ndim == 0:
             warn("LevenbergMarquardt got one number from the closure. It needs the residuals, and not the loss.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
 from ..driver.callbacks import Callback
 from ..methods.minimize.newton_krylov import Steihaug
@@ -13,6 +14,7 @@ from ..methods.minimize.trust_region import TrustRegion
 from ..methods.settings import check_count
 from ..methods.step_rule import Decision
 from ..runtime import thresholds
+from ..runtime.ranks import Distributed
 from .descent import Descent, group_options
 from .ops import scalar
 from .run import GroupOptions, Run, Visit
@@ -33,7 +35,7 @@ class NewtonCG(Descent):
 
     def __init__(
         self,
-        params: Any,
+        params: ParamsT,
         lr: float | Tensor = 1,
         max_iter: int = 20,
         max_eval: int | None = None,
@@ -43,7 +45,7 @@ class NewtonCG(Descent):
         max_cg: int = 50,
         bounds: None = None,
         callback: Callback | None = None,
-        distributed: Any = None,
+        distributed: Distributed = None,
     ) -> None:
         super().__init__(params, group_options(locals()), callback, distributed)
 

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..methods.minimize.secant import SHORT
-from ..methods.ops import Value
+from ..methods.ops import EngineValue, Value
 from ..runtime.host import may_hold, on_host
-from .pending import Ledger, Pending, known_if_free, noted
+from .pending import Pending, Readback, known_if_free, noted
 
 T = TypeVar("T")
 
@@ -37,11 +37,11 @@ class SingleOps:
         self.finfo = torch.finfo(like.dtype)
         self._short = on_host(like) and len(like) <= SHORT
 
-    def scalar(self, values: Tensor) -> Any:
+    def scalar(self, values: Tensor) -> EngineValue:
         value = values.numpy(force=True).flat[0]
         return value if values.dtype == torch.bool else np.float64(value)
 
-    def where(self, condition: Any, a: Any, b: Any) -> Any:
+    def where(self, condition: EngineValue, a: EngineValue, b: EngineValue) -> EngineValue:
         if isinstance(condition, Tensor):
             return torch.where(condition, a, b)
         chosen, other = (a, b) if condition else (b, a)
@@ -49,58 +49,58 @@ class SingleOps:
             return torch.full_like(other, float(chosen))
         return _lifted(chosen)
 
-    def maximum(self, a: Any, b: Any) -> Any:
+    def maximum(self, a: EngineValue, b: EngineValue) -> EngineValue:
         return a.clamp_min(b) if isinstance(a, Tensor) else _lifted(b if a < b else a)
 
-    def minimum(self, a: Any, b: Any) -> Any:
+    def minimum(self, a: EngineValue, b: EngineValue) -> EngineValue:
         return a.clamp_max(b) if isinstance(a, Tensor) else _lifted(b if a > b else a)
 
-    def sqrt(self, a: Any) -> Any:
+    def sqrt(self, a: EngineValue) -> EngineValue:
         return a.sqrt() if isinstance(a, Tensor) else np.sqrt(a)
 
-    def full_like(self, a: Any, fill: float) -> Any:
+    def full_like(self, a: EngineValue, fill: EngineValue) -> EngineValue:
         return torch.full_like(a, fill) if isinstance(a, Tensor) else np.float64(fill)
 
-    def sum(self, vector: Tensor) -> Any:
+    def sum(self, vector: EngineValue) -> EngineValue:
         return self.scalar(vector.sum())
 
-    def dot(self, a: Tensor, b: Tensor) -> Any:
+    def dot(self, a: EngineValue, b: EngineValue) -> EngineValue:
         if self._short:
             return np.float64(np.vdot(a.numpy(), b.numpy()))
         return self.scalar(torch.dot(a.view(-1), b.view(-1)))
 
-    def max(self, vector: Tensor) -> Any:
+    def max(self, vector: EngineValue) -> EngineValue:
         return self.scalar(vector.max())
 
-    def peak(self, vector: Tensor) -> Any:
+    def peak(self, vector: EngineValue) -> EngineValue:
         """The largest absolute value."""
         if self._short:
             return np.float64(np.abs(vector.numpy()).max())
         low, high = vector.aminmax()
         return self.scalar(torch.maximum(-low, high))
 
-    def all(self, vector: Tensor) -> Any:
+    def all(self, vector: EngineValue) -> EngineValue:
         return self.scalar(vector.all())
 
-    def along(self, x: Tensor, step: Any, direction: Tensor) -> Tensor:
+    def along(self, x: EngineValue, step: EngineValue, direction: EngineValue) -> Tensor:
         return torch.add(x, direction, alpha=min(float(step), self.finfo.max))
 
-    def size(self, vector: Tensor) -> int:
+    def size(self, vector: EngineValue) -> int:
         return len(vector)
 
-    def is_even(self, count: Any) -> np.bool_:
+    def is_even(self, count: EngineValue) -> EngineValue:
         return np.bool_(count % 2 == 0)
 
-    def divided(self, vector: Tensor, scale: np.float64) -> Tensor:
+    def divided(self, vector: EngineValue, scale: EngineValue) -> Tensor:
         return vector if scale == 1 else vector / scale
 
-    def may_hold(self, condition: Any) -> bool:
+    def may_hold(self, condition: EngineValue) -> bool:
         return may_hold(condition) if isinstance(condition, Tensor) else bool(condition)
 
-    def steady(self, condition: Any, a: Any) -> Any:
+    def steady(self, condition: EngineValue, a: EngineValue) -> EngineValue:
         return a
 
-    def when(self, condition: Any, compute: Callable[[], T]) -> T:
+    def when(self, condition: EngineValue, compute: Callable[[], T]) -> T:
         return compute()
 
 
@@ -109,36 +109,36 @@ class DeviceOps(SingleOps):
 
     def __init__(self, like: Tensor) -> None:
         super().__init__(like)
-        self._ledger = Ledger(like)
+        self._readback = Readback(like)
 
-    def scalar(self, values: Tensor) -> Any:
-        return self._ledger.pending(values)
+    def scalar(self, values: Tensor) -> EngineValue:
+        return self._readback.pending(values)
 
-    def where(self, condition: Any, a: Any, b: Any) -> Any:
+    def where(self, condition: EngineValue, a: EngineValue, b: EngineValue) -> EngineValue:
         condition = known_if_free(condition)
         if isinstance(condition, Pending | Tensor):
             return noted(super().where, torch.where, condition, a, b)
         return super().where(condition, a, b)
 
-    def maximum(self, a: Any, b: Any) -> Any:
+    def maximum(self, a: EngineValue, b: EngineValue) -> EngineValue:
         return noted(super().maximum, torch.clamp_min, a, b)
 
-    def minimum(self, a: Any, b: Any) -> Any:
+    def minimum(self, a: EngineValue, b: EngineValue) -> EngineValue:
         return noted(super().minimum, torch.clamp_max, a, b)
 
-    def sqrt(self, a: Any) -> Any:
+    def sqrt(self, a: EngineValue) -> EngineValue:
         return noted(super().sqrt, torch.sqrt, a)
 
-    def is_even(self, count: Any) -> Any:
+    def is_even(self, count: EngineValue) -> EngineValue:
         return noted(super().is_even, lambda value: value % 2 == 0, count)
 
-    def along(self, x: Tensor, step: Any, direction: Tensor) -> Tensor:
-        return torch.addcmul(x, direction, self._ledger.tensor(self.minimum(step, self.finfo.max)))
+    def along(self, x: EngineValue, step: EngineValue, direction: EngineValue) -> Tensor:
+        return torch.addcmul(x, direction, self._readback.tensor(self.minimum(step, self.finfo.max)))
 
-    def divided(self, vector: Tensor, scale: Any) -> Tensor:
+    def divided(self, vector: EngineValue, scale: EngineValue) -> Tensor:
         scale = known_if_free(scale)
         return vector / scale if isinstance(scale, Pending) else super().divided(vector, scale)
 
-    def may_hold(self, condition: Any) -> bool:
+    def may_hold(self, condition: EngineValue) -> bool:
         condition = known_if_free(condition)
         return isinstance(condition, Pending) or super().may_hold(condition)

@@ -18,7 +18,7 @@ from torch import Tensor
 from ..methods.ops import Operators
 
 
-class Ledger:
+class Readback:
     """The results of one run's reductions."""
 
     def __init__(self, like: Tensor) -> None:
@@ -54,20 +54,20 @@ def known_if_free(value: Any) -> Any:
 def noted(on_host: Callable[..., Any], on_device: Callable[..., Tensor], *operands: Any) -> Any:
     """One operation on any mix of vectors, the host's scalars and pending ones."""
     operands = tuple(map(known_if_free, operands))
-    ledger = next((operand.ledger for operand in operands if isinstance(operand, Pending)), None)
-    if ledger is None:
+    readback = next((operand.readback for operand in operands if isinstance(operand, Pending)), None)
+    if readback is None:
         return on_host(*operands)
     if any(isinstance(operand, Tensor) for operand in operands):
-        return on_device(*map(ledger.tensor, operands))
-    return Pending(ledger, on_host, on_device, operands)
+        return on_device(*map(readback.tensor, operands))
+    return Pending(readback, on_host, on_device, operands)
 
 
 class Pending(Operators):
     __array_ufunc__ = None  # so that NumPy's scalars leave the operators to it
 
-    def __init__(self, ledger: Ledger, on_host: Any, on_device: Any, operands: tuple[Any, ...]) -> None:
-        self.ledger, self._on_host, self._on_device, self._operands = ledger, on_host, on_device, operands
-        self._transfer = ledger.transfers
+    def __init__(self, readback: Readback, on_host: Any, on_device: Any, operands: tuple[Any, ...]) -> None:
+        self.readback, self._on_host, self._on_device, self._operands = readback, on_host, on_device, operands
+        self._transfer = readback.transfers
         self.tensor: Tensor | None = None
         self.value: Any = None
 
@@ -77,11 +77,11 @@ class Pending(Operators):
 
     @property
     def has_arrived(self) -> bool:
-        return self._transfer < self.ledger.transfers
+        return self._transfer < self.readback.transfers
 
     def known(self) -> Any:
         if not self.has_arrived:
-            self.ledger.fetch()
+            self.readback.fetch()
         if self.value is None:
             with np.errstate(all="ignore"):
                 self.value, self._operands = self._on_host(*map(known_if_free, self._operands)), ()
@@ -89,7 +89,7 @@ class Pending(Operators):
 
     def on_device(self) -> Tensor:
         if self.tensor is None:
-            self.tensor = self._on_device(*map(self.ledger.tensor, self._operands))
+            self.tensor = self._on_device(*map(self.readback.tensor, self._operands))
         return self.tensor
 
     def __bool__(self) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
 from ..driver.callbacks import Callback
 from ..methods.line_search import LineSearch, LineSearchName
@@ -15,6 +16,7 @@ from ..methods.minimize import bfgs, lbfgs
 from ..methods.minimize.along_line import SecantUpdate
 from ..methods.settings import check_count
 from ..methods.step_rule import Minimiser
+from ..runtime.ranks import Distributed
 from . import checkpoint
 from .base import NO, YES
 from .descent import Descent, group_options
@@ -47,7 +49,7 @@ class LBFGS(Descent):
 
     def __init__(
         self,
-        params: Any,
+        params: ParamsT,
         lr: float | Tensor = 1,
         max_iter: int = 20,
         max_eval: int | None = None,
@@ -58,7 +60,7 @@ class LBFGS(Descent):
         *,
         bounds: tuple[Any, Any] | None = None,
         callback: Callback | None = None,
-        distributed: Any = None,
+        distributed: Distributed = None,
     ) -> None:
         super().__init__(params, group_options(locals()), callback, distributed)
 
@@ -119,7 +121,7 @@ class BFGS(Descent):
 
     def __init__(
         self,
-        params: Any,
+        params: ParamsT,
         lr: float | Tensor = 1,
         max_iter: int = 20,
         max_eval: int | None = None,
@@ -130,7 +132,7 @@ class BFGS(Descent):
         self_scaling: bool = False,
         bounds: None = None,
         callback: Callback | None = None,
-        distributed: Any = None,
+        distributed: Distributed = None,
     ) -> None:
         super().__init__(params, group_options(locals()), callback, distributed)
 

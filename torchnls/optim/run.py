@@ -10,19 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..driver.callbacks import Audience
+from ..driver.callbacks import CallbackList
 from ..methods.box import Box
 from ..methods.least_squares.levenberg_marquardt import Scaling
 from ..methods.line_search import LineSearchName
 from ..methods.minimize.along_line import AlongLine
 from ..methods.minimize.first_order import Beta
-from ..methods.ops import Value
+from ..methods.ops import Value, as_float, as_tensor
 from ..runtime import internals
 from ..runtime.environment import FullPrecision
 from ..runtime.errors import CallError
 from ..runtime.ranks import Ranks, fingerprint
 from .linear_model import ClosureModel
-from .ops import SingleOps
+from .ops import SingleOps, scalar
 from .parameters import Flat
 
 Closure = Callable[[], object]
@@ -116,7 +116,7 @@ class Run:
     stale: list[tuple[Tensor | None, int | None]]  # each gradient and its version before the first call
     drifted: bool  # the loss is not what the last step found at this point
     nodes: int  # that autograd has recorded in the last call of the closure
-    audience: Audience
+    callbacks: CallbackList
 
     def __init__(self, closure: Closure, options: GroupOptions, kept: Kept) -> None:
         self._closure, self.options, self.kept = closure, options, kept
@@ -167,12 +167,12 @@ class Run:
 
     def total(self, value: Value) -> Value:
         """Of a scalar, over the ranks."""
-        return self.ops.scalar(self.ranks.total(self.x.new_ones(()) * value)) if self.ranks else value
+        return self.ops.scalar(self.ranks.total(as_tensor(self.x.new_ones(()) * value))) if self.ranks else value
 
     def averaged(self, loss: Value, gradient: Tensor) -> tuple[Value, Tensor]:
         """Over the ranks. DistributedDataParallel may have done that for the gradient."""
         if not (ranks := self.ranks):
             return loss, gradient
-        losses, prints = ranks.exchange(float(loss), fingerprint(gradient))
+        losses, prints = ranks.exchange(as_float(loss), fingerprint(gradient))
         same = len(set(prints)) == 1
-        return np.float64(sum(losses) / ranks.count), gradient if same else ranks.total(gradient) / ranks.count
+        return scalar(sum(losses) / ranks.count), gradient if same else ranks.total(gradient) / ranks.count

@@ -17,7 +17,7 @@ from .bounds import ActiveSet, Bounds, confine
 from .broadcast import spread
 from .leaves import INTEGERS, LEAF, Leaf, behind_a_mask, converted, flatten, promote, unflatten
 from .objective import CONSTRAINTS, Layout, Objective
-from .signature import outlined
+from .signature import signature_and_leaves
 from .weighting import Part
 
 
@@ -58,23 +58,23 @@ class Problem:
         self.arrivals: dict[int, Tensor] = {}  # the gradients that the latest backward pass brought to the solution
         self._layout_is_binding = False
         self.in_dims = in_dims
-        outline, self._given = outlined(x0, args, in_dims, dtype)
-        self._outline, self.batch, self.x_shapes = outline, outline.batch, outline.x_shapes
-        size, self.dtype, self.device, _ = outline.batch
-        self.batched, self.count, self.n = size is not None, 1 if size is None else size, sum(outline.x_sizes)
-        self.dtype_is_guessed = outline.dtype_is_guessed
+        signature, self._given = signature_and_leaves(x0, args, in_dims, dtype)
+        self._signature, self.batch, self.x_shapes = signature, signature.batch, signature.x_shapes
+        size, self.dtype, self.device, _ = signature.batch
+        self.batched, self.count, self.n = size is not None, 1 if size is None else size, sum(signature.x_sizes)
+        self.dtype_is_guessed = signature.dtype_is_guessed
 
-        first = len(outline.x_shapes)
+        first = len(signature.x_shapes)
         starts, self._arg_values = self._given[:first], self._given[first:]
-        if not outline.as_given:
+        if not signature.as_given:
             starts = [converted(value, self.dtype, self.device) for value in starts]
             self._arg_values = [
                 promote(value, self.dtype, self.device) if isinstance(value, Tensor) else value
                 for value in self._arg_values
             ]
-        self.data = [self._problems_first(self._arg_values[k], outline.dims[first + k]) for k in outline.data_slots]
-        starts = list(map(self._problems_first, starts, outline.dims))
-        self.chart = outline.flat_chart
+        self.data = [self._problems_first(self._arg_values[k], signature.dims[first + k]) for k in signature.data_slots]
+        starts = list(map(self._problems_first, starts, signature.dims))
+        self.chart = signature.flat_chart
         self.bounds: Bounds | None = None
         if restrictions.manifold is not None or restrictions.bounds is not None:
             starts = self._restrict(starts, restrictions)
@@ -82,7 +82,7 @@ class Problem:
 
     def _restrict(self, starts: list[Tensor], restrictions: Restrictions) -> list[Tensor]:
         """Set `chart` and `bounds`. Returns the starts, moved to where x may lie."""
-        names, spec = self._outline.names[: len(starts)], self._outline.x_spec
+        names, spec = self._signature.names[: len(starts)], self._signature.x_spec
         if restrictions.manifold is not None:
             manifolds = spread(Leaf("manifold", restrictions.manifold), spec, "x0")
             each = zip(manifolds, names, starts, strict=True)
@@ -94,7 +94,7 @@ class Problem:
         return starts
 
     def _joined(self, leaves: Sequence[Tensor]) -> Tensor:
-        columns = [leaf.reshape(self.count, size) for leaf, size in zip(leaves, self._outline.x_sizes, strict=True)]
+        columns = [leaf.reshape(self.count, size) for leaf, size in zip(leaves, self._signature.x_sizes, strict=True)]
         return columns[0] if len(columns) == 1 else torch.cat(columns, dim=1)
 
     def weigh(self, mask: Any = None, weights: Any = None, information: Any = None, loss: Any = None) -> None:
@@ -119,7 +119,7 @@ class Problem:
         """A copy in which these leaves of the arguments have the solve's dtype."""
         twin = copy.copy(self)
         twin._arg_values = [value.to(self.dtype) if k in slots else value for k, value in enumerate(self._arg_values)]
-        pairs = zip(self._outline.data_slots, self.data, strict=True)
+        pairs = zip(self._signature.data_slots, self.data, strict=True)
         twin.data, twin.layout = [value.to(self.dtype) if k in slots else value for k, value in pairs], None
         return twin
 
@@ -157,11 +157,11 @@ class Problem:
         )
 
     def describe(self) -> str:
-        return ", ".join(leaf.describe() for leaf in map(Leaf, self._outline.names, self._given))
+        return ", ".join(leaf.describe() for leaf in map(Leaf, self._signature.names, self._given))
 
     def unflatten(self, x: Tensor) -> Any:
         """Give the last axis of `x` the structure of `x0`."""
-        spec, sizes = self._outline.x_spec, self._outline.x_sizes
+        spec, sizes = self._signature.x_spec, self._signature.x_sizes
         if spec is LEAF and len(self.x_shapes[0]) == 1:
             return x
         parts = x.split(list(sizes), dim=-1) if len(sizes) > 1 else (x,)
@@ -182,12 +182,12 @@ class Problem:
     def apply(self, fn: Callable[..., Any], x: Tensor, data: Sequence[Tensor]) -> Any:
         """Call a function with the residual's signature on one problem."""
         values = list(self._arg_values)
-        for slot, value in zip(self._outline.data_slots, data, strict=True):
+        for slot, value in zip(self._signature.data_slots, data, strict=True):
             values[slot] = value
-        if self._outline.arg_specs is None:
+        if self._signature.arg_specs is None:
             return fn(self.unflatten(x), *values)
         args, start = [], 0
-        for spec in self._outline.arg_specs:
+        for spec in self._signature.arg_specs:
             args.append(unflatten(values[start : start + spec.num_leaves], spec))
             start += spec.num_leaves
         return fn(self.unflatten(x), *args)

@@ -95,7 +95,7 @@ def batch_size(leaves: Sequence[Leaf]) -> int | None:
     return batched[0][1] if batched else None
 
 
-class Outline(NamedTuple):
+class InputSignature(NamedTuple):
     names: tuple[str, ...]  # of the leaves: those of x0, then those of the arguments
     dims: tuple[int | None, ...]
     x_spec: pytree.TreeSpec
@@ -109,19 +109,21 @@ class Outline(NamedTuple):
     as_given: bool  # whether every tensor already has its dtype and device
 
 
-_signatures: LRU[Outline] = LRU(256)
+_signatures: LRU[InputSignature] = LRU(256)
 
 
-def outlined(x0: Any, args: Sequence[Any], in_dims: Any, dtype: torch.dtype | None) -> tuple[Outline, Sequence[Any]]:
-    """The checked outline, and the values of the leaves."""
+def signature_and_leaves(
+    x0: Any, args: Sequence[Any], in_dims: Any, dtype: torch.dtype | None
+) -> tuple[InputSignature, Sequence[Any]]:
+    """The checked signature, and the values of the leaves."""
     values = (x0, *args)
     key = _key(values, in_dims, dtype)
-    if outline := _signatures.get(key):
-        return outline, values
-    outline, leaves = _examined(x0, args, in_dims, dtype)
-    if key and not outline.dtype_is_guessed:
-        _signatures.put(key, outline)
-    return outline, [leaf.value for leaf in leaves]
+    if signature := _signatures.get(key):
+        return signature, values
+    signature, leaves = _examined(x0, args, in_dims, dtype)
+    if key and not signature.dtype_is_guessed:
+        _signatures.put(key, signature)
+    return signature, [leaf.value for leaf in leaves]
 
 
 def _key(values: Sequence[Any], in_dims: Any, dtype: torch.dtype | None) -> Any:
@@ -132,7 +134,9 @@ def _key(values: Sequence[Any], in_dims: Any, dtype: torch.dtype | None) -> Any:
     return in_dims, dtype, *[(value.shape, value.dtype, value.device) for value in values]
 
 
-def _examined(x0: Any, args: Sequence[Any], in_dims: Any, dtype: torch.dtype | None) -> tuple[Outline, list[Leaf]]:
+def _examined(
+    x0: Any, args: Sequence[Any], in_dims: Any, dtype: torch.dtype | None
+) -> tuple[InputSignature, list[Leaf]]:
     if any(isinstance(leaf, torch.fx.Proxy) for leaf in pytree.tree_leaves((x0, args))):
         raise symbolic_tracer_error()
     (unknowns, x_spec), *arguments = flatten_inputs(x0, args, in_dims)
@@ -150,7 +154,7 @@ def _examined(x0: Any, args: Sequence[Any], in_dims: Any, dtype: torch.dtype | N
     if not any(map(math.prod, shapes)):
         found = ", ".join(leaf.describe() for leaf in leaves)
         raise ValueError(f"x0 has no elements ({found}), so there is nothing to solve for.")
-    return Outline(
+    return InputSignature(
         names=tuple(leaf.name for leaf in leaves),
         dims=tuple(leaf.dim for leaf in leaves),
         x_spec=x_spec,

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+Distributed: TypeAlias = "bool | torch.distributed.ProcessGroup | None"
 
 
 class Ranks:

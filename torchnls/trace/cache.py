@@ -106,11 +106,11 @@ def _recorded(problem: Problem, make_problem: Callable[[torch.dtype | None], Pro
     plain = problem.count and problem.equality is None and not in_transform()
     key = _key(problem) if plain else None
     for cached in _traces.get(key) or ():
-        references = sum(map(sys.getrefcount, cached.trace.stand_ins))
+        references = sum(map(sys.getrefcount, cached.trace.fakes))
         if confirmed := confirm(cached.trace, problem):
             captured = [tensor for tensor in confirmed.operands if tensor.requires_grad]
             traits = dataclasses.replace(cached.traits, captured=captured) if captured else cached.traits
-            keeps_nothing = sum(map(sys.getrefcount, cached.trace.stand_ins)) == references
+            keeps_nothing = sum(map(sys.getrefcount, cached.trace.fakes)) == references
             return Observed(
                 problem, traits, cached.recording.on(confirmed.shared), cached.plans, keeps_nothing, confirmed.met
             )

@@ -25,7 +25,7 @@ class Listener(threading.local):
 listener = Listener()
 
 
-class StandIn(Tensor):
+class FakeTensor(Tensor):
     """Its operators go straight to the listener. Through torch's dispatch they would take several times as long."""
 
     @classmethod
@@ -41,10 +41,10 @@ class StandIn(Tensor):
 
     @staticmethod
     def like(tensor: Tensor) -> Tensor:
-        return torch.empty((), dtype=tensor.dtype, device=tensor.device).expand(tensor.shape).as_subclass(StandIn)
+        return torch.empty((), dtype=tensor.dtype, device=tensor.device).expand(tensor.shape).as_subclass(FakeTensor)
 
 
-_UNSEEN = _NUMBERS | {StandIn}  # the listener makes no torch call on these
+_UNSEEN = _NUMBERS | {FakeTensor}  # the listener makes no torch call on these
 
 
 class _Echo(TorchFunctionMode):
@@ -72,7 +72,7 @@ def _operator(name: str, operands: frozenset[type] | None) -> Callable[..., Any]
     return method
 
 
-StandIn.__getitem__ = _operator("__getitem__", None)  # type: ignore[method-assign]
+FakeTensor.__getitem__ = _operator("__getitem__", None)  # type: ignore[method-assign]
 for _name in _ARITHMETIC:
-    setattr(StandIn, f"__{_name}__", _operator(f"__{_name}__", _NUMBERS | TENSORS | {StandIn}))
-    setattr(StandIn, f"__r{_name}__", _operator(f"__r{_name}__", _NUMBERS))
+    setattr(FakeTensor, f"__{_name}__", _operator(f"__{_name}__", _NUMBERS | TENSORS | {FakeTensor}))
+    setattr(FakeTensor, f"__r{_name}__", _operator(f"__r{_name}__", _NUMBERS))

@@ -2,7 +2,7 @@
 
 Recording costs about 50 µs for each operation. Here the function's Python runs in full as well, so nothing can go
 stale, but each torch call on the unknowns or the data is only compared with the one before, and answered with a
-stand-in. Calls on tensors that all problems share do run, and their results feed the kernel. Any difference ends
+number-in. Calls on tensors that all problems share do run, and their results feed the kernel. Any difference ends
 the attempt, and the function is recorded afresh.
 """
 
@@ -22,13 +22,13 @@ from ..problem.objective import Layout
 from ..problem.problem import Problem
 from ..runtime import internals
 from ..runtime.operators import storage_of
-from .fake_tensors import StandIn, listener
+from .fake_tensors import FakeTensor, listener
 
 _PLAIN = frozenset(
     {int, float, bool, str, type(None), type(...), torch.dtype, torch.device, torch.layout, torch.memory_format}
 )
 _SEQUENCES = frozenset({tuple, list, torch.Size})
-_TENSORS = TENSORS | {StandIn}
+_TENSORS = TENSORS | {FakeTensor}
 _BOUNDS = frozenset({int, type(None)})
 _MOST_INDICES = 100_000
 
@@ -37,19 +37,19 @@ class Differs(BaseException):
     """Not an Exception, so that the function's own handlers let it pass."""
 
 
-class Step(NamedTuple):
-    """One call. In `pattern` and `result` a stand-in is its number in a `Stand`."""
+class TracedCall(NamedTuple):
+    """One call. In `pattern` and `result` a number-in is its number in a `FakeNumber`."""
 
     func: Any
     pattern: list[Any]
     keywords: tuple[str, ...]
     grad_mode: bool
-    runs: bool  # it has no stand-in among its arguments
+    runs: bool  # it has no number-in among its arguments
     result: Any
     same: tuple[Any, ...] | None  # the arguments themselves, if their identity says all
 
 
-class Stand(NamedTuple):
+class FakeNumber(NamedTuple):
     number: int
 
 
@@ -82,29 +82,29 @@ class Alias(NamedTuple):
 
 
 class Trace(NamedTuple):
-    steps: list[Step]
-    stand_ins: list[Tensor]
-    known: dict[int, Stand]  # by their ids
-    inputs: int  # the first stand-ins are x and the data
+    steps: list[TracedCall]
+    fakes: list[Tensor]
+    known: dict[int, FakeNumber]  # by their ids
+    inputs: int  # the first number-ins are x and the data
     output: int
     bindings: list[Binding | Tensor]  # a tensor is a constant
     aliases: list[Alias]
     indices: list[tuple[int, Tensor]]  # torch has checked these against their ranges
-    endings: dict[tuple[int, int], Layout | None]  # confirmed, for a stand-in returned with so many steps to go
+    endings: dict[tuple[int, int], Layout | None]  # confirmed, for a number-in returned with so many steps to go
 
 
-def stands_of(tensors: Sequence[Tensor]) -> dict[int, Stand]:
-    return {id(tensor): Stand(number) for number, tensor in enumerate(tensors)}
+def numbers_of(tensors: Sequence[Tensor]) -> dict[int, FakeNumber]:
+    return {id(tensor): FakeNumber(number) for number, tensor in enumerate(tensors)}
 
 
-def pattern_of(values: Any, known: dict[int, Stand], found: list[Tensor]) -> list[Any]:
+def pattern_of(values: Any, known: dict[int, FakeNumber], found: list[Tensor]) -> list[Any]:
     """Of a call's arguments. The shared tensors among them are added to `found`."""
     items: list[Any] = []
     for value in values:
         kind = type(value)
         if kind in _TENSORS:
-            if stand := known.get(id(value)):
-                items.append(stand)
+            if number := known.get(id(value)):
+                items.append(number)
             elif value.layout is not torch.strided or value.is_neg() or value.is_conj() or value.is_inference():
                 raise Differs
             else:
@@ -127,8 +127,8 @@ def pattern_of(values: Any, known: dict[int, Stand], found: list[Tensor]) -> lis
     return items
 
 
-def _has_stand_in(pattern: list[Any]) -> bool:
-    return any(type(item) is Stand or (type(item) is list and _has_stand_in(item)) for item in pattern)
+def _has_fake(pattern: list[Any]) -> bool:
+    return any(type(item) is FakeNumber or (type(item) is list and _has_fake(item)) for item in pattern)
 
 
 def _cannot_change(argument: Any) -> bool:
@@ -146,19 +146,19 @@ def _is_a_mere_view(tensor: Tensor, owner: Tensor) -> bool:
 
 
 class Tracer:
-    """Builds a `Trace` beside a recording. `usable` turns False if the guard could not stand for that."""
+    """Builds a `Trace` beside a recording. `usable` turns False if the guard could not number for that."""
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         self.usable, self.inside = True, False
         self._tensors, self._inputs = list(inputs), len(inputs)
-        self._known = stands_of(inputs)
-        self._steps: list[Step] = []
+        self._known = numbers_of(inputs)
+        self._steps: list[TracedCall] = []
         self._operands: list[Tensor] = []
         self.derived: set[int] = set()  # storages that only running a skipped call would fill
         self._skipped = False
         self._shared: set[int] = set()  # the storages of `_operands`
         self._current: list[Tensor] = []  # the operands of the call under way
-        self._lent: set[int] = set()  # the storages of stand-ins, of which one may be a view of a shared tensor
+        self._lent: set[int] = set()  # the storages of number-ins, of which one may be a view of a shared tensor
         self._bindings: list[Binding | Tensor] = []
 
     def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any], run: Callable[[], Any]) -> Any:
@@ -167,7 +167,7 @@ class Tracer:
             pattern = pattern_of((*args, *kwargs.values()), self._known, shared) if self.usable else []
         except Differs:
             self.usable, pattern = False, []
-        runs = not _has_stand_in(pattern)
+        runs = not _has_fake(pattern)
         self._shared.update(() if runs else map(storage_of, shared))
         self.inside, self._skipped, self._current = True, not runs, [] if runs else shared
         try:
@@ -177,7 +177,7 @@ class Tracer:
         if self.usable:
             described = None if runs else self._described(result, shared)
             same = args if not (runs or kwargs or shared) and all(map(_cannot_change, args)) else None
-            self._steps.append(Step(func, pattern, tuple(kwargs), torch.is_grad_enabled(), runs, described, same))
+            self._steps.append(TracedCall(func, pattern, tuple(kwargs), torch.is_grad_enabled(), runs, described, same))
             self._operands += [] if runs else shared
         return result
 
@@ -187,7 +187,7 @@ class Tracer:
                 if operand is result:
                     return Operand(position)
             if id(result) not in self._known:
-                self._known[id(result)] = Stand(len(self._tensors))
+                self._known[id(result)] = FakeNumber(len(self._tensors))
                 self._tensors.append(result)
                 self._lent.add(storage_of(result))
             return self._known[id(result)]
@@ -235,13 +235,13 @@ class Tracer:
         indices = [(k, value.clone()) for k, value in enumerate(self._operands) if not value.is_floating_point()]
         if sum(value.numel() for _, value in indices) > _MOST_INDICES:
             return None
-        stand_ins = list(map(StandIn.like, self._tensors))
-        stand_in_for = dict(zip(self._known, stand_ins, strict=True))
-        steps = [s._replace(same=s.same and tuple(stand_in_for.get(id(v), v) for v in s.same)) for s in self._steps]
+        fakes = list(map(FakeTensor.like, self._tensors))
+        fake_for = dict(zip(self._known, fakes, strict=True))
+        steps = [s._replace(same=s.same and tuple(fake_for.get(id(v), v) for v in s.same)) for s in self._steps]
         return Trace(
             steps,
-            stand_ins,
-            stands_of(stand_ins),
+            fakes,
+            numbers_of(fakes),
             self._inputs,
             self._known[id(output)].number,
             self._bindings,
@@ -267,12 +267,12 @@ class Confirmed(NamedTuple):
     met: list[Tensor]  # by any call
 
 
-_NO_STEP = Step(None, [], (), True, False, None, None)
+_NO_STEP = TracedCall(None, [], (), True, False, None, None)
 
 
 class _Comparison(TorchFunctionMode):
     def __init__(self, trace: Trace) -> None:
-        self._stand_ins, self._known, self.steps = trace.stand_ins, trace.known, iter(trace.steps)
+        self._fakes, self._known, self.steps = trace.fakes, trace.known, iter(trace.steps)
         self.operands: list[Tensor] = []
         self.met: list[Tensor] = []
 
@@ -291,12 +291,12 @@ class _Comparison(TorchFunctionMode):
             if runs:
                 return func(*args, **(kwargs or {}))
             self.operands += shared
-        return self._stand_ins[result[0]] if type(result) is Stand else self._answer(result, shared)
+        return self._fakes[result[0]] if type(result) is FakeNumber else self._answer(result, shared)
 
     def _answer(self, result: Any, shared: list[Tensor]) -> Any:
         kind = type(result)
-        if kind is Stand:
-            return self._stand_ins[result.number]
+        if kind is FakeNumber:
+            return self._fakes[result.number]
         if kind is Operand:
             return shared[result.position]
         if isinstance(result, tuple | list) and kind is not torch.Size:
@@ -307,7 +307,7 @@ class _Comparison(TorchFunctionMode):
 def confirm(trace: Trace, problem: Problem) -> Confirmed | None:
     """None if the function does anything else than it did. Sets the problem's layout, as running it would."""
     comparison, grad_mode, outer = _Comparison(trace), is_grad_enabled(), (listener.hears, listener.depth)
-    x, *data = trace.stand_ins[: trace.inputs]
+    x, *data = trace.fakes[: trace.inputs]
     try:
         internals.set_grad_enabled(True)
         with comparison:
@@ -315,7 +315,7 @@ def confirm(trace: Trace, problem: Problem) -> Confirmed | None:
             output = problem.apply(problem.fn, x, data)
             ending = id(output), length_hint(comparison.steps)
             if ending not in trace.endings and (
-                problem.as_vector(output, x, data) is not trace.stand_ins[trace.output] or length_hint(comparison.steps)
+                problem.as_vector(output, x, data) is not trace.fakes[trace.output] or length_hint(comparison.steps)
             ):
                 return None
     except (Differs, Exception):  # the recording will raise it again, with an explanation

@@ -57,7 +57,7 @@ class Assembler:
         if problem.n > MOST_UNKNOWNS or len(slots) > _MOST_SELECTIONS:
             raise Unsupported(f"a factor has more than {MOST_UNKNOWNS} unknowns or {_MOST_SELECTIONS} selections")
         self._inputs, self._table = Inputs(problem, recording), np.ascontiguousarray(table, dtype=np.int64)
-        self._compiled = compiled(self._inputs.blueprint)
+        self._compiled = compiled(self._inputs.kernel_spec)
         self._run = self._compiled.made(_build, slots)
         self._sizes = _Sizes(len(table), rows, 0, 0, gradient, n)
 

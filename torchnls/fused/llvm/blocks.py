@@ -55,11 +55,11 @@ class BlockKernel:
         self.block, self.lanes, self.work = block._replace(body=[]), lanes, work
         self.native = Native(_over_the_batch(problem, block, lanes).body, lanes)
 
-    def prepared(self, inputs: Inputs, count: int, like: Mapping[str, int]) -> _Run:
-        return _Run(self, inputs, count, like)
+    def prepared(self, inputs: Inputs, count: int, like: Mapping[str, int]) -> _PreparedLaunch:
+        return _PreparedLaunch(self, inputs, count, like)
 
 
-class _Run:
+class _PreparedLaunch:
     """For the tensors of the block's inputs, and then of `Inputs.given`. All are contiguous.
 
     Gives each output and sum under the position of the tensor that it is `like`, and whether any flag may be set.
@@ -74,7 +74,7 @@ class _Run:
         self._outputs, self._sums = ([like[buffer.name] for buffer in buffers] for buffers in (outputs, sums))
         names = [*(buffer.name for buffer in given), *inputs.given, *(buffer.name for buffer in (*outputs, *sums))]
         addresses, team = {**inputs.addresses, "sizes": address_of(sizes)}, team_for(self._tasks, span * kernel.work)
-        self._launch = Launch(kernel.native, addresses, names, team, (sizes, inputs.wiring.memory))
+        self._launch = Launch(kernel.native, addresses, names, team, (sizes, inputs.binding.memory))
 
     def __call__(self, tensors: Sequence[Tensor]) -> tuple[dict[int, Tensor], bool]:
         found = {k: torch.empty_like(tensors[k]) for k in self._outputs}

@@ -16,7 +16,7 @@ from ..ir import F64, I64, Buffer, Node, external
 from ..lower import Lowered
 from ..program import Program
 from ..scheduler import Index
-from ..solver.iteration import ROWS, Iteration, Recipe
+from ..solver.iteration import ROWS, Iteration, MethodSpec
 from ..solver.jacobian import Linearised
 from ..solver.ops import nodes_of, rebuilt
 from .tasks import alarm_if, claim, while_fuelled
@@ -54,16 +54,16 @@ def load_data(program: Program, lowered: Lowered, row: Node, lane: Node) -> None
                 program.write(tile, k, program.read(source, start + k * stride), lane)
 
 
-def build(problem: Linearised, recipe: Recipe, lanes: int) -> tuple[Program, Iteration]:
-    kernel = _Kernel(problem, recipe, lanes)
+def build(problem: Linearised, method: MethodSpec, lanes: int) -> tuple[Program, Iteration]:
+    kernel = _Kernel(problem, method, lanes)
     kernel.emit()
     return kernel.program, kernel.iteration
 
 
 class _Kernel:
-    def __init__(self, problem: Linearised, recipe: Recipe, lanes: int) -> None:
+    def __init__(self, problem: Linearised, method: MethodSpec, lanes: int) -> None:
         self.program, self._problem, self._lanes = Program(), problem, lanes
-        self.iteration, dtype = Iteration(self.program, problem, recipe), problem.dtype
+        self.iteration, dtype = Iteration(self.program, problem, method), problem.dtype
         self._job = Job(*(ir.load(JOB, k) for k in range(len(Job._fields))))
         # All zeros is the state in which a thread begins.
         self._ticket = Buffer("ticket", I64)  # each lane's place in `rows`, counted from 1

@@ -40,21 +40,21 @@ def parts_of(problem: Linearised, lanes: int) -> int | None:
     entries = [entry for group in problem.groups for entry in group.entries]
     sliced = {_axis_of(group, lanes) for group in problem.groups}
     repeated = work_of(node for node in ir.reachable(entries) if node.free.isdisjoint(sliced))
-    share = (problem.work - repeated) // lanes
-    return None if repeated > share else max(1, min(share // max(_WORK_OF_A_PART, 4 * repeated), _MOST_PARTS))
+    per_lane = (problem.work - repeated) // lanes
+    return None if repeated > per_lane else max(1, min(per_lane // max(_WORK_OF_A_PART, 4 * repeated), _MOST_PARTS))
 
 
-def size_of_a_part(problem: Linearised, lanes: int, careful: bool) -> int:
-    return (problem.n + 1) ** 2 * (lanes if careful else 1)
+def size_of_a_part(problem: Linearised, lanes: int, fallback: bool) -> int:
+    return (problem.n + 1) ** 2 * (lanes if fallback else 1)
 
 
-def from_parts(problem: Linearised, lanes: int, parts: int, careful: bool) -> Linearised:
+def from_parts(problem: Linearised, lanes: int, parts: int, fallback: bool) -> Linearised:
     """The problem for the kernel that takes the steps, whose data is what the parts have found."""
     lowered, width = problem.lowered, problem.n + 1
-    tile = Buffer(FOUND.name, F64, parts * size_of_a_part(problem, lanes, careful))
+    tile = Buffer(FOUND.name, F64, parts * size_of_a_part(problem, lanes, fallback))
     bounds = [own for own in lowered.data if own.buffer in lowered.bounds]
     lowered = lowered._replace(data=[*bounds, Tile(FOUND, tile, len(lowered.data))])
-    if not careful:
+    if not fallback:
         return problem._replace(lowered=lowered, groups=[], partial_sums=tile)
     row = ir.variable(tile, 0, tile.size // width)
     return problem._replace(
@@ -128,13 +128,13 @@ class _Slicer:
         return group.with_entries(new)._replace(variables=variables)
 
 
-def build(problem: Linearised, lanes: int, parts: int, careful: bool) -> Program:
+def build(problem: Linearised, lanes: int, parts: int, fallback: bool) -> Program:
     """A task is one part of the problem `ROWS[k]` at `POINTS[k]`.
 
-    It writes [J r]ᵀ[J r] of its rows to `FOUND`; if `careful`, for each lane, a triangle with that product.
+    It writes [J r]ᵀ[J r] of its rows to `FOUND`; in the QR `fallback`, for each lane, a triangle with that product.
     """
     program, x, size = Program(), problem.lowered.x, (problem.n + 1) ** 2
-    model = OrthogonalModel(NodeOps(program, problem.dtype), problem) if careful else None
+    model = OrthogonalModel(NodeOps(program, problem.dtype), problem) if fallback else None
     products, total = Buffer("gram", problem.dtype, size), model.triangle if model else Buffer("total", F64, size)
 
     def add(segment: _Segment) -> None:
@@ -143,8 +143,8 @@ def build(problem: Linearised, lanes: int, parts: int, careful: bool) -> Program
             return
         gram.accumulate(program, problem._replace(groups=[segment.group]), products)
         for k in program.range(0, size):
-            share = ir.where(segment.counts, ir.cast(program.read(products, k), F64), 0)
-            program.write(total, k, program.read(total, k) + share)
+            term = ir.where(segment.counts, ir.cast(program.read(products, k), F64), 0)
+            program.write(total, k, program.read(total, k) + term)
 
     for task in each_task(program):
         place = ir.quotient(task, parts)
@@ -155,11 +155,11 @@ def build(problem: Linearised, lanes: int, parts: int, careful: bool) -> Program
         slicer = _Slicer(problem, lanes, row)
         for segment in (segment for group in problem.groups for segment in slicer.segments(group)):
             _for_own_chunks(program, segment, part, parts, add)
-        start = (row * parts + part) * size_of_a_part(problem, lanes, careful)
+        start = (row * parts + part) * size_of_a_part(problem, lanes, fallback)
         for k in program.range(0, size):
-            for lane in program.range(0, lanes) if careful else ():
+            for lane in program.range(0, lanes) if fallback else ():
                 program.write(FOUND, start + lane * size + k, program.read(total, k, lane))
-            if not careful:
+            if not fallback:
                 program.write(FOUND, start + k, program.across_lanes(total, k, lanes))
     return program
 

@@ -16,7 +16,7 @@ from ...methods.status import RUNNING
 from ...runtime.wrappers import addresses_of, as_array
 from ..cache import Compiled
 from ..inputs import Inputs, address_of
-from ..solver.iteration import NEVER, Recipe, as_tensors
+from ..solver.iteration import NEVER, MethodSpec, as_tensors
 from ..solver.jacobian import WORK_OF_A_STEP, Linearised
 from . import lanes, slices
 from .jit import Launch, Native, lanes_for
@@ -35,48 +35,48 @@ class Kernels(NamedTuple):
     evaluate: Native | None = None
 
 
-def kernels_for(problem: Linearised, recipe: Recipe) -> Kernels:
+def kernels_for(problem: Linearised, method: MethodSpec) -> Kernels:
     width = lanes_for(problem.dtype)
     evaluate = None
     if parts := slices.parts_of(problem, width):
-        evaluate = Native(slices.build(problem, width, parts, recipe.careful).body, width)
-        problem = slices.from_parts(problem, width, parts, recipe.careful)
-    program, iteration = lanes.build(problem, recipe, width)
+        evaluate = Native(slices.build(problem, width, parts, method.fallback).body, width)
+        problem = slices.from_parts(problem, width, parts, method.fallback)
+    program, iteration = lanes.build(problem, method, width)
     return Kernels(Native(program.body, width), width, iteration.kept_size, iteration.slots, parts, evaluate)
 
 
-def cohorts_for(
-    compiled: Compiled, recipe: Recipe, inputs: Inputs, settings: array, device: torch.device
-) -> Callable[..., LaneCohort]:
-    """`Engine.start`, for a recipe that is known to compile."""
-    kind = SlicedCohort if compiled.made(kernels_for, recipe).parts else LaneCohort
-    return functools.partial(kind, compiled, recipe, inputs, settings)
+def sub_batches_for(
+    compiled: Compiled, method: MethodSpec, inputs: Inputs, settings: array, device: torch.device
+) -> Callable[..., LaneSubBatch]:
+    """`Engine.start`, for a method that is known to compile."""
+    kind = SlicedSubBatch if compiled.made(kernels_for, method).parts else LaneSubBatch
+    return functools.partial(kind, compiled, method, inputs, settings)
 
 
-class LaneCohort:
+class LaneSubBatch:
     """A lane solves a problem from start to end."""
 
     def __init__(
         self,
         compiled: Compiled,
-        recipe: Recipe,
+        method: MethodSpec,
         inputs: Inputs,
         settings: array,
         progress: Progress,
         rows: Tensor | None,
-        careful: bool,
+        fallback: bool,
     ) -> None:
         self._compiled, self._inputs, self._settings, self._progress = compiled, inputs, settings, progress
-        self._kernels, self._careful = (
-            compiled.made(kernels_for, recipe._replace(careful=True) if careful else recipe),
-            careful,
+        self._kernels, self._fallback = (
+            compiled.made(kernels_for, method._replace(fallback=True) if fallback else method),
+            fallback,
         )
         self._rows = np.ascontiguousarray(np.arange(len(progress.x)) if rows is None else as_array(rows), np.int64)
         self._saved: np.ndarray | None = None
 
     def advance(self, until: int | None) -> None:
         self._iterate(until)
-        if self._progress.readings is not None and self._saved is not None:
+        if self._progress.statistics is not None and self._saved is not None:
             self._progress.note(
                 torch.from_numpy(self._rows), as_tensors(self._kernels.slots, torch.from_numpy(self._saved).T)
             )
@@ -107,11 +107,11 @@ class LaneCohort:
         }
         rounds = _TYPICAL_ITERATIONS if until is None else 1
         team = team_for(len(self._rows), work + WORK_OF_A_STEP, self._kernels.lanes, rounds)
-        keep = job, self._settings, self._rows, self._inputs.wiring.memory
+        keep = job, self._settings, self._rows, self._inputs.binding.memory
         return Launch(self._kernels.solve, addresses | own, (*Progress._fields[:4], *names), team, keep)
 
 
-class SlicedCohort(LaneCohort):
+class SlicedSubBatch(LaneSubBatch):
     """All lanes and threads evaluate a long problem together. Its steps are taken in between, by another kernel."""
 
     def planned_launch(self) -> None:
@@ -120,7 +120,7 @@ class SlicedCohort(LaneCohort):
     def _iterate(self, until: int | None) -> None:
         kernels, problem, width = self._kernels, self._compiled.problem, self._kernels.lanes
         assert kernels.parts and kernels.evaluate
-        size = kernels.parts * slices.size_of_a_part(problem, width, self._careful)
+        size = kernels.parts * slices.size_of_a_part(problem, width, self._fallback)
         found, rows = np.empty((self._progress.x.shape[0], size)), self._rows
         memory = self._inputs.with_contiguous_rows(extra_strides=(size, 1))
         addresses = memory.addresses | {slices.FOUND.name: found.ctypes.data}

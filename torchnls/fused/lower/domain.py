@@ -15,7 +15,7 @@ _MOST_PIECES = 2048
 T = TypeVar("T")
 
 
-class Piece(NamedTuple):
+class Region(NamedTuple):
     """A loop nest, and the index that each of its trips stands for."""
 
     variables: tuple[Node, ...]
@@ -52,11 +52,11 @@ class Domain:
                 done += 1
         return groups
 
-    def _refined(self, piece: Piece, request: Refine) -> list[Piece]:
+    def _refined(self, piece: Region, request: Refine) -> list[Region]:
         var, at, size = request.var, request.at, ir.extent(request.var)
         position = piece.variables.index(var)
 
-        def replaced(start: int, *loops: tuple[int, int]) -> Piece:
+        def replaced(start: int, *loops: tuple[int, int]) -> Region:
             """With `var = start + Σ step · new variable`, for each `(extent, step)` of `loops`."""
             new = [ir.variable(self, -1 - i, extent) for i, (extent, _) in enumerate(loops)]
             value = Affine(start)
@@ -71,9 +71,9 @@ class Domain:
             return [replaced(0, (at, 1)), replaced(at, (size - at, 1))]
         return [replaced(0, (size // at, at), (at, 1))]
 
-    def _named(self, variables: Sequence[Node], index: Index) -> Piece:
+    def _named(self, variables: Sequence[Node], index: Index) -> Region:
         """Name variables by depth and extent, so that like pieces share a loop and its subexpressions."""
         kept = [var for var in variables if ir.extent(var) > 1]
         names = [ir.variable(self, depth, ir.extent(var)) for depth, var in enumerate(kept)]
         renaming = {old: Affine.of(new, ir.extent(new)) for old, new in zip(kept, names, strict=True)}
-        return Piece(tuple(names), tuple(axis.substitute(renaming) for axis in index))
+        return Region(tuple(names), tuple(axis.substitute(renaming) for axis in index))

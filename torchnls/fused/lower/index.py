@@ -18,7 +18,7 @@ from ..operations import Op
 _FEW = 16  # as many cases as are worth separate code
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     atom: Node  # in range(size): a loop variable, or a value known only at run time
     size: int
     weight: int
@@ -28,13 +28,13 @@ class Affine(NamedTuple):
     """constant + Σ weight · atom"""
 
     constant: int = 0
-    terms: tuple[Term, ...] = ()
+    terms: tuple[Summand, ...] = ()
 
     @staticmethod
     def of(atom: Node, size: int) -> Affine:
         if atom.op is Op.CONST:
             return Affine(atom.attr)
-        return Affine(0, (Term(atom, size, 1),) if size > 1 else ())
+        return Affine(0, (Summand(atom, size, 1),) if size > 1 else ())
 
     def plus(self, other: Affine | int) -> Affine:
         if isinstance(other, int):

@@ -246,12 +246,12 @@ def _masked_fill(a: Args) -> Element:
 
 
 def _promoted(*operands: Array) -> str:
-    def stand_in(array: Array) -> Any:
+    def example(array: Array) -> Any:
         if array.weak:
             return 0.0 if array.dtype.is_floating_point else 0
         return torch.empty([0] * min(array.ndim, 1), dtype=array.dtype, device="cpu")
 
-    dtype = ir_type(torch.result_type(*map(stand_in, operands)))
+    dtype = ir_type(torch.result_type(*map(example, operands)))
     return ir.I32 if dtype == BOOL else dtype
 
 

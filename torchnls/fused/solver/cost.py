@@ -96,6 +96,6 @@ class LocalCost:
     def hessian_times(self, vector: Buffer) -> list[Node]:
         return self._by_step(self._slope(self._curved, vector))
 
-    def pulled_back(self, weight: Node, vector: Buffer, is_input: Callable[[Node], bool]) -> dict[Node, Node]:
+    def vjp(self, weight: Node, vector: Buffer, is_input: Callable[[Node], bool]) -> dict[Node, Node]:
         """The derivatives of `weight` · cost − `vector` · gradient."""
         return self._by(weight * self._value - self._slope(self._value, vector), is_input)

@@ -1,4 +1,4 @@
-"""The implicit backward of one problem: solve with the Hessian, then pull the result back to the data.
+"""The implicit backward of one problem: solve with the Hessian, then take the VJP by the data.
 
 A problem whose Hessian has a doubtful rank gets zeros and a flag, and is left to the eager backward.
 """
@@ -23,7 +23,7 @@ from ..operations import Op
 from ..program import Program
 from ..statements import Block
 from .cost import LocalCost
-from .inverse import Inverse, WideInverse
+from .inverse import HessianSolver, WideInverse
 from .jacobian import Linearised
 from .normal import NormalModel
 from .ops import NodeOps, Vector
@@ -97,7 +97,7 @@ class _Backward:
         )
         box = problem.box
         point, held, full_rank = self._scalar_model(at, box) if problem.scalar else self._squares_model(at, box)
-        inverse = (WideInverse if problem.residuals < problem.n and not problem.scalar else Inverse)(
+        inverse = (WideInverse if problem.residuals < problem.n and not problem.scalar else HessianSolver)(
             self._model, problem
         )
         regular = inverse.factorise(at, point, held, full_rank)
@@ -105,16 +105,18 @@ class _Backward:
 
         follows = box is not None and any(side.name in self._wanted for side in problem.lowered.bounds)
         steps = set(self._cost.step if follows else ())
-        found = self._cost.pulled_back(
+        found = self._cost.vjp(
             to_cost, self._vector, lambda node: node in steps or (node.op is Op.LOAD and node.attr.name in self._wanted)
         )
         if box and held and follows:
-            pull = to_step + Vector(found.pop(node, ir.const(0, ops.dtype)) for node in self._cost.step)
+            cotangent = to_step + Vector(found.pop(node, ir.const(0, ops.dtype)) for node in self._cost.step)
             slopes = point.cosines if problem.scalar else self._model.gradient()  # the point has none where fixed
             upward = (box.fixed() & (slopes < 0)) | (~box.fixed() & (at >= box.upper))
             for side, chosen in zip((box.lower, box.upper), (held & ~upward, held & upward), strict=True):
-                shares = zip(side.items, ops.where(chosen, pull, 0.0).items, strict=True)
-                found |= {bound: share for bound, share in shares if bound.attr.name in self._wanted}
+                contributions = zip(side.items, ops.where(chosen, cotangent, 0.0).items, strict=True)
+                found |= {
+                    bound: contribution for bound, contribution in contributions if bound.attr.name in self._wanted
+                }
         spoiled = self._add_up(found, served)
         conditions = {
             Flag.UNCONVERGED: live & ~ir.equal(status, int(Status.CONVERGED)),
@@ -156,7 +158,7 @@ class _Backward:
             for j in program.range(0, i + 1):
                 program.write(model.sums, i * (n + 1) + j, program.read(self._product, j))
 
-    def _solve(self, inverse: Inverse, target: Vector, units: Vector, held: Vector | None, regular: Node) -> Node:
+    def _solve(self, inverse: HessianSolver, target: Vector, units: Vector, held: Vector | None, regular: Node) -> Node:
         """Leave H⁺ `target` in `_vector`. Returns where that has worked.
 
         H has the square of J's condition number. Where that costs digits, products with H, which go through J, win
@@ -193,15 +195,17 @@ class _Backward:
         nests: dict[frozenset[Node], dict[Node, Node]] = {}
         for load, adjoint in found.items():
             nests.setdefault(load.free | adjoint.free, {})[load] = where(served, adjoint, 0)
-        program.compute([value for shares in nests.values() for value in shares.values()])
+        program.compute([value for contributions in nests.values() for value in contributions.values()])
         poison = program.local(ir.const(0, self._ops.dtype))
-        for variables, shares in nests.items():
-            needs = [*shares.values(), *(load.args[0] for load in shares)]
+        for variables, contributions in nests.items():
+            needs = [*contributions.values(), *(load.args[0] for load in contributions)]
             with program.over(sorted(variables, key=lambda var: var.id), needs):
                 program.compute(needs)
-                for load, share in shares.items():
+                for load, contribution in contributions.items():
                     total, position = self._total(load.attr), load.args[0]
-                    program.write(total, position, program.read(total, position) + share)
-                zeros = [ir.cast(share - share, self._ops.dtype) for share in shares.values()]
+                    program.write(total, position, program.read(total, position) + contribution)
+                zeros = [
+                    ir.cast(contribution - contribution, self._ops.dtype) for contribution in contributions.values()
+                ]
                 program.write(poison, 0, program.read(poison) + ir.fold("sum", zeros, self._ops.dtype))
         return ir.is_nan(program.read(poison))

@@ -23,7 +23,7 @@ from .ops import Vector
 _GAP = 100  # between the flat eigenvalues and the others
 
 
-class Inverse(Algebra):
+class HessianSolver(Algebra):
     """Of a regular H. The model holds H in its sums, and the scaled JᵀJ in its matrix."""
 
     def __init__(self, model: NormalModel, problem: Linearised) -> None:
@@ -71,7 +71,7 @@ class Inverse(Algebra):
         return 0.0
 
 
-class WideInverse(Inverse):
+class WideInverse(HessianSolver):
     """With fewer residuals than unknowns, so that the number of flat directions is known.
 
     They are filled up: E = Σ wwᵀ over a basis of them is added. In the user's units H and E then act on orthogonal

@@ -27,32 +27,32 @@ SETTINGS = external("settings", F64)  # the limits, then the method's own
 ROWS = external("rows", I64)  # the problems to work on
 
 
-class Recipe(NamedTuple):
+class MethodSpec(NamedTuple):
     """The method of a kernel."""
 
     rule: Callable[..., Any]
     settings: int  # how many arguments `rule` takes
     equations: int | None  # as for `SquaresIteration`
-    careful: bool = False
+    fallback: bool = False
 
 
 class Iteration:
     """`slots` is the solver's state, with each value's position in the buffer `state` in its place."""
 
-    def __init__(self, program: Program, problem: Linearised, recipe: Recipe) -> None:
+    def __init__(self, program: Program, problem: Linearised, method: MethodSpec) -> None:
         self._program, self._problem = program, problem
         dtype, n, count = problem.dtype, problem.lowered.x.size, len(Limits._fields)
         self._ops = ops = NodeOps(program, dtype)
-        values = [ir.cast(ir.load(SETTINGS, k), dtype) for k in range(count + recipe.settings)]
-        rule, limits, space = recipe.rule(*values[count:]), Limits(*values[:count]), problem.space or FLAT
+        values = [ir.cast(ir.load(SETTINGS, k), dtype) for k in range(count + method.settings)]
+        rule, limits, space = method.rule(*values[count:]), Limits(*values[:count]), problem.space or FLAT
         self._model: Any
         self._solver: Any
         if problem.scalar:
             self._model, self._solver = HessianModel(ops, problem), CostIteration(ops, rule, limits, True, space)
         else:
             any_step = isinstance(rule, DampingRule)  # it takes no undamped step
-            self._model = OrthogonalModel(ops, problem) if recipe.careful else NormalModel(ops, problem, any_step)
-            self._solver = SquaresIteration(ops, rule, limits, recipe.careful, space, None, recipe.equations)
+            self._model = OrthogonalModel(ops, problem) if method.fallback else NormalModel(ops, problem, any_step)
+            self._solver = SquaresIteration(ops, rule, limits, method.fallback, space, None, method.equations)
 
         zero = ir.const(0, dtype)
         template = self.begin(Vector([zero] * n), zero)

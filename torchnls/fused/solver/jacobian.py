@@ -10,7 +10,7 @@ from ...runtime.errors import Unsupported
 from .. import ir
 from ..autodiff import Gradient, gradients, second_derivatives
 from ..ir import Buffer, Node
-from ..kernel_spec import Blueprint
+from ..kernel_spec import KernelSpec
 from ..linear_forms import multiplied_out
 from ..lower import Lowered, lower
 from ..operations import MATH, Op
@@ -74,19 +74,19 @@ def _basis(lowered: Lowered, space: CurvedSpace | None) -> list[Gradient]:
     )
 
 
-def linearise(blueprint: Blueprint) -> Linearised:
-    with ir.at_most(MOST_NODES * (2 if blueprint.cost else 1)):
-        lowered = lower(blueprint)
+def linearise(kernel_spec: KernelSpec) -> Linearised:
+    with ir.at_most(MOST_NODES * (2 if kernel_spec.cost else 1)):
+        lowered = lower(kernel_spec)
     x, dtype = lowered.unknowns, lowered.x.dtype
-    space = blueprint.curvature and CurvedSpace(blueprint.curvature, len(x), dtype, MOST_NODES)
+    space = kernel_spec.retraction and CurvedSpace(kernel_spec.retraction, len(x), dtype, MOST_NODES)
     n = space.n if space else len(x)
     carriers = [value for rows in lowered.rows for value in rows.carriers]
     seeds = dict(zip(x, _basis(lowered, space), strict=True))
     derivatives = iter(gradients(carriers, seeds, MOST_NODES))
     groups = [RowGroup(rows.variables, [next(derivatives) | {n: r} for r in rows.values]) for rows in lowered.rows]
-    groups = [_without_holds(group) for group in groups] if blueprint.objective else groups
+    groups = [_without_holds(group) for group in groups] if kernel_spec.objective else groups
     hessian = {}
-    if blueprint.scalar:
+    if kernel_spec.scalar:
         gradient = {j: entry for j, entry in groups[0].rows[0].items() if j < n}
         hessian = second_derivatives(gradient, seeds, 4 * MOST_NODES)
     values = [row[n] for group in groups for row in group.rows]
@@ -101,7 +101,7 @@ def linearise(blueprint: Blueprint) -> Linearised:
         ir.trips(group.variables) * len(row) ** 2 // 2 for group in groups for row in group.rows
     )
     residuals = sum(ir.trips(group.variables) * len(group.rows) for group in groups)
-    return Linearised(lowered, groups, residuals, work, space, blueprint.scalar, hessian)
+    return Linearised(lowered, groups, residuals, work, space, kernel_spec.scalar, hessian)
 
 
 def work_of(nodes: Iterable[Node]) -> int:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from ...methods.ops import Operators
+from ...methods.ops import EngineValue, Operators
 from .. import ir
 from ..ir import F32, Node
 from ..operations import Op
@@ -66,52 +66,52 @@ class NodeOps:
     def _lift(self, value: ir.Operand) -> Node:
         return value if isinstance(value, Node) else ir.const(value, self.dtype)
 
-    def where(self, condition: Any, a: Any, b: Any) -> Any:
+    def where(self, condition: EngineValue, a: EngineValue, b: EngineValue) -> Any:
         return _each(lambda c, u, v: ir.where(c, u, v if isinstance(u, Node) else self._lift(v)), condition, a, b)
 
-    def maximum(self, a: Any, b: Any) -> Any:
+    def maximum(self, a: EngineValue, b: EngineValue) -> Any:
         return _each(ir.larger, a, b)
 
-    def minimum(self, a: Any, b: Any) -> Any:
+    def minimum(self, a: EngineValue, b: EngineValue) -> Any:
         return _each(ir.smaller, a, b)
 
-    def sqrt(self, a: Any) -> Any:
+    def sqrt(self, a: EngineValue) -> Any:
         return _each(ir.sqrt, a)
 
-    def full_like(self, a: Any, fill: ir.Operand) -> Any:
+    def full_like(self, a: EngineValue, fill: EngineValue) -> Any:
         return _each(lambda _: self._lift(fill), a)
 
-    def sum(self, vector: Vector) -> Node:
+    def sum(self, vector: EngineValue) -> Node:
         return ir.fold("sum", vector.items, self.dtype)
 
-    def dot(self, a: Vector, b: Vector) -> Node:
+    def dot(self, a: EngineValue, b: EngineValue) -> Node:
         return self.sum(a * b)
 
-    def divided(self, vector: Vector, scale: Node) -> Vector:
+    def divided(self, vector: EngineValue, scale: EngineValue) -> Vector:
         return vector / scale
 
-    def max(self, vector: Vector) -> Node:
+    def max(self, vector: EngineValue) -> Node:
         return functools.reduce(ir.larger, vector.items)
 
-    def all(self, vector: Vector) -> Node:
+    def all(self, vector: EngineValue) -> Node:
         return functools.reduce(operator.and_, vector.items)
 
-    def size(self, vector: Vector) -> int:
+    def size(self, vector: EngineValue) -> int:
         return len(vector.items)
 
-    def is_even(self, count: Node) -> Node:
+    def is_even(self, count: EngineValue) -> Node:
         return ir.equal(2 * ir.apply(Op.FLOOR, 0.5 * count), count)
 
     def scalar(self, values: torch.Tensor) -> Node:
         raise NotImplementedError("methods that compute with tensors are not compiled")
 
-    def may_hold(self, condition: Node) -> bool:
+    def may_hold(self, condition: EngineValue) -> bool:
         return True
 
-    def steady(self, condition: Node, a: Node) -> Node:
+    def steady(self, condition: EngineValue, a: EngineValue) -> Node:
         return a
 
-    def when(self, condition: Node, compute: Callable[[], T]) -> T:
+    def when(self, condition: EngineValue, compute: Callable[[], T]) -> T:
         program = self.program
         outer, self.active = self.active, condition & self.active
         with program.only_if(self.active):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from .. import ir
 from ..autodiff import Gradient, gradients
 from ..ir import Node
-from ..kernel_spec import Curvature
+from ..kernel_spec import Retraction
 from ..lower import apply_stage
 from ..simplify import substituted
 from .ops import Vector
@@ -16,7 +16,7 @@ from .ops import Vector
 class CurvedSpace:
     """Its functions are lowered once, on placeholders."""
 
-    def __init__(self, curvature: Curvature, size: int, dtype: str, budget: int) -> None:
+    def __init__(self, curvature: Retraction, size: int, dtype: str, budget: int) -> None:
         self._custom = curvature.custom
         self.n = len(self._custom)
         self._x, self._step, self._landing = (

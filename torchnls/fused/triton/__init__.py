@@ -1,6 +1,6 @@
 """The back end for a GPU: one problem in each thread."""
 
 from .blocks import backward_for
-from .sub_batches import cohorts_for
+from .sub_batches import sub_batches_for
 
-__all__ = ["backward_for", "cohorts_for"]
+__all__ = ["backward_for", "sub_batches_for"]

@@ -30,7 +30,7 @@ _ROUNDED = {Op.DIV: "tl.div_rn", Op.SQRT: "tl.sqrt_rn"}  # in float32 the plain 
 _WIDE_ANGLE = {"sin": "tl.sin({0})", "cos": "tl.cos({0})", "tan": "tl.sin({0}) / tl.cos({0})"}
 
 
-class Source(NamedTuple):
+class TritonSource(NamedTuple):
     """`ENTRY` takes a pointer for each of `externals`, in order."""
 
     text: str
@@ -38,11 +38,11 @@ class Source(NamedTuple):
     workspace: dict[str, int]  # those of them that are zeros at the start: their elements for each program
 
 
-def emit(body: list[Statement]) -> Source:
-    kernel = _Kernel({buffer for buffer, position in _accesses(body) if position.op is not Op.CONST})
+def emit(body: list[Statement]) -> TritonSource:
+    kernel = _Emitter({buffer for buffer, position in _accesses(body) if position.op is not Op.CONST})
     kernel.block(body)
     head = f"def {ENTRY}({', '.join(f'p{k}' for k in range(len(kernel.externals)))}):"
-    return Source("\n".join([head, *kernel.prologue, *kernel.lines, ""]), kernel.externals, kernel.workspace)
+    return TritonSource("\n".join([head, *kernel.prologue, *kernel.lines, ""]), kernel.externals, kernel.workspace)
 
 
 def _accesses(body: Sequence[Statement]) -> Iterator[tuple[Buffer, Node]]:
@@ -76,7 +76,7 @@ def _in_basic_terms(node: Node) -> Node | None:
     return ir.apply(Op.COPYSIGN, size, a)
 
 
-class _Kernel:
+class _Emitter:
     def __init__(self, in_memory: set[Buffer]) -> None:
         self._in_memory = in_memory
         self.externals: dict[str, str] = {}

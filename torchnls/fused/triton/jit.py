@@ -51,7 +51,7 @@ class _Grid(NamedTuple):
 _GRID = ir.external("grid", I64)
 
 
-class Position(NamedTuple):
+class LanePosition(NamedTuple):
     """Of a lane's problem."""
 
     padded: Node  # in an array that is filled up to whole blocks
@@ -59,13 +59,13 @@ class Position(NamedTuple):
     clamped: Node  # a lane without a problem repeats the last
 
 
-def each_block(program: Program) -> Iterator[Position]:
+def each_block(program: Program) -> Iterator[LanePosition]:
     """Use as `Program.range`."""
     count, programs = (program.read(_GRID, k) for k in range(len(_Grid._fields)))
     blocks, own = ir.quotient(count + (LANES - 1), LANES), ir.program_number()
     for turn in program.range(0, ir.quotient(blocks - own + programs - 1, programs)):
         position = (own + programs * turn) * LANES + ir.lane()
-        yield Position(position, blocks * LANES, ir.smaller(position, count - 1))
+        yield LanePosition(position, blocks * LANES, ir.smaller(position, count - 1))
 
 
 def padded(count: int) -> int:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...methods.progress import Cohort, Progress
+from ...methods.progress import Progress, SubBatch
 from ...methods.status import RUNNING
 from ...runtime import internals
 from ...runtime.wrappers import unwrapped
@@ -20,10 +20,10 @@ from ..inputs import Inputs
 from ..ir import I64, Buffer, Node
 from ..program import Program
 from ..scheduler import Index
-from ..solver.iteration import NEVER, ROWS, SETTINGS, Iteration, Recipe, as_tensors
+from ..solver.iteration import NEVER, ROWS, SETTINGS, Iteration, MethodSpec, as_tensors
 from ..solver.jacobian import Linearised
 from ..solver.ops import Vector, nodes_of
-from .jit import DTYPES, Kernel, Position, bind_data, each_block, memory_of, on_device, padded
+from .jit import DTYPES, Kernel, LanePosition, bind_data, each_block, memory_of, on_device, padded
 
 _JOB = ir.external("job", I64)  # the iteration at which to pause, and whether to go on from what was kept
 _LARGEST_IN_REGISTERS = 100
@@ -35,9 +35,9 @@ class Solver(NamedTuple):
     kept: tuple[Buffer, ...]
 
 
-def solver_for(problem: Linearised, recipe: Recipe, pauses: bool) -> Solver:
+def solver_for(problem: Linearised, method: MethodSpec, pauses: bool) -> Solver:
     program = Program(for_a_cpu=False)
-    iteration = Iteration(program, problem, recipe)
+    iteration = Iteration(program, problem, method)
     n, until = problem.lowered.x.size, ir.load(_JOB, 0) if pauses else ir.const(NEVER, I64)
 
     def write_where(condition: Node, buffer: Buffer, position: Node, value: Node) -> None:
@@ -45,7 +45,7 @@ def solver_for(problem: Linearised, recipe: Recipe, pauses: bool) -> Solver:
             buffer, position, ir.where(condition, ir.cast(value, buffer.dtype), program.read(buffer, position))
         )
 
-    def each_kept(place: Position) -> Iterator[tuple[Buffer, Index, Buffer, Node]]:
+    def each_kept(place: LanePosition) -> Iterator[tuple[Buffer, Index, Buffer, Node]]:
         for number, buffer in enumerate(iteration.kept):
             for k in program.range(0, buffer.size, unroll=not number or buffer.size <= _LARGEST_IN_REGISTERS):
                 yield buffer, k, ir.external(f"kept {number}", buffer.dtype), place.padded + place.stride * k
@@ -75,27 +75,27 @@ def solver_for(problem: Linearised, recipe: Recipe, pauses: bool) -> Solver:
     return Solver(Kernel(program), iteration.slots, iteration.kept)
 
 
-def cohorts_for(
-    compiled: Compiled, recipe: Recipe, inputs: Inputs, settings: array, device: torch.device
-) -> Callable[..., _TritonCohort]:
-    """`Engine.start`, for a recipe that is known to compile."""
-    compiled.made(solver_for, recipe, False)
+def sub_batches_for(
+    compiled: Compiled, method: MethodSpec, inputs: Inputs, settings: array, device: torch.device
+) -> Callable[..., _TritonSubBatch]:
+    """`Engine.start`, for a method that is known to compile."""
+    compiled.made(solver_for, method, False)
     with internals.outside_transforms():
         memory = memory_of(inputs, device) | {SETTINGS.name: on_device(settings, device)}
-    return functools.partial(_TritonCohort, compiled, recipe, memory)
+    return functools.partial(_TritonSubBatch, compiled, method, memory)
 
 
-class _TritonCohort(Cohort):
+class _TritonSubBatch(SubBatch):
     def __init__(
         self,
         compiled: Compiled,
-        recipe: Recipe,
+        method: MethodSpec,
         memory: dict[str, Tensor],
         progress: Progress,
         rows: Tensor | None,
-        careful: bool,
+        fallback: bool,
     ) -> None:
-        self._compiled, self._recipe, self._progress = compiled, recipe._replace(careful=careful), progress
+        self._compiled, self._method, self._progress = compiled, method._replace(fallback=fallback), progress
         self._rows = torch.arange(len(progress.x), device=progress.x.device) if rows is None else rows.contiguous()
         self._memory = memory | {
             name: unwrapped(getattr(progress, name)) for name in ("x", "cost", "status", "iterations")
@@ -105,7 +105,7 @@ class _TritonCohort(Cohort):
 
     def advance(self, until: int | None) -> None:
         device, count, resume = self._rows.device, len(self._rows), bool(self._kept)
-        solver = self._compiled.made(solver_for, self._recipe, resume or until is not None)
+        solver = self._compiled.made(solver_for, self._method, resume or until is not None)
         with internals.outside_transforms():
             for number, buffer in enumerate(solver.kept if until is not None and not resume else ()):
                 self._kept[f"kept {number}"] = torch.zeros(
@@ -115,5 +115,5 @@ class _TritonCohort(Cohort):
             solver.kernel(
                 self._memory | self._kept | {_JOB.name: job}, count, solver.kernel.programs_for(count), device
             )
-        if self._progress.readings is not None and self._kept:
+        if self._progress.statistics is not None and self._kept:
             self._progress.note(self._rows, as_tensors(solver.slots, self._kept["kept 0"][:, :count]))

@@ -73,11 +73,11 @@ class _DoglegRule(NamedTuple):
 
         leg = stretch * newton.z - corner
         leg_length = length(ops, leg)
-        heading = leg / nonzero(ops, leg_length)
-        along, spare = ops.sum(corner * heading), ops.maximum((radius - reach) * (radius + reach), 0.0)
+        direction = leg / nonzero(ops, leg_length)
+        along, spare = ops.sum(corner * direction), ops.maximum((radius - reach) * (radius + reach), 0.0)
         onward = spare / nonzero(ops, along + ops.sqrt(along * along + spare))
         inside = length(ops, stretch * newton.z) <= radius
-        z = ops.where(inside, newton.z, (corner + ops.minimum(onward, leg_length) * heading) / stretch)
+        z = ops.where(inside, newton.z, (corner + ops.minimum(onward, leg_length) * direction) / stretch)
 
         slope = ops.where(inside, newton.slope, -ops.sum(point.cosines * z))
         curvature = ops.where(inside, slope, model.curvature(z))

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..line_search import Armijo, Bracket, LinePoint, LineSearch, Search, first_step, open_bracket
 from ..linear_model import ScaledStep
 from ..ops import Ops, Value, choose
-from ..step_rule import Decision, Method, searching
+from ..step_rule import Decision, Method, RuleSpec, searching
 from .rule import SquaresIterate, SquaresTrial
 
 
@@ -23,7 +23,7 @@ class GaussNewton(Method):
     line_search: str | LineSearch = field(default_factory=Armijo)
     _name = "gn"
 
-    def _rule(self) -> tuple[Any, tuple[float, ...]]:
+    def _rule(self) -> RuleSpec:
         return searching(_GaussNewtonRule, self.line_search, 0.9)
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from .. import stopping
 from ..box import Box
 from ..linear_model import LinearModel, Point
-from ..ops import FLAT, Ops, Space, Value, choose, is_finite
+from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite
 from ..settings import Limits
 from ..status import RUNNING, has_code
 from ..step_rule import Decision, is_hidden_by_rounding
@@ -51,7 +51,7 @@ class SquaresState(NamedTuple):
 
 # `adopt(taken, point, held)` makes the trial's linear model the current one where `taken`, without the
 # unknowns `held` (None if there are no bounds), and returns the current one.
-AdoptJacobian = Callable[[Value, Point, Value | None], LinearModel]
+AdoptJacobian = Callable[[EngineValue, Point, EngineValue], LinearModel]
 
 
 class SquaresIteration(NamedTuple):

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from ..line_search import Bracket, LinePoint, Search, first_step, open_bracket
-from ..ops import Ops, Value, choose, is_finite, nonzero
+from ..ops import EngineValue, Operand, Ops, Value, choose, is_finite, nonzero
 from ..step_rule import Decision
 from .rule import CostIterate, CostStep, CostTrial, Forecast
 
@@ -17,32 +17,35 @@ _FIRST_SHARE = 0.1  # of x, for a step with nothing to go by
 class SecantUpdate(NamedTuple):
     """A line search has ended. Gradients and costs are divided by the gradient scale."""
 
-    learn: Value  # whether this problem has taken a step
-    forget: Value  # whether to drop all that came before
-    step: Value
-    before: Value  # the gradient
-    after: Value  # the current one, whether or not there was a step
-    change: Value  # of the cost
-    multiple: Value  # of the direction
+    learn: EngineValue  # whether this problem has taken a step
+    forget: EngineValue  # whether to drop all that came before
+    step: EngineValue
+    before: EngineValue  # the gradient
+    after: EngineValue  # the current one, whether or not there was a step
+    change: EngineValue  # of the cost
+    multiple: EngineValue  # of the direction
 
 
 class SearchDirection(NamedTuple):
     direction: Value
     scaled: Value  # whether a step of 1 is the natural one
     certain: Value  # whether it is the Newton step of a positive definite Hessian
-    slack: Value = 0.0  # by how much the cost may rise
+    slack: Operand = 0.0  # by how much the cost may rise
 
 
-class Direction(Protocol):
+History = TypeVar("History")
+
+
+class Direction(Protocol[History]):
     @property
     def uses_hessian(self) -> bool: ...
 
-    def begin(self, ops: Ops, zeros: Value) -> Any:
+    def begin(self, ops: Ops, zeros: EngineValue) -> History:
         """Its history: a named tuple, which may be empty."""
 
-    def learn(self, ops: Ops, history: Any, secant: SecantUpdate) -> Any: ...
+    def learn(self, ops: Ops, history: History, secant: SecantUpdate) -> History: ...
 
-    def choose(self, ops: Ops, history: Any, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
+    def choose(self, ops: Ops, history: History, iterate: CostIterate, gradient_scale: EngineValue) -> SearchDirection:
         """`gradient_scale` is what to divide gradients by, so that their squares neither overflow nor underflow."""
 
 
@@ -67,7 +70,7 @@ class AlongLine(NamedTuple):
     """The last three fields are for the optimizers."""
 
     search: Search
-    direction: Direction
+    direction: Direction[Any]
     rate: float = 1.0  # multiplies each first trial
     for_an_optimizer: bool = False  # leave out the forecast, and other passes over the vectors
     cautious: bool = False  # a fixed step without a scale has an L1 length of at most 1, as in torch's LBFGS
@@ -159,7 +162,9 @@ class AlongLine(NamedTuple):
         step = self.rate * first_step(self.search, guess, plain)
 
         one = ops.full_like(step, 1.0)
-        stretch, limit, grain = one, _INF, 0.0
+        stretch = one
+        limit: Operand = _INF
+        grain: Operand = 0.0
         if box := iterate.box:
             direction, stretch, step = box.clip(ops, iterate.at + step * direction) - iterate.at, step, one
             room = ops.where(direction > 0, box.upper - iterate.at, box.lower - iterate.at)
@@ -182,7 +187,7 @@ class AlongLine(NamedTuple):
 
 
 def _blind_step(ops: Ops, iterate: CostIterate, direction: Value) -> Value:
-    """A share of x; from the origin, as far as the slope takes the cost to zero; failing that, a length of 1."""
+    """A fraction of x; from the origin, as far as the slope takes the cost to zero; failing that, a length of 1."""
     length = nonzero(ops, ops.max(abs(direction)))
     size, to_zero = ops.max(abs(iterate.at)), abs(iterate.sample.cost / ops.sum(iterate.gradient * direction))
     otherwise = ops.where((to_zero > 0) & is_finite(to_zero), to_zero, 1 / length)

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...runtime.memory import check_memory, gigabytes
 from ..line_search import LineSearch, StrongWolfe
-from ..ops import Ops, Value
-from ..step_rule import Minimiser, searching
+from ..ops import Ops, as_tensor
+from ..step_rule import Minimiser, RuleSpec, searching
 from .along_line import AlongLine, SearchDirection, SecantUpdate
 from .rule import CostIterate
 from .secant import ProblemsFirst, flags, secant_pair
@@ -34,7 +34,7 @@ class BFGS(Minimiser):
     def _state_size(self, n: int) -> int:
         return n * n
 
-    def _rule(self) -> tuple[Any, tuple[float, ...]]:
+    def _rule(self) -> RuleSpec:
         return searching(lambda search: AlongLine(search, _Dense(self.self_scaling)), self.line_search, 0.9)
 
 
@@ -83,7 +83,7 @@ class _Dense:
         matrix = matrix.baddbmm(left, right) if torch.is_grad_enabled() else matrix.baddbmm_(left, right)
         return Inverse(ProblemsFirst(matrix), ProblemsFirst(known | usable))
 
-    def choose(self, ops: Ops, history: Inverse, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
-        gradient, known = ops.divided(iterate.gradient, gradient_scale), history.known.value
+    def choose(self, ops: Ops, history: Inverse, iterate: CostIterate, gradient_scale: Tensor) -> SearchDirection:
+        gradient, known = as_tensor(ops.divided(iterate.gradient, gradient_scale)), history.known.value
         direction = torch.where(known, (gradient.T[:, None] @ history.matrix.value)[:, 0].T, gradient)
         return SearchDirection(-direction, ops.scalar(known), gradient_scale < 0)

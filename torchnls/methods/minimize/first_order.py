@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor
 
 from ..line_search import Armijo, LineSearch, StrongWolfe
-from ..ops import Ops, Value, is_finite
+from ..ops import Ops, Value, as_tensor, is_finite
 from ..settings import check_choice, check_count
-from ..step_rule import Minimiser, searching
+from ..step_rule import Minimiser, RuleSpec, searching
 from .along_line import AlongLine, SearchDirection, SecantUpdate
 from .rule import CostIterate
 
@@ -39,12 +39,12 @@ class GradientDescent(Minimiser):
     def _honours(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("bounds", "manifold") if self.norm is None or self.norm.ndim == 1 else ("manifold",)
 
-    def _rule(self) -> tuple[Any, tuple[float, ...]]:
+    def _rule(self) -> RuleSpec:
         direction = _Steepest(None if self.norm is None else _factor_of(self.norm))
         return searching(lambda search: AlongLine(search, direction), self.line_search, 0.9)
 
 
-def _factor_of(norm: Any) -> Tensor:
+def _factor_of(norm: object) -> Tensor:
     if not isinstance(norm, Tensor) or norm.ndim not in (1, 2) or norm.shape[0] != norm.shape[-1]:
         found = tuple(norm.shape) if isinstance(norm, Tensor) else type(norm).__name__
         raise ValueError(f"norm must be a tensor of shape (n, n) or (n,); got {found}.")
@@ -67,10 +67,10 @@ class _Steepest:
         self._factor = None if self._factor is None else self._factor.to(zeros.dtype).to(zeros.device)
         return ()
 
-    def learn(self, ops: Ops, history: Any, secant: SecantUpdate) -> Any:
+    def learn(self, ops: Ops, history: tuple[()], secant: SecantUpdate) -> tuple[()]:
         return history
 
-    def choose(self, ops: Ops, history: Any, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
+    def choose(self, ops: Ops, history: tuple[()], iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
         direction = -iterate.gradient / gradient_scale
         if (factor := self._factor) is not None:
             direction = direction / factor[:, None] if factor.ndim == 1 else torch.cholesky_solve(direction, factor)
@@ -97,7 +97,7 @@ class NonlinearCG(Minimiser):
         super().__post_init__()
         check_choice("beta", self.beta, get_args(Beta))
 
-    def _rule(self) -> tuple[Any, tuple[float, ...]]:
+    def _rule(self) -> RuleSpec:
         return searching(lambda search: AlongLine(search, _Conjugate(self.beta)), self.line_search, 0.1)
 
 
@@ -129,7 +129,7 @@ class _Conjugate:
         ):  # Powell's restart; the others restart themselves
             usable = usable & (abs(ops.sum(old * new)) < 0.2 * ops.sum(new * new))
         kept = ops.where(secant.learn | secant.forget, 0 * history.carried, history.carried)
-        return _Momentum(ops.where(usable, beta * direction, kept))
+        return _Momentum(as_tensor(ops.where(usable, beta * direction, kept)))
 
     def choose(self, ops: Ops, history: _Momentum, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
         return SearchDirection(
@@ -154,7 +154,7 @@ class BarzilaiBorwein(Minimiser):
         super().__post_init__()
         check_count("window", self.window)
 
-    def _rule(self) -> tuple[Any, tuple[float, ...]]:
+    def _rule(self) -> RuleSpec:
         return searching(lambda search: AlongLine(search, _Spectral(self.window)), self.line_search, 0.9)
 
 
@@ -185,7 +185,7 @@ class _Spectral:
         return _Recent(
             ops.where(secant.learn, step, ops.where(secant.forget, 0.0, history.step)),
             ops.where(secant.learn & usable, shortest, history.shortest),
-            ops.where(secant.learn, heights, history.heights),
+            as_tensor(ops.where(secant.learn, heights, history.heights)),
         )
 
     def choose(self, ops: Ops, history: _Recent, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:

@@ -10,7 +10,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..box import Box
-from ..ops import FLAT, Ops, Space, Value, choose, is_finite
+from ..linear_model import Point
+from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite
 from ..settings import Limits
 from ..status import RUNNING, Status
 from ..step_rule import Decision
@@ -46,7 +47,7 @@ class CostState(NamedTuple):
 
 # `adopt(taken, x, point, held)` makes the trial's Hessian the current one where `taken`, and returns that.
 # For a method that forms none, it returns a way to products with the derivatives at x.
-AdoptHessian = Callable[[Value, Value, Any, Value | None], Any]
+AdoptHessian = Callable[[EngineValue, EngineValue, Point | None, EngineValue], Any]
 
 
 class CostIteration(NamedTuple):

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ...runtime.wrappers import in_transform
 from ..line_search import LineSearch, StrongWolfe
-from ..ops import Ops, Value
+from ..ops import Ops, Value, as_tensor
 from ..settings import check_count
-from ..step_rule import Minimiser, searching
+from ..step_rule import Minimiser, RuleSpec, searching
 from .along_line import AlongLine, SearchDirection, SecantUpdate
 from .lbfgs_box import step_within_box
 from .rule import CostIterate
@@ -43,7 +43,7 @@ class LBFGS(Minimiser):
     def _state_size(self, n: int) -> int:
         return 2 * int(self.history) * (n + int(self.history))
 
-    def _rule(self) -> tuple[Any, tuple[float, ...]]:
+    def _rule(self) -> RuleSpec:
         return searching(lambda search: AlongLine(search, _Limited(int(self.history))), self.line_search, 0.9)
 
 
@@ -153,7 +153,11 @@ class _Limited:
 
     def choose(self, ops: Ops, history: ProblemsFirst, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
         pairs: Pairs = history.value
-        ring, quick, gradient = pairs.ring, is_quick(pairs.ring), as_rows(ops.divided(iterate.gradient, gradient_scale))
+        ring, quick, gradient = (
+            pairs.ring,
+            is_quick(pairs.ring),
+            as_rows(as_tensor(ops.divided(iterate.gradient, gradient_scale))),
+        )
         if iterate.box:
             step = self._within_box(pairs, gradient, *((side - iterate.at).T for side in iterate.box))
         else:

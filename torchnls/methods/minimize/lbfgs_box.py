@@ -25,9 +25,12 @@ def step_within_box(s: Tensor, y: Tensor, gradient: Tensor, lower: Tensor, upper
     weighted = torch.linalg.solve_ex(middle, w).result
     corner, free = _cauchy_point(w, weighted, gradient, lower, upper)
 
-    pull = (gradient + corner - ((w @ corner[..., None]).mT @ weighted)[:, 0]) * free
+    reduced_gradient = (gradient + corner - ((w @ corner[..., None]).mT @ weighted)[:, 0]) * free
     w = w * free[:, None]
-    onward = -pull - (torch.linalg.solve_ex(middle - w @ w.mT, w @ pull[..., None]).result.mT @ w)[:, 0]
+    onward = (
+        -reduced_gradient
+        - (torch.linalg.solve_ex(middle - w @ w.mT, w @ reduced_gradient[..., None]).result.mT @ w)[:, 0]
+    )
     projected = (corner + onward).clamp(lower, upper)
     room = torch.where(onward > 0, upper - corner, lower - corner)
     cut = corner + onward / torch.where(onward != 0, onward / room, 0.0).amax(1, keepdim=True).clamp_min(1)
@@ -39,17 +42,17 @@ def _cauchy_point(w: Tensor, weighted: Tensor, gradient: Tensor, lower: Tensor, 
     edge = torch.where(gradient > 0, lower, upper)
     arrival = torch.where(gradient != 0, edge / -gradient, torch.where((lower < 0) & (upper > 0), torch.inf, 0.0))
     ends, order = arrival.sort(1)
-    heading = -gradient.gather(1, order)
-    stops = torch.where(ends.isfinite(), ends, 0.0) * heading
+    direction = -gradient.gather(1, order)
+    stops = torch.where(ends.isfinite(), ends, 0.0) * direction
     w, weighted = (matrix.gather(2, order[:, None].expand_as(matrix)) for matrix in (w, weighted))
 
     def from_here(values: Tensor) -> Tensor:
         return values.flip(-1).cumsum(-1).flip(-1)
 
     # On segment k, the first k unknowns have stopped.
-    moving, moving_weighted = from_here(w * heading[:, None]), from_here(weighted * heading[:, None])
+    moving, moving_weighted = from_here(w * direction[:, None]), from_here(weighted * direction[:, None])
     stopped = torch.nn.functional.pad((w * stops[:, None]).cumsum(2), (1, -1))
-    speed = from_here(heading.square())
+    speed = from_here(direction.square())
     curvature = torch.maximum(speed - (moving * moving_weighted).sum(1), torch.finfo(speed.dtype).eps * speed)
     best = torch.where(speed > 0, (speed + (moving_weighted * stopped).sum(1)) / curvature, 0.0)
     starts = torch.nn.functional.pad(ends, (1, -1))

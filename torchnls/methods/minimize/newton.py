@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...runtime import thresholds
 from ..line_search import Armijo, LineSearch, Search
 from ..linear_model import ScaledStep, step_in_x
 from ..ops import Ops, Value, length, nonzero
 from ..settings import check_number
-from ..step_rule import Minimiser, searching
+from ..step_rule import Minimiser, RuleSpec, searching
 from .along_line import AlongLine, SearchDirection, SecantUpdate
 from .rule import CostIterate
 
@@ -32,7 +32,7 @@ class Newton(Minimiser):
         super().__post_init__()
         check_number("damping", self.damping, "a number, 0 or more", lambda v: v >= 0)
 
-    def _rule(self) -> tuple[Any, tuple[float, ...]]:
+    def _rule(self) -> RuleSpec:
         return searching(_rule_for, self.line_search, 0.9, self.damping)
 
 
@@ -55,10 +55,10 @@ class _Direction(NamedTuple):
     def begin(self, ops: Ops, zeros: Value) -> tuple[()]:
         return ()
 
-    def learn(self, ops: Ops, history: Any, secant: SecantUpdate) -> Any:
+    def learn(self, ops: Ops, history: tuple[()], secant: SecantUpdate) -> tuple[()]:
         return history
 
-    def choose(self, ops: Ops, history: Any, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
+    def choose(self, ops: Ops, history: tuple[()], iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
         point, model = iterate.sample.as_point(ops, iterate.held), iterate.model
         newton = model.undamped()
         modified = ~newton.reliable | (newton.reliable & (ops.full_like(gradient_scale, self.damping) > 0))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,9 +11,9 @@ from torch import Tensor
 from ...runtime import thresholds
 from ..krylov import Product, conjugate_gradients, gmres, normal_equations
 from ..line_search import Armijo, LineSearch, Search
-from ..ops import Ops, Value, length, nonzero
+from ..ops import Ops, Value, as_tensor, length, nonzero
 from ..settings import check_count
-from ..step_rule import FIRST_STEP, Minimiser, searching
+from ..step_rule import FIRST_STEP, Minimiser, RuleSpec, searching
 from .along_line import AlongLine, SearchDirection, SecantUpdate
 from .rule import CostIterate, Forecast
 from .trust_region import RegionState, RegionStep, TrustRegion
@@ -33,7 +33,7 @@ class NewtonCG(Minimiser):
     def __post_init__(self) -> None:
         check_count("max_cg", self.max_cg)
 
-    def _rule(self) -> tuple[Any, tuple[float, ...]]:
+    def _rule(self) -> RuleSpec:
         return lambda: TrustRegion(Steihaug(self.max_cg), 1.0), ()
 
 
@@ -54,7 +54,7 @@ class Steihaug(NamedTuple):
 
     def solve(self, ops: Ops, iterate: CostIterate, state: RegionState, unbounded: Value) -> RegionStep:
         def column(value: Value) -> Tensor:
-            return (torch.ones_like(iterate.gradient[0]) * value)[:, None]
+            return (torch.ones_like(iterate.gradient[0]) * as_tensor(value))[:, None]
 
         product, gradient = iterate.model.hessian(), iterate.gradient
         # Tighter as the gradient falls and the steps shrink, which makes the convergence superlinear.
@@ -87,21 +87,21 @@ class NewtonKrylov(Minimiser):
         super().__post_init__()
         check_count("max_products", self.max_products)
 
-    def _rule(self) -> tuple[Any, tuple[float, ...]]:
+    def _rule(self) -> RuleSpec:
         def stepper(search: Search) -> AlongLine:
             return AlongLine(search, _Inexact(self.max_products))
 
         return searching(stepper, self.line_search, 0.9)
 
 
-class Linearisation(NamedTuple):
+class JacobianProducts(NamedTuple):
     output: Tensor
     product: Product
     transposed: Product
 
 
 class _Inexact:
-    """`iterate.model.jacobian()` gives a `Linearisation`."""
+    """`iterate.model.jacobian()` gives a `JacobianProducts`."""
 
     uses_hessian = False
 
@@ -111,10 +111,10 @@ class _Inexact:
     def begin(self, ops: Ops, zeros: Tensor) -> tuple[()]:
         return ()
 
-    def learn(self, ops: Ops, history: Any, secant: SecantUpdate) -> Any:
+    def learn(self, ops: Ops, history: tuple[()], secant: SecantUpdate) -> tuple[()]:
         return history
 
-    def choose(self, ops: Ops, history: Any, iterate: CostIterate, gradient_scale: Tensor) -> SearchDirection:
+    def choose(self, ops: Ops, history: tuple[()], iterate: CostIterate, gradient_scale: Tensor) -> SearchDirection:
         output, product, transposed = iterate.model.jacobian()
         n = len(iterate.gradient)
         steps = self._most_products or 2 * n + 10

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple, Protocol
 from ...runtime import thresholds
 from ..box import Box
 from ..linear_model import Point
-from ..ops import Operand, Ops, Value, nonzero
+from ..ops import EngineValue, Operand, Ops, Value, nonzero
 from ..step_rule import State, StepRule, is_hidden_by_rounding
 
 
 class Sample(NamedTuple):
     """What an evaluation found. The last two fields are zero unless the method uses the Hessian H."""
 
-    cost: Value
-    gradient: Value
-    units: Value  # about √|diag H|
-    terms: Value  # |H||x|, the size of what makes up the gradient
+    cost: EngineValue
+    gradient: EngineValue
+    units: EngineValue  # about √|diag H|
+    terms: EngineValue  # |H||x|, the size of what makes up the gradient
 
     def as_point(self, ops: Ops, held: Value | None = None) -> Point:
         """In the form that a `LinearModel` takes, whose matrix is then the scaled H."""
@@ -29,12 +29,12 @@ class Sample(NamedTuple):
         )
 
 
-def curvature_units(ops: Ops, diagonal: Value, terms: Value, gradient: Value, at: Value) -> Value:
+def curvature_units(ops: Ops, diagonal: Value, terms: Value, gradient: Value, at: Value) -> EngineValue:
     """Units in which H has entries of about 1. The second term stands in for a diagonal that is near zero."""
-    pull = abs(gradient) + terms
-    work = ops.sum(pull * abs(at))
-    units = ops.maximum(ops.sqrt(abs(diagonal)), ops.where(work > 0, 0.5 * pull / ops.sqrt(nonzero(ops, work)), 0.0))
-    return ops.where(units > 0, units, ops.sqrt(pull))
+    slope = abs(gradient) + terms
+    work = ops.sum(slope * abs(at))
+    units = ops.maximum(ops.sqrt(abs(diagonal)), ops.where(work > 0, 0.5 * slope / ops.sqrt(nonzero(ops, work)), 0.0))
+    return ops.where(units > 0, units, ops.sqrt(slope))
 
 
 class CostTrial(NamedTuple):
@@ -48,7 +48,7 @@ class CostTrial(NamedTuple):
 class CostIterate(NamedTuple):
     at: Value  # the coordinates of x
     sample: Sample
-    gradient: Value  # zero where a bound holds the unknown
+    gradient: EngineValue  # zero where a bound holds the unknown
     held: Value | None
     box: Box | None
     model: Any  # the Hessian, as a `LinearModel` that also has a `spectrum()`; or a way to products with it

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...runtime.host import on_host
 from ...runtime.wrappers import in_transform
-from ..ops import Ops, Value
+from ..ops import Ops, Value, as_tensor
 from .along_line import SecantUpdate
 
 SHORT = 8192  # NumPy is quicker than torch on vectors up to this length
@@ -25,7 +25,7 @@ def flags(ops: Ops, condition: Value, like: Tensor) -> Tensor:
     """A condition as a vector over the problems."""
     if isinstance(condition, Tensor):
         return condition.reshape(-1)
-    return ops.where(condition, like.new_ones(1, dtype=torch.bool), False)
+    return as_tensor(ops.where(condition, like.new_ones(1, dtype=torch.bool), False))
 
 
 def as_rows(vectors: Tensor) -> Tensor:

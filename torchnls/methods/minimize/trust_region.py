@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from ...runtime import thresholds
 from ..linear_model import ScaledStep, Spectrum, step_in_x
-from ..ops import Ops, Value, length, nonzero
+from ..ops import Operand, Ops, Value, length, nonzero
 from ..settings import check_number
-from ..step_rule import FIRST_STEP, Decision, Minimiser, gains_enough
+from ..step_rule import FIRST_STEP, Decision, Minimiser, RuleSpec, gains_enough
 from .newton import lifted
 from .rule import CostIterate, CostStep, CostTrial, Forecast
 
@@ -44,7 +44,7 @@ class RegionState(NamedTuple):
 
 class TrustRegion(NamedTuple):
     subproblem: Subproblem
-    first_radius: Value  # relative
+    first_radius: Operand  # relative
 
     @property
     def uses_hessian(self) -> bool:
@@ -101,7 +101,7 @@ class TrustNewton(Minimiser):
     def __post_init__(self) -> None:
         check_number("radius", self.radius, "a positive number", lambda v: v > 0)
 
-    def _rule(self) -> tuple[Any, tuple[float, ...]]:
+    def _rule(self) -> RuleSpec:
         return _rule_for, (self.radius,)
 
 
@@ -150,17 +150,17 @@ def exact_step(ops: Ops, spectrum: Spectrum, gradient: Value, radius: Value) -> 
         spectrum.values < -(thresholds.FLAT_CURVATURE(eps)), spectrum.values, lifted(ops, spectrum.values)
     )
     deficit = ops.maximum(ops.max(-values), 0.0)
-    gaps, pull = values + deficit, spectrum.into(gradient) / radius
+    gaps, projections = values + deficit, spectrum.into(gradient) / radius
     # Moré and Sorensen: Newton's method on 1/‖z‖ converges from this lower bound without overshooting.
-    extra = ops.maximum(ops.max(abs(pull) - gaps), thresholds.SQUARED_ROUNDING(eps))
+    extra = ops.maximum(ops.max(abs(projections) - gaps), thresholds.SQUARED_ROUNDING(eps))
     for _ in range(_SECULAR_STEPS):
-        z = pull / (gaps + extra)
+        z = projections / (gaps + extra)
         squared = ops.sum(z * z)
         excess = ops.maximum(ops.sqrt(squared) - 1, 0.0)
         extra = extra + excess * squared / nonzero(ops, ops.sum(z * z / (gaps + extra)))
-    z = -pull / (gaps + extra)
+    z = -projections / (gaps + extra)
     # The hard case: the gradient has no part along the lowest curvature, which then takes the rest of the radius.
-    lowest = ops.where(gaps <= 0, ops.where(pull > 0, -1.0, 1.0), 0.0)
+    lowest = ops.where(gaps <= 0, ops.where(projections > 0, -1.0, 1.0), 0.0)
     spare = 1 - ops.sum(z * z)
     hard = spare > thresholds.TOLERABLE_CANCELLATION(eps)
     rest = ops.sqrt(ops.where(hard, spare + ops.sum(abs(lowest) * z * z), 1.0) / nonzero(ops, ops.sum(abs(lowest))))
