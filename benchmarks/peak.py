@@ -52,7 +52,7 @@ def linearised(workload: Workload, with_cost: bool = False) -> Linearised:
     restrictions = Restrictions(workload.bounds)
     seen = observe(lambda dtype: Problem(workload.model(torch), start, args, workload.in_dims, dtype, restrictions))
     seen.problem.weigh()
-    return compiled(Inputs(seen.problem, seen.recording, with_cost).kernel_spec).problem
+    return compiled(Inputs(seen.problem, seen.recording, with_cost).kernel_spec).linearised
 
 
 def flops_of_an_iteration(workload: Workload) -> int:

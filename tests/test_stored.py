@@ -50,6 +50,7 @@ def test_an_allowlist_for_weights_only_still_serves():
         assert len(opened("settings", weights_only=True)[0]) == len(format_1.settings())
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_before_torchnls_is_imported(tmp_path):
     (tmp_path / "graph.pt").write_bytes(STORED["graph"][0])
     code = f"import torch; assert torch.load({str(tmp_path / 'graph.pt')!r}, weights_only=False).solve().success"

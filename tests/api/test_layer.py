@@ -126,6 +126,7 @@ class Network(nn.Module):
         return self.after(solution.x)[solution.success]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The .grad attribute")  # from torch, at any graph break
 def test_inside_a_compiled_model(engine):
     model, (p0, _, y) = Network(engine), decays(4, F32)

@@ -33,6 +33,7 @@ def test_rosenbrock(engine, method, dtype):
     close(solution.x, 1, 10 * torch.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 9, 13, 32, 48])
 def test_linear_problems_of_every_size(engine, n):
     a, b = torch.randn(5, 70, n, dtype=F64), torch.randn(5, 70, dtype=F64)
@@ -74,6 +75,7 @@ def test_gauss_newton_takes_the_pseudoinverse_step(engine, dtype, rows, rank):
     close(solution.x, start + step[..., 0], 5 * ACCURACY[dtype])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "degree", "accuracy"), [(F32, 6, 2e-2), (F64, 13, 1e-5)])
 def test_problems_beyond_the_normal_equations(engine, method, kind, degree, accuracy):
     powers = torch.linspace(0, 1, 60, dtype=F64)[:, None] ** torch.arange(degree + 1)

@@ -39,6 +39,7 @@ def test_the_scale_of_the_cost_does_not_matter(minimiser, dtype, power):
     close(solution.x, 1, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "start", "best"),
     [
@@ -150,6 +151,7 @@ def test_functions_that_resist():
     close(factored.x, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_the_compiled_hessian_takes_the_same_step(seed):
     program = RandomProgram(2 * 10**6 + seed, smooth=True, length=8)
@@ -270,6 +272,7 @@ def test_singular_and_ill_conditioned_hessians(engine):
     close(gradient(x[0], p)[0], 0.5, 1e-5)
 
 
+@pytest.mark.slow
 def test_unrolling_is_exact(minimiser):
     def solve(start, target):
         return minimize(bowl, start, target, in_dims=0, max_iter=3, backward="unroll", **minimiser).x

@@ -20,6 +20,7 @@ def finder(request):
     return dict(zip(("method", "engine"), request.param, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "start", "best"),
     [
@@ -90,6 +91,7 @@ def test_a_root_on_a_manifold(engine):
     close(solution.x, SO3.exp(tensor(0.5, 0.5, 0.5)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SYSTEMS if name != "freudenstein_roth"])
 def test_the_mgh_systems(name):
     solution = root(PROBLEMS[name].residual, PROBLEMS[name].start, engine="eager")

@@ -504,6 +504,7 @@ def on_the_simplex(z):
     return (z - ((z.sort(descending=True).values.cumsum(-1) - 1) / ranks).amax(-1, keepdim=True)).relu()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "upper"), [("lm", None), ("lm", 1), ("dogleg", None), ("trust-newton", 1)])
 def test_bounds_hold_exactly_beside_an_equality(method, upper, dtype):
     for z in (tensor([0.25, -0.31, -0.53, 0.13, 0.14, -1.64], dtype=dtype), torch.randn(40, 20, dtype=dtype)):

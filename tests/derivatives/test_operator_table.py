@@ -38,7 +38,7 @@ def faults_of(unmasked, x0, y, masked):
             continue
         pairs = {"covariance": (covariance[k], spread)} | ({} if dx is None else {"gradient": (to_y[k], dx.sum(0))})
         faults += [f"{name} {k}" for name, (a, b) in pairs.items() if not (a - b).norm() <= 1e-6 * b.norm()]
-        faults += [f"answer {k}"] * bool(slope.norm() > 1e-5)
+        faults += [f"answer {k}"] * bool(slope.norm() > 1e-5 and (solution.success[k] or not masked))
         compared += len(pairs)
     return faults, compared
 

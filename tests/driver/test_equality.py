@@ -104,6 +104,7 @@ def test_the_simplex_agrees_with_slsqp(method):
         close(x, expected.x, 1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_through_the_kkt_system_with_everything_else():
     def fit(target, radius, w, upper):
         def equality(x, target):
@@ -189,6 +190,7 @@ HOCK_SCHITTKOWSKI = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", HOCK_SCHITTKOWSKI)
 def test_problems_of_hock_and_schittkowski(method, number):
     residual, equality, start, best = HOCK_SCHITTKOWSKI[number]

@@ -15,6 +15,7 @@ from ..support.graphs import pose_graph, ring
 from ..support.helpers import F32, F64, close, decay, decays, rosenbrock, tensor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_every_tensor_is_made_on_the_inputs_device(name):
     """A tensor on the default device has no values, and mixes with no other."""
@@ -35,6 +36,7 @@ def test_every_tensor_is_made_on_the_inputs_device(name):
             close(actual, expected, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_float32_inputs_need_no_float64(name):
     with torch.no_grad(), as_if_on_a_gpu(), Watch() as watch:
@@ -189,6 +191,7 @@ def test_neither_tf32_nor_autocast_reaches_the_algebra_and_a_closure_keeps_both(
     assert closures == {(True, before)} and settings_now() == before
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_reduced_precision")
 @pytest.mark.parametrize("name", ["weighted", "unrolled", "graph"])
 def test_tf32_does_not_reach_an_eager_backward(name):

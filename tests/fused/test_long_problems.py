@@ -6,14 +6,14 @@ import pytest
 import torch
 
 from torchnls import History, Huber, Status, least_squares
-from torchnls.fused.llvm.sub_batches import SlicedCohort
+from torchnls.fused.llvm.sub_batches import SlicedSubBatch
 
 from ..support.helpers import F32, F64, close, tensor
 
 
 @pytest.fixture(autouse=True)
 def _sliced():
-    with mock.patch.object(SlicedCohort, "_iterate", autospec=True, side_effect=SlicedCohort._iterate) as iterate:
+    with mock.patch.object(SlicedSubBatch, "_iterate", autospec=True, side_effect=SlicedSubBatch._iterate) as iterate:
         yield
     assert iterate.called
 

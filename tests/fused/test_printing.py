@@ -36,7 +36,7 @@ def test_each_stage_of_a_solve(monkeypatch, capsys):
         "inputs (s0: float32[14])",
         "s1: float32[13] = aten.erfc.default(self=s0@1[1]: float32[13])",
     ]
-    assert "= erfc(%" in program and "repeat:" in program
+    assert "= erfc(%" in program and "[status] = %" in program
     assert "define internal void @kernel" in llvm
 
 

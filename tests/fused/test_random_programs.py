@@ -42,6 +42,7 @@ THRESHOLDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(COUNT))
 def test_residual_and_jacobian(seed):
     program, dtype = RandomProgram(seed), F32 if seed % 4 == 0 else F64
@@ -60,6 +61,7 @@ def test_a_tape_plays_back_as_its_function(seed):
     assert torch.allclose(played, torch.stack(list(map(problem.residual, x, y))), rtol=1e-11, atol=1e-11), program
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(COUNT // 4))
 def test_solution_and_gradients(seed, monkeypatch):
     rng = random.Random(seed)

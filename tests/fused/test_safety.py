@@ -62,6 +62,7 @@ def test_ctrl_c_interrupts_a_solve_without_end(count):
     assert (solve(5).iterations == 5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="forks, and protects pages")
 def test_forks_workers_and_inputs_between_forbidden_pages():
     script = Path(__file__).parents[1] / "support" / "in_its_own_process.py"

@@ -68,11 +68,13 @@ def assert_within_4_ulp(fn, *operands):
     assert error[worst] <= 4, f"{error[worst]} ulp at {at}: {actual[worst]} for {scalar_form[worst]}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNARY)
 def test_functions_of_one_argument(name, dtype):
     assert_within_4_ulp(UNARY[name], torch.cat([special_values(dtype), samples(dtype)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BINARY)
 def test_functions_of_two_arguments(name, dtype):
     first, second = torch.cartesian_prod(special_values(dtype), special_values(dtype)).T
@@ -87,6 +89,7 @@ def test_powers_whose_results_span_the_range(dtype):
     assert_within_4_ulp(torch.pow, torch.cat([base, -base]), torch.cat([exponent, exponent.round()]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exponent", [-4, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 5, 2.5, 0.3])
 def test_literal_powers(exponent, dtype):
     assert_within_4_ulp(lambda a: a**exponent, torch.cat([special_values(dtype), samples(dtype)]))

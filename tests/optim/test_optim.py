@@ -374,3 +374,17 @@ def test_levenberg_marquardt_whose_loss_underflows_before_its_gradient(on_the_ho
     x = torch.ones(1, requires_grad=True)
     optim.LevenbergMarquardt([x], max_iter=50).step(lambda: x - 0)
     assert abs(x) < 1e-20
+
+
+def test_a_layer_that_was_frozen_after_training_stays_as_it_is():
+    scale, offset = (torch.nn.Parameter(torch.ones(1, dtype=torch.float64)) for _ in range(2))
+    (scale * offset).sum().backward()
+    scale.requires_grad_(False)
+    optim.LevenbergMarquardt([scale, offset]).step(lambda: scale + offset - 5)
+    assert (scale.item(), offset.item()) == pytest.approx((1, 4))
+
+
+def test_a_closure_without_residuals():
+    x = torch.ones(2, requires_grad=True)
+    with pytest.raises(TypeError, match="no residuals"):
+        optim.LevenbergMarquardt([x]).step(lambda: x[:0])

@@ -14,6 +14,7 @@ from ..support.helpers import F32, F64, check_gradients, close, converged, decay
 INF = math.inf
 
 
+@pytest.mark.slow
 def test_linear_problems_agree_with_bvls(engine, method, dtype):
     a = torch.randn(40, 12, 6, dtype=F64) @ (torch.eye(6) + 0.8).double()
     b, lower = 3 * torch.randn(40, 12, dtype=F64), -torch.rand(40, 6, dtype=F64)

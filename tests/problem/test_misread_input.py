@@ -128,6 +128,7 @@ def test_ordinary_bounds_on_two_unknowns_get_no_warning(bounds):
     close(least_squares(lambda x: x + 1, tensor(0.5, 0.5), bounds=bounds).x, bounds[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["mask", "weights", "information"])
 @pytest.mark.parametrize("more", [{}, {"bounds": (0, 9)}, {"callback": History()}])
 def test_a_curve_without_any_point_is_a_failure(engine, how, more):
@@ -249,6 +250,7 @@ def test_a_hessian_that_is_not_finite_at_the_start(engine, method):
     assert not solve(lambda x: -x.abs().pow(1.5).sum()).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lbfgs", "bfgs", "cg"])
 def test_no_warning_of_numpys_leaks(method, dtype):
     with warnings.catch_warnings():

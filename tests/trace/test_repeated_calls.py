@@ -153,3 +153,45 @@ def test_a_wrong_call_raises_although_its_like_has_passed():
         least_squares(decay, p0, t, y, in_dims=(False, None, 0), max_iter=1)
     with pytest.raises(TypeError, match="max_iter"):
         least_squares(decay, p0, t, y, in_dims=IN_DIMS, max_iter=True)
+
+
+@pytest.mark.parametrize("axis", [None, 0])
+def test_zeros_without_memory_after_ordinary_ones(axis):
+    p0, t, y = decays(3)
+    like = (t if axis is None else y).clone().requires_grad_()
+    (lazy,) = torch.autograd.grad(like.sgn(), like, torch.ones_like(like))
+    found = [
+        least_squares(lambda p, t, y, w: decay(p, t, y) + w, p0, t, y, w, in_dims=(*IN_DIMS, axis), engine="fused").x
+        for w in (torch.zeros_like(like), torch.zeros_like(like), lazy)
+    ]
+    close(found[2], found[0])
+
+
+def test_a_start_of_a_subclass_leaves_no_trace_in_later_results():
+    class Tagged(torch.Tensor):
+        pass
+
+    least_squares(decay, *decays(2), in_dims=IN_DIMS)
+    p0, t, y = decays(41)
+    least_squares(decay, p0.as_subclass(Tagged), t, y, in_dims=IN_DIMS)
+    assert type(least_squares(decay, p0, t, y, in_dims=IN_DIMS).cost) is torch.Tensor
+
+
+def test_autocast_that_is_switched_on_inside_the_residual():
+    a, b = torch.randn(9, 2), torch.randn(9)
+
+    def fit(enabled):
+        def residual(x):
+            with torch.autocast("cpu", enabled=enabled):
+                return (x[None] @ a.T)[0].float() - b
+
+        return least_squares(residual, torch.ones(2))
+
+    assert [fit(enabled).engine for enabled in (False, False, True)] == ["fused", "fused", "eager"]
+
+
+def test_sparse_data_after_dense_data():
+    p0, t, y = decays(3)
+    least_squares(decay, p0, t, y, in_dims=IN_DIMS)
+    with pytest.raises(TypeError, match=r"args\[1\] .* is sparse"):
+        least_squares(decay, p0, t, y.to_sparse(), in_dims=IN_DIMS)

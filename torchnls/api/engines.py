@@ -21,7 +21,7 @@ from ..runtime.environment import deferred, without_derivatives
 from ..runtime.errors import CallError, Unsupported
 from ..runtime.wrappers import addresses_of
 from ..trace.cache import Observed
-from ..trace.plan import LaunchPlan, are_plain, own_tensors, plan_key
+from ..trace.plan import LaunchPlan, are_addressable, own_tensors, plan_key
 from ..trace.record import Recording
 from .options import Options
 
@@ -48,7 +48,9 @@ def run(evaluator: Evaluator, observed: Observed, options: Options) -> Solved:
             progress = driver.run(options.callback, evaluator.ranks)
         check_other_branches(evaluator, progress.x)
     if key and not (reason or evaluator.cuts):
-        plan = plan or plans.by_key.put(key, LaunchPlan(goal.method, goal.limits, at_start(progress.x)[1:4]))
+        plan = plan or plans.by_key.put(
+            key, LaunchPlan(goal.method, goal.limits, at_start(progress.x.as_subclass(Tensor))[1:4])
+        )
         if options.callback is None:
             plan.solve = plan.solve or driver.sub_batches[0].planned_launch()
     return Solved(goal, progress, reason, plan)
@@ -57,12 +59,14 @@ def run(evaluator: Evaluator, observed: Observed, options: Options) -> Solved:
 def _follow_plan(plan: LaunchPlan, evaluator: Evaluator, recording: Recording, options: Options) -> Solved | None:
     """None if the plan's launch does not describe this call's memory."""
     problem = evaluator.problem
-    if not (plan.solve and are_plain(own := own_tensors(problem))):
+    if not (plan.solve and are_addressable(own := own_tensors(problem))):
         return None
     x = problem.x0.detach().clone(memory_format=torch.contiguous_format)
-    cost, status, iterations = map(Tensor.clone, plan.blank)
+    cost, status, iterations = map(Tensor.clone, plan.initial)
     goal, progress = Goal(options.kind, evaluator, plan.method, plan.limits), Progress(x, cost, status, iterations)
-    if plan.solve(addresses_of((x, cost, status, iterations, *recording.shared, *own))):
+    # A problem without data asks for the fallback, so the driver gets to see that too.
+    needs_driver = plan.solve(addresses_of((x, cost, status, iterations, *recording.shared, *own)))
+    if needs_driver:
         with without_derivatives(), _kernel_failures():
             goal.driver(_fused_engine(goal, recording), progress).follow_up(None)
     return Solved(goal, progress, None, plan)
@@ -118,7 +122,7 @@ def _choose_engine(evaluator: Evaluator, observed: Observed, options: Options) -
 
 def _compilable(goal: Goal, recording: Recording | Unsupported, options: Options) -> Recording:
     """Raises `Unsupported`, with the reason that the user is to see."""
-    if options.engine == "eager" and isinstance(recording, Unsupported):
+    if options.engine == "eager" and isinstance(recording, Unsupported):  # this reason ranks first
         raise Unsupported(str(recording))
     if isinstance(goal.method, Minimiser) and not goal.method._compiles:
         raise Unsupported(f"method={options.name_of(goal.method)!r} is not compiled")

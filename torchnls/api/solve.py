@@ -14,7 +14,7 @@ from torch import Tensor
 from ..driver.driver import at_start
 from ..eager.evaluator import Evaluator
 from ..eager.sharded import ShardedEvaluator
-from ..gradients.backward import barred, differentiable, linked
+from ..gradients.backward import differentiable, raising_at_cuts, with_zero_gradients
 from ..gradients.covariance import covariance
 from ..problem.leaves import behind_a_mask, flatten, is_array_like
 from ..problem.problem import Problem
@@ -49,22 +49,22 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
         problem, traits, recording = observed[:3]
         ranks = options.distributed and Ranks.of(options.distributed, problem.device)
         inputs = problem, traits, options.jacobian
-        evaluator = ShardedEvaluator(*inputs, ranks) if ranks else Evaluator(*inputs, observed.keeps_nothing)
+        evaluator = ShardedEvaluator(*inputs, ranks) if ranks else Evaluator(*inputs, observed.retains_no_tensors)
         reason: str | None = "the batch is empty"
         if not problem.count:
             progress = at_start(problem.x0.detach())
-            (x, cost), method = linked(progress, problem.arguments), options.chosen_method(problem.chart.n)
+            (x, cost), method = with_zero_gradients(progress, problem.arguments), options.chosen_method(problem.chart.n)
         else:
             problem.weigh(options.mask, options.weights, options.information, options.loss)
             if ranks:
-                problem.has_dead_values = evaluator.on_any_rank(problem.has_dead_values)
+                problem.has_ignored_nans = evaluator.on_any_rank(problem.has_ignored_nans)
             goal, progress, reason, plan = run(evaluator, observed, options)
             x, cost, method = progress.x, progress.cost, goal.method
             if torch.is_grad_enabled():
                 compiled = None if reason or isinstance(recording, Unsupported) else recording
                 x, cost = differentiable(goal, progress, options.backward, compiled, plan)
-                x, cost = barred(x, evaluator.cuts), barred(cost, evaluator.cuts)
-            evaluator.call_last(progress.x)
+                x, cost = raising_at_cuts(x, evaluator.cuts), raising_at_cuts(cost, evaluator.cuts)
+            evaluator.rerun_at_solution(progress.x)
         return Solution(
             problem.unflatten(problem.present(x)),
             problem.present(cost),
@@ -131,5 +131,5 @@ def _covariance(evaluator: Evaluator, solution: Solution, scaled: bool, of: Any)
         x = problem.flattened(solution.x).to(problem.x0)
         cost, status = solution.cost.reshape(-1).to(x), solution.status.reshape(-1).to(x.device)
         matrix = covariance(evaluator, x, cost, status, scaled)
-        evaluator.call_last(x)
+        evaluator.rerun_at_solution(x)
     return problem.present(matrix)

@@ -55,6 +55,8 @@ class _DropNaN(NodeMode):
     def _zeroed(self, value: Tensor, faulty: Callable[[Tensor], Tensor]) -> Tensor:
         if not (value.is_floating_point() or value.is_complex()) or internals.is_zero_tensor(value):
             return value
+        if value.layout is not torch.strided:
+            return value
         dropped = faulty(value)
         for gradient in self._arrivals.values():
             dropped = dropped & gradient.isfinite().all()

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..methods.minimize.secant import ProblemsFirst
 from ..methods.progress import Progress, SubBatch
-from ..methods.settings import Limits
 from ..methods.status import RUNNING
 from ..runtime.host import on_host, positions
 from ..runtime.internals import pytree
@@ -28,7 +27,6 @@ class Work(NamedTuple):
 class Scheme(Protocol):
     """One kind of iteration, on tensors."""
 
-    limits: Limits
     state_size: int  # roughly, for each problem
 
     def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, fallback: bool) -> Work: ...
@@ -76,7 +74,7 @@ _ELEMENTS_ON_A_DEVICE = 2**27
 
 class EagerEngine:
     def __init__(self, scheme: Scheme) -> None:
-        self.scheme, self.limits = scheme, scheme.limits
+        self.scheme = scheme
 
     def for_round(self, rough: Tensor, first: bool) -> EagerEngine:
         """Of the constraints' multipliers."""

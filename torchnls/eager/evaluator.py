@@ -41,8 +41,10 @@ class Evaluator:
     ranks: Ranks | None = None
     cuts: Sequence[Cut] = ()  # operators without a derivative, once they have been looked for
 
-    def __init__(self, problem: Problem, traits: Traits, jacobian: JacobianOption, keeps_nothing: bool = False) -> None:
-        self.keeps_nothing = keeps_nothing
+    def __init__(
+        self, problem: Problem, traits: Traits, jacobian: JacobianOption, retains_no_tensors: bool = False
+    ) -> None:
+        self.retains_no_tensors = retains_no_tensors
         self.problem, self.traits, self.jacobian = problem, traits, jacobian
         self.size = traits.size
         self.looped = jacobian == "loop"
@@ -68,7 +70,7 @@ class Evaluator:
     def residual(self, for_jacobian: bool = True) -> Function:
         """The output of one problem, in the solve's dtype."""
         problem, residual = self.problem, self.shimmed(self.problem.residual)
-        if problem.has_dead_values:
+        if problem.has_ignored_nans:
             residual = with_strong_zeros(residual, None if for_jacobian else problem.arrivals)
         return lambda x, *data: residual(x, *data).to(problem.dtype)
 
@@ -94,9 +96,9 @@ class Evaluator:
         if not callable(self.jacobian):
             self._jacobian.check_anew()
 
-    def call_last(self, x: Tensor) -> None:
+    def rerun_at_solution(self, x: Tensor) -> None:
         """At the first of the points `x`, so that a function that keeps what it computes is left with real values."""
-        if not (self.keeps_nothing or len(x) == 0):
+        if not (self.retains_no_tensors or len(x) == 0):
             residual = transformable(self.problem, self.traits, self.problem.residual, False)
             inputs = [value.detach()[0].clone() for value in (x, *self.problem.data)]
             with contextlib.suppress(RuntimeError, *DOMAIN_ERRORS), NoGradFrom(inputs):
@@ -220,7 +222,7 @@ class Evaluator:
     def raw_chunks(self, x: Tensor, rows: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """For a part of the problems `rows`, their output at `x` and its derivative by a step."""
         chart, evaluate = self.problem.chart, self._output_and_jacobian
-        if self.problem.has_dead_values and torch.is_grad_enabled():
+        if self.problem.has_ignored_nans and torch.is_grad_enabled():
             evaluate = with_strong_zeros(evaluate)
         for part in (slice(start, start + self._chunk) for start in range(0, len(rows), self._chunk)):
             r, jacobian = evaluate(x[part], rows[part])

@@ -67,7 +67,7 @@ class TensorOps:
     def may_hold(self, condition: EngineValue) -> bool:
         return may_hold(condition)
 
-    def steady(self, condition: EngineValue, a: EngineValue) -> Tensor:
+    def detach_where(self, condition: EngineValue, a: EngineValue) -> Tensor:
         return torch.where(condition, a.detach(), a) if torch.is_grad_enabled() else a
 
     def when(self, condition: EngineValue, compute: Callable[[], T]) -> T:

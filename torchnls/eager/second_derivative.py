@@ -29,7 +29,7 @@ def second_derivative_fault(evaluator: Evaluator, x: Tensor, rows: Tensor) -> Fa
         if callable(evaluator.jacobian) and (reason := _why_only_the_given_jacobian_serves(evaluator, x, rows[:1])):
             return Fault(reason)
         # A custom Function may lie on a branch that only some problems take, or be linear where one of them is.
-        spread = torch.linspace(0, len(rows) - 1, min(len(rows), _MOST_TESTS), dtype=torch.float64, device="cpu").long()
+        spread = sorted({k * (len(rows) - 1) // (_MOST_TESTS - 1) for k in range(_MOST_TESTS)})
         chosen = rows if evaluator.traits.python_read and evaluator.looped else rows[spread]
         tests, settled, faults = Counter[str](), set[str](), list[Fault]()
         for row in chosen.tolist():

@@ -30,15 +30,15 @@ class Compiled:
 
     def __init__(self, kernel_spec: KernelSpec) -> None:
         dump("tape", lambda: str(kernel_spec.residual))
-        self.problem = linearise(kernel_spec)
+        self.linearised = linearise(kernel_spec)
         self._made: dict[tuple[Any, ...], Any] = {}
 
-    def made(self, make: Callable[..., T], *arguments: Any) -> T:
-        """`make(problem, *arguments)`, once. Raises `Unsupported`, and remembers that too."""
+    def get_or_build(self, make: Callable[..., T], *arguments: Any) -> T:
+        """`make(linearised, *arguments)`, once. Raises `Unsupported`, and remembers that too."""
         if (entry := self._made.get(key := (make, *arguments))) is None:
             with _lock:
                 if key not in self._made:
-                    self._made[key] = _attempt("compiling", lambda: make(self.problem, *arguments))
+                    self._made[key] = _attempt("compiling", lambda: make(self.linearised, *arguments))
                 entry = self._made[key]
         if isinstance(entry, str):
             raise Unsupported(entry)

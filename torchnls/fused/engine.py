@@ -39,7 +39,6 @@ class FusedEngine:
         if problem.n > MOST_UNKNOWNS:
             raise Unsupported(f"there are {problem.n} unknowns, and at most {MOST_UNKNOWNS} are compiled")
         inputs, (rule, settings) = Inputs(problem, recording), method._rule()
-        self.limits = limits
         spec, numbers = MethodSpec(rule, len(settings), equations), array("d", [*limits, *settings])
         self.start = _back_end(problem.x0).sub_batches_for(
             compiled(inputs.kernel_spec), spec, inputs, numbers, problem.device
@@ -57,18 +56,18 @@ class FusedBackward:
                 like[f"d {name}"] = place
                 sizes.append((name, value.numel() // (problem.count if name in inputs.batched else 1)))
         entry = compiled(inputs.kernel_spec)
-        alone = problem.count == 1 and entry.problem.residuals > _MOST_IN_EMPTY_LANES
-        kernel = entry.made(_back_end(problem.x0).backward_for, Request(exact, tuple(sizes)), alone)
+        alone = problem.count == 1 and entry.linearised.residuals > _MOST_IN_EMPTY_LANES
+        kernel = entry.get_or_build(_back_end(problem.x0).backward_for, Request(exact, tuple(sizes)), alone)
         self._run, self._places = kernel.prepared(inputs, problem.count, like), range(_OWN, _OWN + len(inputs.given))
         self._zeros = torch.zeros(problem.count, dtype=problem.dtype, device=problem.device)
 
     def __call__(
-        self, x: Tensor, status: Tensor, to_x: Tensor, to_cost: Tensor | None, inputs: Sequence[Tensor]
+        self, x: Tensor, status: Tensor, grad_x: Tensor, grad_cost: Tensor | None, inputs: Sequence[Tensor]
     ) -> tuple[Tensor | None, list[Tensor | None]]:
         """Each problem's `Flag`s, or None if none has any; and the gradients of `inputs`.
 
         Those are contiguous copies of the shared tensors, the data, the objective's and the bounds.
         """
-        to_cost = self._zeros if to_cost is None else to_cost.contiguous()
-        found, flagged = self._run((x, status, to_x.contiguous(), to_cost, *inputs))
+        grad_cost = self._zeros if grad_cost is None else grad_cost.contiguous()
+        found, flagged = self._run((x, status, grad_x.contiguous(), grad_cost, *inputs))
         return found[_STATUS] if flagged else None, list(map(found.get, self._places))

@@ -9,8 +9,8 @@ from itertools import chain
 from ..problem.leaves import TENSORS
 from ..problem.problem import Problem
 from ..runtime.errors import Unsupported
-from ..runtime.wrappers import addresses_of
-from ..trace.plan import are_plain, own_tensors
+from ..runtime.wrappers import addresses_of, is_lazy
+from ..trace.plan import are_addressable, own_tensors
 from ..trace.record import Recording
 from .ir import I64, external
 from .kernel_spec import bind_arguments
@@ -32,7 +32,7 @@ class Inputs:
             raise Unsupported("an argument is a tensor subclass")
         self.given = dict(zip(names, (*recording.shared, *own), strict=True))  # the caller's, in their own shapes
         self.tensors = self.given | constants  # by the names of the kernel's buffers
-        self.plain = are_plain(own)
+        self.plain = are_addressable(own)
         if not self.plain:
             self._lay_out(names[len(recording.shared) :], problem.count)
         self._locate()
@@ -41,7 +41,8 @@ class Inputs:
         """A batched tensor is read where it lies, if two strides can say where that is."""
         sizes = dict(zip(self.batched, self._strides[::2], strict=True))
         for name in names:
-            value = self.tensors[name].resolve_neg()
+            value = self.tensors[name]
+            value = value.clone() if is_lazy(value) else value
             self.tensors[name] = value.reshape(count, sizes[name]) if name in sizes else value.contiguous()
         self._strides = array("q", chain.from_iterable(self.tensors[name].stride() for name in self.batched))
 

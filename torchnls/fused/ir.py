@@ -41,10 +41,11 @@ class Buffer:
     size: int = 1
     kind: Literal["external", "scratch", "local"] = "scratch"
     varies: bool = True
+    labels: tuple[str, ...] = ()  # of its elements, for printing
 
 
-def external(name: str, dtype: str) -> Buffer:
-    return Buffer(name, dtype, kind="external", varies=False)
+def external(name: str, dtype: str, labels: tuple[str, ...] = ()) -> Buffer:
+    return Buffer(name, dtype, kind="external", varies=False, labels=labels)
 
 
 _ids = itertools.count()

@@ -123,7 +123,7 @@ def bind_arguments(problem: Problem, recording: Recording, with_cost: bool) -> A
         return RecordedFunction(recorded.tape, tuple(recorded.numbers))
 
     layout: Any = problem.objective.formula.terms, recording.tape.output.shape[0], problem.dtype
-    for_rows, chart, retraction = problem.objective.for_rows(), problem.chart, None
+    for_residuals, chart, retraction = problem.objective.for_residuals(), problem.chart, None
     if not chart.flat:
         retract, coordinates = (
             _chart(chart, problem.x0[0].detach()) if chart.custom else _built_in_chart(chart, problem.n, problem.dtype)
@@ -135,7 +135,7 @@ def bind_arguments(problem: Problem, recording: Recording, with_cost: bool) -> A
     options = tuple(OptionTensor(math.prod(value.shape[1:]), value.dtype, len(value) == 1) for value in values)
     kernel_spec = KernelSpec(
         recording.tape,
-        stage("objective", _objective(*layout, _kinds(for_rows))) if for_rows else None,
+        stage("objective", _objective(*layout, _kinds(for_residuals))) if for_residuals else None,
         stage("cost", _cost(*layout, _kinds(weighting))) if with_cost and not problem.scalar else None,
         options[: len(weighting)],
         options[len(weighting) :],

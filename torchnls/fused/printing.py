@@ -28,12 +28,12 @@ from .statements import (
 DumpStage = Literal["tape", "program", "llvm", "triton"]
 
 
-def dump(stage: DumpStage, text: Callable[[], str]) -> None:
+def dump(stage: DumpStage, text: Callable[[], str], of: str = "the residual") -> None:
     wanted = set(os.environ.get("TORCHNLS_DUMP", "").replace(",", " ").split())
     if unknown := wanted.difference(get_args(DumpStage)):
         warn(f"TORCHNLS_DUMP names {', '.join(sorted(unknown))}; the stages are {', '.join(get_args(DumpStage))}.")
     if stage in wanted:
-        print(f"--- {stage} ---\n{text()}", file=sys.stderr)
+        print(f"--- {stage} of {of} ---\n{text()}", file=sys.stderr)
 
 
 def format_program(body: Sequence[Statement]) -> str:
@@ -62,7 +62,9 @@ class _Printer:
         return self._names.setdefault(item, f"{stem}{len(self._names)}")
 
     def _element(self, buffer: Buffer, position: Node, lane: Node | None = None) -> str:
-        return f"{self.name(buffer)}[{self.name(position)}]{'' if lane is None else f'.lane({self.name(lane)})'}"
+        labelled = position.op is Op.CONST and position.attr < len(buffer.labels)
+        index = buffer.labels[position.attr] if labelled else self.name(position)
+        return f"{self.name(buffer)}[{index}]{'' if lane is None else f'.lane({self.name(lane)})'}"
 
     def _defined(self, node: Node) -> str:
         return f"{self.name(node)}: {node.dtype}{' per lane' * node.varies} ="

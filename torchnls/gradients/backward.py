@@ -22,7 +22,7 @@ from .lagrangian import Lagrangian
 from .unroll import Truncated
 
 
-def linked(progress: Progress, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
+def with_zero_gradients(progress: Progress, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
     """x and the cost, tied to each input so that it gets a gradient even if no problem is finite."""
     link = sum(
         (value.unsqueeze(0)[:0].sum().real.to(progress.x) for value in inputs if value.requires_grad),
@@ -50,7 +50,7 @@ def differentiable(
     wanted = any(value.requires_grad for value in inputs) or _hides_inputs(evaluator, progress, finite)
     if not evaluator.on_any_rank(wanted):
         return progress.x, progress.cost
-    x, cost = linked(progress, inputs)
+    x, cost = with_zero_gradients(progress, inputs)
     if not finite.any():
         return x, cost
     if unrolled:
@@ -64,7 +64,7 @@ def _hides_inputs(evaluator: Evaluator, progress: Progress, finite: Tensor) -> b
     return is_transformed() or Lagrangian(evaluator, progress.x).has_derivative(finite.nonzero()[:, 0])
 
 
-def barred(value: Tensor, cuts: Sequence[Cut]) -> Tensor:
+def raising_at_cuts(value: Tensor, cuts: Sequence[Cut]) -> Tensor:
     """`value`, whose backward raises if it is asked for a gradient that would have to cross one of the `cuts`."""
     for operator, _, tie in cuts:
         message = (

@@ -28,6 +28,7 @@ from ..runtime import internals
 from ..runtime.entry import entry_point
 from ..runtime.environment import FullPrecision
 from ..runtime.errors import Unsupported, warn
+from ..runtime.wrappers import is_lazy
 from ..trace.plan import BackwardLaunch, LaunchPlan, own_tensors
 from ..trace.playback import play
 from ..trace.probe import Traits
@@ -54,10 +55,10 @@ def attach(
         return progress.x, progress.cost
     # An argument that the residual ignores still gets a gradient, which DDP waits for.
     known = set(map(id, read))
-    idle = [value for value in arguments if id(value) not in known and value.requires_grad]
+    unused = [value for value in arguments if id(value) not in known and value.requires_grad]
     copies = [*map(_shared_copy, recording.shared), *map(_copied, own)]
     dense = recording.on([], dense=True)
-    return _apply(_Forward(goal, dense, plan, len(recording.shared), exact), progress, len(copies), *copies, *idle)
+    return _apply(_Forward(goal, dense, plan, len(recording.shared), exact), progress, len(copies), *copies, *unused)
 
 
 def _shared_copy(shared: Tensor) -> Tensor:
@@ -76,7 +77,7 @@ class _Forward(NamedTuple):
         """The problem as it was."""
         given, end = self.goal.problem, self.shared + len(self.goal.problem.data)
         rest = iter(copies[end:])
-        problem = given.with_tensors(dict(zip(given.objective.rows_first(), rest, strict=False)))
+        problem = given.with_tensors(dict(zip(given.objective.in_kernel_order(), rest, strict=False)))
         problem.data = list(copies[self.shared : end])
         problem.bounds = problem.bounds and Bounds(*rest)
         return problem, self.recording.on(list(copies[: self.shared]))
@@ -99,13 +100,14 @@ class _Forward(NamedTuple):
         if (flags & Flag.UNCONVERGED).any():
             warn(implicit.UNCONVERGED)
         if worst >= Flag.DEGENERATE:
+            # The eager backward skips a problem that is NON_FINITE, and so takes only those that the kernel has left.
             left = torch.where(flags >= Flag.DEGENERATE, Status.CONVERGED, Status.NON_FINITE)
             pairs = zip(gradients, self.eagerly(x, left, copies, incoming), strict=True)
             return [a if b is None else b if a is None else a + b for a, b in pairs]
         return gradients
 
     def eagerly(self, x: Tensor, status: Tensor, copies: Sequence[Tensor], incoming: _Incoming) -> Gradients:
-        wanted, again = [value for value in copies if value.requires_grad], torch.is_grad_enabled()
+        wanted, create_graph = [value for value in copies if value.requires_grad], torch.is_grad_enabled()
         if not wanted or not (status != Status.NON_FINITE).any():
             return [None] * len(copies)
         problem, recording = self.on(copies)
@@ -118,38 +120,37 @@ class _Forward(NamedTuple):
         if not (live := [pair for pair in zip(outputs, to_both, strict=True) if pair[0].requires_grad]):
             return [None] * len(copies)
         outputs, weights = zip(*live, strict=True)
-        found = iter(torch.autograd.grad(outputs, wanted, weights, create_graph=again, allow_unused=True))
+        found = iter(torch.autograd.grad(outputs, wanted, weights, create_graph=create_graph, allow_unused=True))
         return [next(found) if value.requires_grad else None for value in copies]
 
 
 def _is_plain(gradient: Tensor) -> bool:
     wrapped = internals.is_wrapped(gradient) or internals.is_batched_gradient(gradient)
-    return type(gradient) is Tensor and not (wrapped or gradient.is_neg() or internals.is_zero_tensor(gradient))
+    return type(gradient) is Tensor and not (wrapped or is_lazy(gradient))
 
 
 class _CompiledBackward(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, solved: _Forward, progress: Progress, count: int, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        ctx.solved, ctx.idle = solved, inputs[count:]
+        ctx.solved, ctx.unused = solved, inputs[count:]
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(progress.x, progress.status.clone(), *inputs[:count])
         return progress.x.clone(), progress.cost
 
     @staticmethod
     @entry_point
-    def backward(ctx: Any, to_x: Tensor | None, to_cost: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad_x: Tensor | None, grad_cost: Tensor | None) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         if not all(map(Tensor.is_contiguous, saved)):  # a hook has repacked them
             with torch.enable_grad():
                 saved = [value.contiguous() for value in saved]
         x, status, *copies = saved
-        incoming = torch.zeros_like(x) if to_x is None else to_x, to_cost
-        plain = not torch.is_grad_enabled() and _is_plain(incoming[0]) and (to_cost is None or _is_plain(to_cost))
+        incoming = torch.zeros_like(x) if grad_x is None else grad_x, grad_cost
+        plain = not torch.is_grad_enabled() and _is_plain(incoming[0]) and (grad_cost is None or _is_plain(grad_cost))
         with FullPrecision():
             found = (ctx.solved.by_kernel if plain else ctx.solved.eagerly)(x, status, copies, incoming)
-        pairs = zip_longest(found, (*copies, *ctx.idle))
+        pairs = zip_longest(found, (*copies, *ctx.unused))
         return None, None, None, *[torch.zeros_like(v) if g is None and v.requires_grad else g for g, v in pairs]
 
 
-# Without `Function.apply`'s preparations for torch.func, under which this is not used.
-_apply = super(torch.autograd.Function, _CompiledBackward).apply
+_apply = internals.direct_apply(_CompiledBackward)  # this is not used under torch.func

@@ -66,13 +66,13 @@ def attach(
     """Add their derivatives to `x` and `cost`. The `condition` evaluates the functions of `problems`."""
     finite = (status != Status.NON_FINITE).nonzero()[:, 0]
     rows, change, cost_change = _changes(condition(), finite, x, exact)
-    if len(rows) < len(finite) and not all(problem.has_dead_values for problem in problems):
+    if len(rows) < len(finite) and not all(problem.has_ignored_nans for problem in problems):
         # As from tᵖ at t = 0, or from the unused branch of a torch.where. Guarding against it takes time.
         for problem in problems:
-            problem.has_dead_values = True
+            problem.has_ignored_nans = True
         rows, change, cost_change = _changes(condition(), finite, x, exact)
     for problem in problems:
-        if problem.has_dead_values:
+        if problem.has_ignored_nans:
             change, cost_change = (watch(value, problem.arrivals) for value in (change, cost_change))
     return _with_warnings(x.index_add(0, rows, change), cost.index_add(0, rows, cost_change), status, rows)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..eager.linear import OrthogonalModel
 from ..eager.minimum_norm import shortest_in_units
 from ..eager.ops import TensorOps
-from ..methods.linear_model import flatness, least_curvature, rank_cutoff
+from ..methods.linear_model import least_curvature, rank_cutoff, zero_curvature
 from ..methods.minimize.rule import Sample
 from ..methods.ops import nonzero
 from ..runtime import thresholds
@@ -26,7 +26,7 @@ class Whitening(NamedTuple):
     units: Tensor
     basis: Tensor
     in_range: Tensor  # for each basis vector, whether J sees it
-    flatness: Tensor  # a curvature below this is explained by the solve's own error
+    zero_curvature: Tensor  # a curvature below this is explained by the solve's own error
 
     @property
     def steps(self) -> Tensor:
@@ -46,7 +46,7 @@ def whiten(x: Tensor, r: Tensor, jacobian: Tensor, held: Tensor | None) -> White
     basis = right.mT / torch.where(in_range, values, 1.0)[:, None]
     error = point.cosines.abs().amax(0) * point.norm / nonzero(ops, (point.columns * x.T).abs().amax(0))
     return Whitening(
-        nonzero(ops, point.columns).T, basis, in_range, flatness(ops, error, least_curvature(ops.finfo, None))
+        nonzero(ops, point.columns).T, basis, in_range, zero_curvature(ops, error, least_curvature(ops.finfo, None))
     )
 
 
@@ -57,7 +57,9 @@ def scale(x: Tensor, sample: Sample, held: Tensor | None) -> Whitening:
     error = (sample.gradient.T * free / units).abs().amax(1) / (units * x * free).abs().amax(1)
     eye = torch.eye(x.shape[1], dtype=x.dtype, device=x.device).expand(len(x), -1, -1)
     ops = TensorOps(x.dtype)
-    return Whitening(units, eye, torch.ones_like(free), flatness(ops, error, least_curvature(ops.finfo, x.shape[1])))
+    return Whitening(
+        units, eye, torch.ones_like(free), zero_curvature(ops, error, least_curvature(ops.finfo, x.shape[1]))
+    )
 
 
 def with_multipliers(whitening: Whitening, rows: Tensor, penalty: Tensor) -> Whitening:
@@ -75,7 +77,7 @@ def with_multipliers(whitening: Whitening, rows: Tensor, penalty: Tensor) -> Whi
         torch.cat([whitening.units, 1 / penalty], 1),
         basis,
         torch.cat([whitening.in_range, independent], 1),
-        whitening.flatness,
+        whitening.zero_curvature,
     )
 
 
@@ -95,7 +97,7 @@ def pseudoinverse(whitening: Whitening, hessian: Tensor) -> Inverse:
     values, vectors = torch.linalg.eigh(0.5 * (hessian + hessian.mT) / size[:, None] / size[..., None])
     order = values.abs().argsort(dim=1, descending=True)
     values, vectors = values.gather(1, order), vectors.gather(2, order[:, None].expand_as(vectors))
-    flat = values.abs() <= whitening.flatness[:, None]
+    flat = values.abs() <= whitening.zero_curvature[:, None]
     directions = (whitening.basis / size[:, None]) @ vectors
     unit_directions = directions / torch.linalg.vector_norm(directions, dim=1, keepdim=True)
     curved = shortest_in_units(directions, unit_directions, flat, whitening.units)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..derivatives.checked import Derivative
 from ..derivatives.second_order import Fault
 from ..gradients import implicit
-from ..gradients.backward import barred, linked
+from ..gradients.backward import raising_at_cuts, with_zero_gradients
 from ..gradients.implicit import LinearisedCondition, LinearSolver
 from ..gradients.lagrangian import Lagrangian
 from ..gradients.products import IterativeInverse, linear_map
@@ -40,12 +40,12 @@ def differentiable(system: System, progress: Progress, exact: bool) -> tuple[Ten
     for array in system.arrays:
         array.points(stays)[:, array.free] = False
     point = progress.x + torch.where(stays, change_of(system.x0), 0.0)
-    x, cost = linked(progress._replace(x=point), inputs)
+    x, cost = with_zero_gradients(progress._replace(x=point), inputs)
     if len(finite):
         problems = [term.problem for term in system.terms]
         x, cost = implicit.attach(lambda: _GraphCondition(system, point), problems, progress.status, x, cost, exact)
     cuts = [cut for term in system.terms for cut in term.evaluator.cuts]
-    return barred(x, cuts), barred(cost, cuts)
+    return raising_at_cuts(x, cuts), raising_at_cuts(cost, cuts)
 
 
 class _Summand:

@@ -184,7 +184,7 @@ class Graph:
             x, cost = progress.x, progress.cost
             if torch.is_grad_enabled():
                 x, cost = with_precise_backward(differentiable)(system, progress, backward == "implicit")
-            system.call_last(x)
+            system.rerun_at_solution(x)
 
         @entry_point
         def covariance(solution: Solution, scaled: bool, of: Any) -> Tensor:
@@ -192,7 +192,7 @@ class Graph:
             check_whole(solution, system.count, system.batched)
             with solver_environment():
                 matrix = marginal_covariance(system, fixed, x, cost, progress.status, scaled, of)
-                system.call_last(x)
+                system.rerun_at_solution(x)
             return matrix
 
         return Solution(

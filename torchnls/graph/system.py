@@ -101,7 +101,7 @@ class System:
             self.terms.append(
                 FactorTerm(
                     own,
-                    Evaluator(seen.problem, seen.traits, "auto", seen.keeps_nothing),
+                    Evaluator(seen.problem, seen.traits, "auto", seen.retains_no_tensors),
                     places,
                     targets,
                     self.pattern.size,
@@ -196,11 +196,11 @@ class System:
             if term.evaluator.traits.python_read:
                 check_other_branches(term.evaluator, term.points(x.detach()))
 
-    def call_last(self, x: Tensor) -> None:
-        """As `Evaluator.call_last`, for each set of factors."""
+    def rerun_at_solution(self, x: Tensor) -> None:
+        """As `Evaluator.rerun_at_solution`, for each set of factors."""
         for term in self.terms:
-            if not term.evaluator.keeps_nothing:
-                term.evaluator.call_last(x.detach()[:1, term.sources[0]])
+            if not term.evaluator.retains_no_tensors:
+                term.evaluator.rerun_at_solution(x.detach()[:1, term.sources[0]])
 
     def unobserved(self, graphs: Tensor) -> Tensor:
         """For each, whether masks and weights leave nothing to fit."""

@@ -69,9 +69,9 @@ class LineSearch:
 
     _search_rule: ClassVar[Any]
 
-    def _settings(self, flatness: float) -> tuple[float, ...]:
-        """The arguments of `_search_rule`. `flatness` is the method's choice for the curvature condition."""
-        return tuple(flatness if value is None else value for value in vars(self).values())
+    def _settings(self, c2: float) -> tuple[float, ...]:
+        """The arguments of `_search_rule`. `c2` is the method's choice for the curvature condition."""
+        return tuple(c2 if value is None else value for value in vars(self).values())
 
 
 def _check_share(owner: LineSearch, *names: str) -> None:

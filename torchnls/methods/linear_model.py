@@ -82,7 +82,7 @@ def least_curvature(finfo: torch.finfo, scalar_unknowns: int | None) -> float:
     return thresholds.FLAT_CURVATURE(finfo.eps) if scalar_unknowns is None else 16 * scalar_unknowns * finfo.eps
 
 
-def flatness(ops: Ops, error: Value, least: float) -> EngineValue:
+def zero_curvature(ops: Ops, error: Value, least: float) -> EngineValue:
     """Along a valley of equal minima the curvature is about the solve's relative error.
 
     An error that is not small comes from an answer near zero, and says nothing.

@@ -80,7 +80,7 @@ class Ops(Protocol):
     def may_hold(self, condition: Value) -> bool:
         """False only if it is known at no cost that the condition holds for no problem."""
 
-    def steady(self, condition: Value, a: Value) -> Value:
+    def detach_where(self, condition: Value, a: Value) -> Value:
         """`a`, but a constant to autograd where `condition` holds."""
 
     def when(self, condition: Value, compute: Callable[[], T]) -> T:

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from .settings import Limits
-
 # From the addresses of a `Progress` and of the tensors that the kernel reads: whether the driver has work left.
 SolveLaunch = Callable[[Iterable[int]], bool]
 
@@ -61,8 +59,6 @@ class SubBatch(Protocol):
 
 
 class Engine(Protocol):
-    limits: Limits
-
     def start(self, progress: Progress, rows: Tensor | None, fallback: bool) -> SubBatch:
         """Take on the problems `rows`, or all of them, from where `progress` has them.
 

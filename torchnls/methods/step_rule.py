@@ -35,7 +35,7 @@ class Decision(NamedTuple):
             first,
             accepted & later,
             later if finished is None else finished & later,
-            first & later if hopeless is None else hopeless & later,
+            first & later if hopeless is None else hopeless & later,  # the former is always False
         )
 
 
@@ -67,7 +67,7 @@ def gains_enough(decrease: Value, predicted: Value) -> Value:
 def is_hidden_by_rounding(measured: Value, expected: Value, noise: Operand) -> Value:
     """Whether the cost cannot resolve a change, so that the gradients at the two ends of the step must stand in.
 
-    Their mean gives the change of a quadratic exactly, and they resolve twice as many digits of x.
+    The trapezoidal rule on them is exact for a quadratic, and they resolve twice as many digits of x.
     """
     return (abs(measured) <= noise) & (expected <= noise)
 
@@ -94,7 +94,7 @@ class Minimiser(Method):
     """A method for any smooth cost."""
 
     _honours: ClassVar[tuple[str, ...]] = ()
-    _compiles: ClassVar[bool] = False
+    _compiles: ClassVar[bool] = False  # true of the methods that form the Hessian
 
     def _state_size(self, n: int) -> int:
         """Roughly, the numbers that it keeps for each problem."""
@@ -111,7 +111,7 @@ class _Searching:
         return self.make(self.search_rule(*settings[:count]), *settings[count:])
 
 
-def searching(make: Callable[..., Any], search: Any, flatness: float, *more: float) -> RuleSpec:
+def searching(make: Callable[..., Any], search: Any, c2: float, *more: float) -> RuleSpec:
     """`Method._rule` for `make(search, *more)`."""
     assert isinstance(search, LineSearch)
-    return _Searching(make, search._search_rule), (*search._settings(flatness), *more)
+    return _Searching(make, search._search_rule), (*search._settings(c2), *more)

@@ -50,17 +50,17 @@ class Situation(NamedTuple):
     iterations: Value
 
 
-class Signs(NamedTuple):
-    """Cheap signs that the end has come."""
+class CheapTests(NamedTuple):
+    """Each suggests that the end has come."""
 
-    flat: Value  # the gradient is within gtol
-    settled: Value  # the decrease is within ftol
-    still: Value  # the step is within xtol
-    idle: Value  # no progress, and rounding may be why
+    gtol_met: Value
+    ftol_met: Value
+    xtol_met: Value
+    stagnant: Value  # no progress, and rounding may be why
     exhausted: Value  # no further step can help
 
     def any(self) -> Value:
-        return self.flat | self.settled | self.still | self.idle | self.exhausted
+        return self.gtol_met | self.ftol_met | self.xtol_met | self.stagnant | self.exhausted
 
 
 class Ending(NamedTuple):
@@ -75,23 +75,26 @@ def is_small(ops: Ops, now: Situation, step: Value, xtol: Operand, floor: Operan
     return ops.all(abs(step) <= xtol * abs(now.at) + floor * now.reach)
 
 
-def signs(ops: Ops, limits: Limits, now: Situation) -> Signs:
+def cheap_tests(ops: Ops, limits: Limits, now: Situation) -> CheapTests:
     trial = now.trial
     rejected = ~(now.accepted | trial.first)
     unresolvable = trial.predicted <= cost_noise(ops, now.resolution)
-    return Signs(
-        flat=ops.max(abs(now.point.cosines)) <= limits.gtol,
-        settled=now.accepted
+    return CheapTests(
+        gtol_met=ops.max(abs(now.point.cosines)) <= limits.gtol,
+        ftol_met=now.accepted
         & (trial.decrease <= ops.minimum(SURPLUS * trial.predicted, limits.ftol))
         & (trial.predicted <= limits.ftol),
-        still=now.accepted & is_small(ops, now, trial.moved, limits.xtol, ops.finfo.eps),
-        idle=(now.idle > 0) & (unresolvable | (now.resolution > 0.01)),
+        xtol_met=now.accepted & is_small(ops, now, trial.moved, limits.xtol, ops.finfo.eps),
+        stagnant=(now.idle > 0) & (unresolvable | (now.resolution > 0.01)),
         exhausted=(rejected & ops.all(abs(trial.moved) <= 0)) | ((now.idle >= _PATIENCE) & unresolvable),
     )
 
 
-def has_converged(ops: Ops, limits: Limits, now: Situation, seen: Signs, newton: Step) -> Value:
-    """Whether the undamped step confirms one of the signs."""
+def has_converged(ops: Ops, limits: Limits, now: Situation, seen: CheapTests, newton: Step) -> Value:
+    """Whether the Gauss–Newton step confirms one of the cheap tests.
+
+    `newton.slope` is the squared Newton decrement, relative to ‖r‖².
+    """
     remaining = step_in_x(ops, now.point, newton.z)
     root_eps = thresholds.STEP_UNSEEN_BY_COST(ops.finfo.eps)
     noise = now.resolution
@@ -102,14 +105,14 @@ def has_converged(ops: Ops, limits: Limits, now: Situation, seen: Signs, newton:
     fraction = ops.sum(newton.z * newton.z) / nonzero(ops, ops.sum(extent * extent))
     in_place = (fraction <= limits.ftol) | (limits.promise > 1)
     by_tolerance = (
-        (seen.flat & (newton.slope <= limits.gtol) & (fraction <= limits.gtol))
+        (seen.gtol_met & (newton.slope <= limits.gtol) & (fraction <= limits.gtol))
         # Under linear convergence many small decreases add up, so the next must be far smaller.
-        | (seen.settled & (newton.slope <= limits.promise * limits.ftol) & in_place)
-        | (seen.still & is_small(ops, now, remaining, limits.xtol, floor))
+        | (seen.ftol_met & (newton.slope <= limits.promise * limits.ftol) & in_place)
+        | (seen.xtol_met & is_small(ops, now, remaining, limits.xtol, floor))
     )
     # `noise` is pooled over the unknowns, and a large one can swamp a small one. So it ends a solve
     # early only if each unknown is also known to half its digits.
-    at_rounding = seen.idle & in_noise & ops.all(abs(remaining) <= root_eps * now.reach)
+    at_rounding = seen.stagnant & in_noise & ops.all(abs(remaining) <= root_eps * now.reach)
     as_good_as_it_gets = seen.exhausted & (
         (newton.slope <= ops.maximum(64 * noise * noise, root_eps))
         # Where the answer is zero, x says nothing of the terms whose rounding is all that is left.
@@ -130,10 +133,10 @@ def squares_status(
 ) -> Value:
     """Later lines overrule earlier ones. `orthogonal` says that the QR fallback is already in use."""
     point = now.point
-    idle = has_no_influence(ops.finfo, now.at, point.columns, point.norm)
+    no_influence = has_no_influence(ops.finfo, now.at, point.columns, point.norm)
     vanished_jacobian = ops.max(point.columns) <= 0
     if box is not None:
-        idle = idle & ~box.holds(now.at, point)
+        no_influence = no_influence & ~box.holds(now.at, point)
         vanished_jacobian = vanished_jacobian & ops.all(~box.fixed())
     untested = now.trial.first & (point.norm > 0)  # a stationary start may be a maximum
     bad_start = now.trial.first & ~ending.finite
@@ -141,7 +144,9 @@ def squares_status(
     status = ops.where(now.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
     status = ops.where(ending.exhausted, float(Status.STALLED if orthogonal else FALLBACK), status)
     status = ops.where(
-        ending.converged, ops.where(ops.all(~idle) & ~untested, float(Status.CONVERGED), float(DOUBTFUL)), status
+        ending.converged,
+        ops.where(ops.all(~no_influence) & ~untested, float(Status.CONVERGED), float(DOUBTFUL)),
+        status,
     )
     if orthogonal:
         status = ops.where(vanished_jacobian, float(Status.STALLED), status)
@@ -150,9 +155,10 @@ def squares_status(
 
     # Squares underflow and overflow where the residual itself is fine, and QR forms none.
     floor = smallest_square(ops.finfo) ** 0.5
-    vanished = ops.max(point.columns * now.reach) * thresholds.ZERO_ANSWER_OF_A_FIT(ops.finfo.eps) >= floor
+    truly_zero = ops.max(point.columns * now.reach) * thresholds.ZERO_ANSWER_OF_A_FIT(ops.finfo.eps) >= floor
     status = ops.where(ending.unreliable, float(FALLBACK), status)
-    status = ops.where(point.norm < floor, ops.where(vanished, float(Status.CONVERGED), float(FALLBACK)), status)
+    status = ops.where(point.norm < floor, ops.where(truly_zero, float(Status.CONVERGED), float(FALLBACK)), status)
+    # `<= inf` is False only for NaN. An inf may be an overflow of the squares.
     overflowed = (point.norm <= _INF) & ops.all((point.columns <= _INF) & is_finite(now.at))
     return ops.where(bad_start, ops.where(overflowed, float(FALLBACK), float(Status.NON_FINITE)), status)
 
@@ -183,6 +189,7 @@ class CostSituation(NamedTuple):
     first_slope: Value
     idle: Value  # iterations without progress
     iterations: Value
+    finite: Value  # the trial is
 
 
 def cost_status(ops: Ops, limits: Limits, now: CostSituation, uses_hessian: bool, final: bool) -> Value:
@@ -216,4 +223,5 @@ def cost_status(ops: Ops, limits: Limits, now: CostSituation, uses_hessian: bool
     status = ops.where(now.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
     status = ops.where(doubtful, float(LAST_DOUBT if final else DOUBTFUL), status)
     status = ops.where(converged, float(Status.CONVERGED), status)
-    return ops.where(trial.first | decision.finished, status, float(RUNNING))  # not in the midst of a line search
+    status = ops.where(trial.first | decision.finished, status, float(RUNNING))  # not in the midst of a line search
+    return ops.where(trial.first & ~now.finite, float(Status.NON_FINITE), status)

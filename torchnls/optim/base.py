@@ -21,14 +21,14 @@ from ..methods.progress import statistics_of
 from ..methods.settings import check_number
 from ..methods.step_rule import Decision, StepRule
 from ..problem.bounds import warn_of_pairs
-from ..runtime import internals, thresholds
+from ..runtime import thresholds
 from ..runtime.entry import entry_point
 from ..runtime.environment import FullPrecision
 from ..runtime.errors import warn
 from ..runtime.ranks import Distributed, Ranks, fingerprint
 from . import checkpoint
 from .ops import ops_for, scalar
-from .parameters import Flat, Sides, checked_bounds, is_free, real_size
+from .parameters import Flat, Sides, checked_bounds, is_free, mark_of, real_size
 from .run import Closure, ClosureError, GroupOptions, Kept, Run, Stop, StopReason, Visit
 
 _PATIENCE = 30  # iterations whose change of the loss is rounding, and that find no smaller gradient
@@ -134,7 +134,7 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
     def _default_budget(self, options: GroupOptions) -> int:
         raise NotImplementedError
 
-    def _start(self, run: Run, returned: object) -> object:
+    def _read_first_call(self, run: Run, returned: object) -> object:
         """Set `run.loss` and `run.gradient` from the first call of the closure. Returns what `step` does."""
         raise NotImplementedError
 
@@ -145,7 +145,7 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
     def _rule(self, run: Run) -> StepRule[Any, Trial, Current, Proposal]:
         raise NotImplementedError
 
-    def _iterate(self, run: Run) -> Current:
+    def _current_point(self, run: Run) -> Current:
         """What the rule is told of the current point."""
         raise NotImplementedError
 
@@ -158,7 +158,7 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
         return decision, True
 
     def _between_trials(self, run: Run) -> None:
-        """Of one line search."""
+        """Called between two trials of one line search."""
 
     @entry_point
     @torch.no_grad()
@@ -178,7 +178,7 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
         )
         try:
             with np.errstate(all="ignore"), FullPrecision() as run.precision:
-                returned = self._begin(run)
+                returned = self._set_up(run)
                 try:
                     self._loop(run)
                 except Stop as stop:
@@ -205,12 +205,12 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
         )
         return returned
 
-    def _begin(self, run: Run) -> object:
+    def _set_up(self, run: Run) -> object:
         parameters = self._parameters()
         bounds = self._entered_bounds()
-        run.stale = [(p.grad, None if p.grad is None else internals.version_of(p.grad)) for p in parameters]
+        run.old_gradients, run.marks = [p.grad for p in parameters], list(map(mark_of, parameters))
         returned = run.call()
-        free = [index for index, parameter in enumerate(parameters) if is_free(parameter)]
+        free = [index for index, parameter in enumerate(parameters) if is_free(parameter, run.marks[index])]
         free = free or [index for index, parameter in enumerate(parameters) if parameter.grad is not None]
         if not free:
             raise ClosureError(
@@ -231,7 +231,7 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
         if self._kept.get("free") != free or self._kept.get("dtype") != str(flat.dtype):
             self._rule_state = None
             self._kept.update({"free": free, "dtype": str(flat.dtype), "x": None})
-        return self._start(run, returned)
+        return self._read_first_call(run, returned)
 
     def _entered_bounds(self) -> Sides:
         """Empty if there are none. Moves the parameters into them."""
@@ -247,12 +247,12 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
 
     def _loop(self, run: Run) -> None:
         options, kept, ops = run.options, self._kept, run.ops
-        run.size, run.slope = ops.peak(run.x), run.slope_at(run.x, run.gradient)
+        run.x_max, run.gradient_max = ops.max_abs(run.x), run.gradient_max_at(run.x, run.gradient)
         x = kept.get("x")
         same_x = x is not None and ops.all(x.to(run.x) == run.x)
         same_gradient = x is not None and ops.all(kept["gradient"].to(run.x) == run.gradient)
-        run.loss, slope = scalar(as_float(run.loss)), as_float(run.slope)
-        if not (is_finite(run.loss) and math.isfinite(slope)):
+        run.loss, gradient_max = scalar(as_float(run.loss)), as_float(run.gradient_max)
+        if not (is_finite(run.loss) and math.isfinite(gradient_max)):
             warn(
                 f"The loss or its gradient is NaN or inf where {type(self).__name__}.step starts, so it takes no step."
             )
@@ -260,13 +260,13 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
         run.drifted = bool(same_x and kept["loss"] != run.loss)
         unchanged = bool(same_x and not run.drifted and same_gradient)
         if not unchanged:
-            kept.update({"idle": 0, "lowest_slope": slope})
+            kept.update({"idle": 0, "lowest_slope": gradient_max})
         run.updating = True
         self._resume(run, unchanged)
         run.updating = False
 
         while run.iterations < options["max_iter"]:
-            if slope <= (options["tolerance_grad"] or 0):
+            if gradient_max <= (options["tolerance_grad"] or 0):
                 raise Stop("tolerance_grad")
             if run.lr == 0:
                 raise Stop("tolerance_change")
@@ -274,23 +274,25 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
             visit, hidden = self._iteration(run)
             kept["iterations"] += 1
             run.iterations += 1
-            slope = as_float(run.slope)
-            kept["idle"] = kept["idle"] + 1 if hidden and slope >= kept["lowest_slope"] else 0
-            kept["lowest_slope"] = float(min(slope, kept["lowest_slope"]))
+            gradient_max = as_float(run.gradient_max)
+            kept["idle"] = kept["idle"] + 1 if hidden and gradient_max >= kept["lowest_slope"] else 0
+            kept["lowest_slope"] = float(min(gradient_max, kept["lowest_slope"]))
             self._report(run, visit.moved if visit else None)
             if visit and self._is_negligible(run, visit, as_float(abs(before - run.loss)), hidden):
                 raise Stop("tolerance_change")
             if kept["idle"] >= _PATIENCE:
                 raise Stop("tolerance_change")
-        raise Stop("tolerance_grad" if slope <= (options["tolerance_grad"] or 0) else "max_iter")
+        raise Stop("tolerance_grad" if gradient_max <= (options["tolerance_grad"] or 0) else "max_iter")
 
     def _iteration(self, run: Run) -> tuple[Visit | None, bool]:
         """Returns the new point, None if it was rejected; and whether rounding hid its effect."""
         ops, kept = run.ops, self._kept
         while True:
-            rule, iterate = self._rule(run), self._iterate(run)
-            pending = Decision(YES if kept.get("first") else NO, NO, YES if kept.get("due") else NO, NO)
-            proposal, self._rule_state = rule.propose(ops, self._rule_state, iterate, pending)
+            rule, iterate = self._rule(run), self._current_point(run)
+            # The last decision, perhaps of the previous `step`. After `first` or `finished` a rule opens a new line.
+            first, finished = (YES if flag else NO for flag in (kept.get("first"), kept.get("due")))
+            last = Decision(first=first, accepted=NO, finished=finished, hopeless=NO)
+            proposal, self._rule_state = rule.propose(ops, self._rule_state, iterate, last)
 
             trial, visit, hidden = self._evaluate(run, proposal)
             decision, state = rule.judge(ops, self._rule_state, trial)
@@ -302,7 +304,7 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
                 raise Stop("stalled")
             if accepted := visit if decision.accepted else None:
                 run.accept(accepted)
-                iterate = self._iterate(run)
+                iterate = self._current_point(run)
 
             run.updating = True
             self._rule_state = rule.update(ops, state, iterate, trial, decision if learns else START)
@@ -313,8 +315,8 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
 
     def _is_negligible(self, run: Run, visit: Visit, change: float, hidden: bool) -> bool:
         if (tolerance := run.options["tolerance_change"]) is not None:
-            return bool(visit.stride <= tolerance) or change < tolerance
-        return hidden and bool(visit.stride <= thresholds.STEP_OF_FEW_ULP(run.ops.finfo.eps) * visit.size)
+            return bool(visit.step_max <= tolerance) or change < tolerance
+        return hidden and bool(visit.step_max <= thresholds.STEP_OF_FEW_ULP(run.ops.finfo.eps) * visit.x_max)
 
     def _report(self, run: Run, moved: Tensor | None) -> None:
         self._kept["loss"] = as_float(run.loss)
@@ -331,7 +333,9 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
             iteration=self.iterations,
             x=[parameter.detach().clone() for parameter in self._parameters()],
             running=run.x.new_ones((), dtype=torch.bool),
-            converged=run.x.new_full((), bool(run.slope <= (run.options["tolerance_grad"] or 0)), dtype=torch.bool),
+            converged=run.x.new_full(
+                (), bool(run.gradient_max <= (run.options["tolerance_grad"] or 0)), dtype=torch.bool
+            ),
             gradient_norm=run.gradient.norm(),
             step_size=run.x.new_zeros(()) if moved is None else moved.norm(),
             **{name: (run.x.new_ones(()) * value).to(run.x.dtype) for name, value in numbers.items()},

@@ -16,6 +16,8 @@ _STORED_AS = {
     "gradient_scale": "gauge",
     "best_step": "pace",
     "projections": "pull",
+    "sy_diagonal": "overlaps",
+    "inverse_curvature": "flatness",
     "extrapolation": "leap",
     "unbounded": "bold",
 }

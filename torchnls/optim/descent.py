@@ -16,10 +16,11 @@ from ..methods.minimize.rule import CostIterate, CostRule, CostStep, CostTrial, 
 from ..methods.ops import Value, as_float, as_tensor, is_finite, length, nonzero
 from ..methods.settings import check_choice
 from ..methods.step_rule import Decision, Minimiser
-from ..runtime import internals, thresholds
+from ..runtime import thresholds
 from . import checkpoint
 from .base import NO, START, YES, Optimizer
 from .ops import scalar
+from .parameters import mark_of
 from .run import ClosureError, GroupOptions, Run, Visit
 
 _SUSPICIOUS_TRIES = 6  # in one line search, after which the closure is tested for noise
@@ -46,7 +47,9 @@ class Descent(Optimizer[CostTrial, CostIterate, CostStep]):
             search = Fixed() if name is None or name == "fixed" else Armijo() if self._kept.get("noise") else name
             make, settings = self._method(run.options, search)._rule()
             rule: AlongLine = make(*settings)
-            run.line_rule = rule._replace(for_an_optimizer=True, rate=run.lr, cautious=self._kind in ("LBFGS", "BFGS"))
+            run.line_rule = rule._replace(
+                for_an_optimizer=True, rate=run.lr, torch_first_step=self._kind in ("LBFGS", "BFGS")
+            )
         return run.line_rule
 
     def _loss_and_gradient(self, run: Run, returned: Any) -> tuple[Value, Tensor]:
@@ -61,17 +64,16 @@ class Descent(Optimizer[CostTrial, CostIterate, CostStep]):
         gradient = run.flat.flattened([parameter.grad for parameter in run.flat.parameters]).detach()
         return run.averaged(loss, gradient)
 
-    def _start(self, run: Run, returned: object) -> object:
+    def _read_first_call(self, run: Run, returned: object) -> object:
         loss, gradient = self._loss_and_gradient(run, returned)
-        now = [(p.grad, None if p.grad is None else internals.version_of(p.grad)) for p in self._parameters()]
-        untouched = all(a[0] is b[0] and a[1] == b[1] for a, b in zip(now, run.stale, strict=True))
-        unset = all(grad is None for grad, _ in now) or (untouched and getattr(returned, "requires_grad", False))
+        marks = list(map(mark_of, self._parameters()))
+        unset = not any(marks) or (marks == run.marks and getattr(returned, "requires_grad", False))
         if unset and is_finite(loss):
             raise ClosureError("The closure set no gradient. It must call loss.backward(), or set .grad by hand.")
         run.loss, run.gradient = loss, gradient
         return returned
 
-    def _iterate(self, run: Run) -> CostIterate:
+    def _current_point(self, run: Run) -> CostIterate:
         held = None if run.box is None else run.box.presses(run.x, run.gradient)
         gradient = run.gradient if held is None else run.ops.where(held, 0.0, run.gradient)
         return CostIterate(run.x, _sample(run.loss, run.gradient), gradient, held, run.box, _Differences(self, run))
@@ -93,17 +95,17 @@ class Descent(Optimizer[CostTrial, CostIterate, CostStep]):
         same = kept.get("settings") == settings and (box is None or kept.get("box") == box)
         kept.update({"settings": settings, "box": box})
         # No secant pair ever spans two calls of `step`, whose closures may see different data.
-        if self._must_restart(run, goes_on=unchanged and same and kept.get("open", False)):
+        if self._must_restart(run, can_resume=unchanged and same and kept.get("open", False)):
             self._restart(run)
         kept["open"] = True
 
-    def _must_restart(self, run: Run, goes_on: bool) -> bool:
-        return not goes_on
+    def _must_restart(self, run: Run, can_resume: bool) -> bool:
+        return not can_resume
 
     def _restart(self, run: Run) -> None:
         """Start the rule at the current point. It keeps its history."""
         start = CostTrial(YES, scalar(0.0), torch.zeros_like(run.x), run.gradient, run.gradient)
-        self._rule_state = self._rule(run).update(run.ops, self._rule_state, self._iterate(run), start, START)
+        self._rule_state = self._rule(run).update(run.ops, self._rule_state, self._current_point(run), start, START)
         self._kept["first"] = True
 
     def _learn_imported(self, run: Run) -> None:
@@ -129,28 +131,30 @@ class Descent(Optimizer[CostTrial, CostIterate, CostStep]):
         x = ops.along(run.x, 1.0 if proposal.multiple is None else proposal.multiple, proposal.direction)
         x = x if run.box is None else run.box.snap(ops, run.x, x)
         # The parameters never see NaN or inf. Evaluating x in place of such a trial spares a device a readback.
-        finite = is_finite(size := ops.peak(x))
+        finite = is_finite(size := ops.max_abs(x))
         placed = run.place(ops.where(finite, x, run.x))
         visit = run.visit(ops.where(finite, placed, x), size, *self._loss_and_gradient(run, run.call()))
         old, new = _sample(run.loss, run.gradient), _sample(visit.loss, visit.gradient)
         change, hidden = resolved_change(ops, old, new, run.x, visit.moved, self._kept["peak"])
         usable = (
-            finite & is_finite(visit.loss) & is_finite(visit.slope if run.box is None else ops.peak(visit.gradient))
+            finite
+            & is_finite(visit.loss)
+            & is_finite(visit.gradient_max if run.box is None else ops.max_abs(visit.gradient))
         )
         change = ops.where(usable, change - 2 * noise[0] if noise else change, math.nan)
         return CostTrial(NO, change, visit.moved, run.gradient, visit.gradient), visit, hidden & finite
 
     def _review(self, run: Run, decision: Decision, trial: CostTrial, visit: Visit | None) -> tuple[Decision, bool]:
         assert visit is not None
-        stuck = ~decision.accepted & (visit.stride <= 0)
+        stuck = ~decision.accepted & (visit.step_max <= 0)
         finished, hopeless = (
             decision.finished | stuck,
             decision.hopeless | (stuck & (self._rule_state.line.steepest > 0)),
         )
         # So small a change of the gradient is mostly noise, and would pass for a huge curvature.
         noise = self._kept.get("noise")
-        drowned = finished & (length(run.ops, trial.after - trial.before) < 3 * noise[1]) if noise else NO
-        return decision._replace(finished=finished, hopeless=hopeless & ~drowned), not drowned
+        below_noise = finished & (length(run.ops, trial.after - trial.before) < 3 * noise[1]) if noise else NO
+        return decision._replace(finished=finished, hopeless=hopeless & ~below_noise), not below_noise
 
     def _between_trials(self, run: Run) -> None:
         if "noise" not in self._kept and self._rule_state.line.bracket.tries >= _SUSPICIOUS_TRIES:
@@ -162,7 +166,7 @@ class Descent(Optimizer[CostTrial, CostIterate, CostStep]):
 
 def _sample(loss: Value, gradient: Tensor) -> Sample:
     """Without a Hessian there are no units."""
-    return Sample(loss, gradient, NO, NO)
+    return Sample(loss, gradient, units=scalar(0.0), terms=scalar(0.0))
 
 
 def _checksums_of_bounds(run: Run) -> list[float] | None:
@@ -179,10 +183,10 @@ class _Differences(NamedTuple):
 
     def hessian(self) -> Product:
         run, ops = self.run, self.run.ops
-        reach = thresholds.ONE_SIDED_DIFFERENCE(ops.finfo.eps) * nonzero(ops, run.size)
+        reach = thresholds.ONE_SIDED_DIFFERENCE(ops.finfo.eps) * nonzero(ops, run.x_max)
 
         def product(vector: Tensor) -> Tensor:
-            step = float(reach / ops.peak(vector))
+            step = float(reach / ops.max_abs(vector))
             # Differences of noisy gradients hold no curvature. Without any, the step follows the gradient.
             if not math.isfinite(step) or run.kept.get("noise"):
                 return 0 * vector

@@ -96,11 +96,13 @@ class LevenbergMarquardt(Optimizer[SquaresTrial, SquaresIterate, ScaledStep]):
             )
         with torch.enable_grad():
             r = torch.cat([real_vector(leaf).to(run.flat.dtype) for leaf in leaves])
+        if not (len(r) or run.ranks):
+            raise ClosureError("The closure returned no residuals: all its tensors are empty.")
         if r.device != run.flat.device:
             raise ValueError(f"The closure's residuals are on {r.device}, and the parameters on {run.flat.device}.")
         return r, run.total(0.5 * run.ops.sum(r.detach().square()))
 
-    def _start(self, run: Run, returned: object) -> object:
+    def _read_first_call(self, run: Run, returned: object) -> object:
         r, loss = self._residual(run, returned)
         if not r.requires_grad and self.jacobian is None and is_finite(loss):
             raise ClosureError("The residuals that the closure returns must depend on the parameters through autograd.")
@@ -133,28 +135,32 @@ class LevenbergMarquardt(Optimizer[SquaresTrial, SquaresIterate, ScaledStep]):
         fresh = rule.begin(ops, torch.zeros_like(run.x), resumed=False)
         self._kept["first"] = state is None or self._kept["first"]
         state = checkpoint.unpacked(state, fresh) if isinstance(state, dict) else state or fresh
-        if not unchanged or run.after_failure:
+        if not unchanged or run.resets_damping:
             # Rounding at the end of one batch, or a closure that has failed, says nothing about the next.
             state = state._replace(damping=ops.minimum(state.damping, thresholds.CARRIED_DAMPING(ops.finfo.eps)))
             start = SquaresTrial(YES, *[scalar(0.0)] * 5)
-            state = rule.update(ops, state, self._iterate(run), start, START)
+            state = rule.update(ops, state, self._current_point(run), start, START)
         self._rule_state = state
 
-    def _iterate(self, run: Run) -> SquaresIterate:
+    def _current_point(self, run: Run) -> SquaresIterate:
         assert run.model is not None
         return SquaresIterate(run.x, run.model.point, run.model)
 
     def _evaluate(self, run: Run, proposal: ScaledStep) -> tuple[SquaresTrial, Visit | None, Value]:
-        ops, iterate = run.ops, self._iterate(run)
+        ops, iterate = run.ops, self._current_point(run)
         if run.lr != 1:
             z, slope = run.lr * proposal.z, run.lr * proposal.slope
             proposal = proposal._replace(z=z, slope=slope, predicted=2 * slope - iterate.model.curvature(z))
+        unused = scalar(0.0)  # by this rule
         proposal, x = landed(ops, run.box, iterate, proposal)
-        trial, size = SquaresTrial(NO, scalar(math.nan), proposal.predicted, proposal.slope, NO, NO), ops.peak(x)
+        trial, size = (
+            SquaresTrial(NO, scalar(math.nan), proposal.predicted, proposal.slope, unused, unused),
+            ops.max_abs(x),
+        )
         if not (proposal.slope > 0) & is_finite(size):
             return trial, None, NO
         x = run.place(as_tensor(x))
-        if not ops.peak(x - run.x) > 0:
+        if not ops.max_abs(x - run.x) > 0:
             raise Stop("tolerance_change")
         r, loss = self._residual(run, run.call())
         decrease, noise = 1 - loss / run.loss, cost_noise(ops, resolution(ops, run.x, iterate.point))
@@ -181,7 +187,7 @@ def _jacobian(run: Run, r: Tensor, differentiate: GraphJacobian) -> Tensor:
 
     try:
         return differentiate(
-            pullback, r, flat.n, run.nodes, at_once=max(1, min(_MOST_PASSES, _ELEMENTS_AT_ONCE // len(r)))
+            pullback, r, flat.n, run.nodes, at_once=max(1, min(_MOST_PASSES, _ELEMENTS_AT_ONCE // max(len(r), 1)))
         )
     except RuntimeError as error:
         if "second time" not in str(error):

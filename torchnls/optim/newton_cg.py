@@ -58,10 +58,10 @@ class NewtonCG(Descent):
     def _rule(self, run: Run) -> CostRule[Any]:
         return TrustRegion(Steihaug(max(1, min(int(run.options["max_cg"]), int(run.budget) - 1))), scalar(run.lr))
 
-    def _must_restart(self, run: Run, goes_on: bool) -> bool:
+    def _must_restart(self, run: Run, can_resume: bool) -> bool:
         """The radius carries over to new data, unless it has collapsed."""
-        radius, least = self._rule_state.radius, thresholds.STEP_UNSEEN_BY_COST(run.ops.finfo.eps) * run.size
-        return not radius > 0 or (not goes_on and bool(radius < least))
+        radius, least = self._rule_state.radius, thresholds.STEP_UNSEEN_BY_COST(run.ops.finfo.eps) * run.x_max
+        return not radius > 0 or (not can_resume and bool(radius < least))
 
     def _review(self, run: Run, decision: Decision, trial: CostTrial, visit: Visit | None) -> tuple[Decision, bool]:
         return decision, True

@@ -72,7 +72,7 @@ class SingleOps:
     def max(self, vector: EngineValue) -> EngineValue:
         return self.scalar(vector.max())
 
-    def peak(self, vector: EngineValue) -> EngineValue:
+    def max_abs(self, vector: EngineValue) -> EngineValue:
         """The largest absolute value."""
         if self._short:
             return np.float64(np.abs(vector.numpy()).max())
@@ -97,7 +97,7 @@ class SingleOps:
     def may_hold(self, condition: EngineValue) -> bool:
         return may_hold(condition) if isinstance(condition, Tensor) else bool(condition)
 
-    def steady(self, condition: EngineValue, a: EngineValue) -> EngineValue:
+    def detach_where(self, condition: EngineValue, a: EngineValue) -> EngineValue:
         return a
 
     def when(self, condition: EngineValue, compute: Callable[[], T]) -> T:

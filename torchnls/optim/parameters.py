@@ -26,11 +26,19 @@ def real_size(tensor: Tensor) -> int:
     return tensor.numel() * (1 + tensor.is_complex())
 
 
-def is_free(parameter: Tensor) -> bool:
-    """A tensor that requires no grad is frozen, unless the closure has given it a gradient by hand."""
-    return parameter.numel() > 0 and (
-        parameter.requires_grad or (parameter.grad is not None and bool(parameter.grad.any()))
-    )
+GradientMark = tuple[int, int] | None
+
+
+def mark_of(parameter: Tensor) -> GradientMark:
+    """Changes when `.grad` is set or written to."""
+    return None if parameter.grad is None else (id(parameter.grad), internals.version_of(parameter.grad))
+
+
+def is_free(parameter: Tensor, before: GradientMark) -> bool:
+    """A tensor that requires no grad is frozen, unless the closure has given it a gradient by hand since `before`."""
+    if parameter.requires_grad or parameter.grad is None:
+        return parameter.requires_grad and parameter.numel() > 0
+    return mark_of(parameter) != before and bool(parameter.grad.any())
 
 
 class Flat:

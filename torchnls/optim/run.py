@@ -23,7 +23,7 @@ from ..runtime.errors import CallError
 from ..runtime.ranks import Ranks, fingerprint
 from .linear_model import ClosureModel
 from .ops import SingleOps, scalar
-from .parameters import Flat
+from .parameters import Flat, GradientMark
 
 Closure = Callable[[], object]
 StopReason = Literal[
@@ -72,7 +72,7 @@ class Kept(TypedDict, total=False):
     free: list[int]  # the parameters that x holds
     dtype: str
     idle: int  # iterations whose change of the loss was rounding, and that found no smaller gradient
-    lowest_slope: float
+    lowest_slope: float  # the least `gradient_max` so far
     peak: float  # the largest |loss| so far
     noise: list[float] | None  # of the loss and the gradient from call to call; absent until it has been measured
     first: bool  # the rule has been started at x, and has taken no step from there
@@ -80,7 +80,7 @@ class Kept(TypedDict, total=False):
     open: bool  # the rule's state belongs to x
     shape: list[int | None]  # the options that the layout of that state depends on
     settings: list[float | LineSearchName | None]  # those that a line search under way depends on
-    box: list[float] | None
+    box: list[float] | None  # checksums of the bounds
     imported: dict[str, Any]  # the history of torch's LBFGS
 
 
@@ -91,15 +91,15 @@ class Visit(NamedTuple):
     loss: Value
     gradient: Tensor
     moved: Tensor
-    # The largest entries: of x; of the gradient, where no bound holds; of the step.
-    size: Value
-    slope: Value
-    stride: Value
+    # The largest absolute entries. That of the gradient leaves out what the bounds hold.
+    x_max: Value
+    gradient_max: Value
+    step_max: Value
     model: ClosureModel | None = None
 
 
 class Run:
-    """One call of `step`. `x`, `loss`, `gradient`, `size` and `slope` are those of the last accepted point."""
+    """One call of `step`. `x`, `loss`, `gradient`, `x_max` and `gradient_max` are those of the last accepted point."""
 
     flat: Flat
     ops: SingleOps
@@ -108,12 +108,13 @@ class Run:
     x: Tensor
     loss: Value
     gradient: Tensor
-    size: Value
-    slope: Value
+    x_max: Value
+    gradient_max: Value
     model: ClosureModel | None = None  # for Levenberg–Marquardt
     line_rule: AlongLine | None = None  # once it has been made
     precision: FullPrecision
-    stale: list[tuple[Tensor | None, int | None]]  # each gradient and its version before the first call
+    marks: list[GradientMark]  # of each parameter, before the first call
+    old_gradients: list[Tensor | None]  # held, so that no new one gets the id in a mark
     drifted: bool  # the loss is not what the last step found at this point
     nodes: int  # that autograd has recorded in the last call of the closure
     callbacks: CallbackList
@@ -128,7 +129,7 @@ class Run:
         self.updating = False  # the rule's state is being changed in place
         self.polls_ranks = False  # some rank has a callback, which may stop all
         self.statistics: dict[str, Value] = {}
-        self.after_failure = kept["stop_reason"] in ("stalled", "tolerance_change", "interrupted")
+        self.resets_damping = kept["stop_reason"] in ("stalled", "tolerance_change", "interrupted")
 
     def call(self) -> object:
         if self.budget <= 0:
@@ -146,15 +147,17 @@ class Run:
         with np.errstate(**self.numpy_errors), self.precision.suspended():
             yield
 
-    def slope_at(self, x: Tensor, gradient: Tensor) -> Value:
-        return self.ops.peak(gradient if self.box is None else gradient.masked_fill(self.box.presses(x, gradient), 0))
+    def gradient_max_at(self, x: Tensor, gradient: Tensor) -> Value:
+        return self.ops.max_abs(
+            gradient if self.box is None else gradient.masked_fill(self.box.presses(x, gradient), 0)
+        )
 
     def visit(self, x: Tensor, size: Value, loss: Value, gradient: Tensor, model: ClosureModel | None = None) -> Visit:
-        moved, peak = x - self.x, self.ops.peak
-        return Visit(x, loss, gradient, moved, size, self.slope_at(x, gradient), peak(moved), model)
+        moved, max_abs = x - self.x, self.ops.max_abs
+        return Visit(x, loss, gradient, moved, size, self.gradient_max_at(x, gradient), max_abs(moved), model)
 
     def accept(self, visit: Visit) -> None:
-        self.x, self.loss, self.gradient, _, self.size, self.slope, _, self.model = visit
+        self.x, self.loss, self.gradient, _, self.x_max, self.gradient_max, _, self.model = visit
         self.displaced = False
 
     def place(self, x: Tensor) -> Tensor:

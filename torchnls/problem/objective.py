@@ -51,8 +51,8 @@ class Term(NamedTuple):
         r, d = _whitened(r, own), _whitened(d, own)
         if self.loss is None:
             return r, d
-        # The rows' squares add up to the cost and give its gradient. Along r they have the least curvature
-        # that allows this, which is never negative; across r they have the true one.
+        # The square-root form of a robust loss. Unlike those of IRLS, the rows' squares add up to the cost. Along r
+        # their curvature is never negative, as that of Triggs's correction can be; across r it is the true one.
         relative = r / own["scale"]
         z = self._pool(relative * relative)
         zero = z < thresholds.SQUARED_ROUNDING(torch.finfo(z.dtype).eps)
@@ -133,7 +133,11 @@ class Formula(NamedTuple):
 
 
 class Objective:
-    """`tensors` are aligned options. The solver writes to the constraints' penalty, shift and wall."""
+    """`tensors` are aligned options, and the augmented Lagrangian's terms, which the driver writes to.
+
+    Those are the penalty κ and the shift s of the rows κ(c + s); and a wall, the ‖κc‖ beyond which a scalar cost has no
+    gradient, so that an unbounded one cannot lead away from the constraints.
+    """
 
     def __init__(self, layout: Layout, batch: Batch, scalar: bool, options: Sequence[Leaf]) -> None:
         """`options` are the mask, the weights, the information and the loss; or there are none."""
@@ -157,22 +161,22 @@ class Objective:
     def masked(self) -> bool:
         return any(name == "mask" for _, name in self.tensors)
 
-    def for_rows(self) -> dict[tuple[int, str], Tensor]:
+    def for_residuals(self) -> dict[tuple[int, str], Tensor]:
         return {key: value for key, value in self.tensors.items() if key[1] not in _FOR_COST_ONLY}
 
-    def rows_first(self) -> dict[tuple[int, str], Tensor]:
-        return self.tensors and self.for_rows() | self.tensors
+    def in_kernel_order(self) -> dict[tuple[int, str], Tensor]:
+        return self.tensors and self.for_residuals() | self.tensors
 
     def for_cost(self, rows: Tensor) -> dict[tuple[int, str], Tensor]:
         return {key: rows_of(value, rows) for key, value in self.tensors.items() if key[0] != CONSTRAINTS}
 
     def linearised(self, r: Tensor, jacobian: Tensor, rows: Tensor, radial: bool = True) -> tuple[Tensor, Tensor]:
-        """The rows and their Jacobian for the problems `rows`, from the output and its Jacobian."""
+        """The weighted residuals and their Jacobian for the problems `rows`, from the output and its Jacobian."""
         if not self.tensors:
             return r, jacobian
         values = {
             key: value if len(value) == 1 and key[0] != CONSTRAINTS else value[rows]
-            for key, value in self.for_rows().items()
+            for key, value in self.for_residuals().items()
         }
         r, columns = self.formula.rows(r, jacobian.permute(2, 0, 1), values, radial)
         return r, columns.permute(1, 2, 0)

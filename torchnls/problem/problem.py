@@ -1,4 +1,4 @@
-"""A batch of least-squares problems in the one form that the engines see: vector in, vector out."""
+"""A batch of problems in the one form that the engines see: vector in, vector out."""
 
 from __future__ import annotations
 
@@ -147,7 +147,7 @@ class Problem:
         return [value for value in self._arg_values if isinstance(value, Tensor)]
 
     @functools.cached_property
-    def has_dead_values(self) -> bool:
+    def has_ignored_nans(self) -> bool:
         """Whether NaN or inf may arise that does not count: behind a mask, or from a fixed unknown.
 
         The backward sets it if it meets such values.

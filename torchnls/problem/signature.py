@@ -131,7 +131,7 @@ def _key(values: Sequence[Any], in_dims: Any, dtype: torch.dtype | None) -> Any:
     plain = TENSORS.issuperset(map(type, values)) and not any(map(internals.is_wrapped, values))
     if not (plain and are_plain_axes(in_dims)):
         return None
-    return in_dims, dtype, *[(value.shape, value.dtype, value.device) for value in values]
+    return in_dims, dtype, *[(value.shape, value.dtype, value.device, value.layout) for value in values]
 
 
 def _examined(
@@ -145,6 +145,8 @@ def _examined(
     tensors = [leaf for leaf in leaves if isinstance(leaf.value, Tensor)]
     for leaf in tensors:
         reject_vmap(leaf.name, leaf.value)
+        if leaf.value.layout is not torch.strided and leaf.dim is not None:
+            raise TypeError(f"{leaf.describe()} is sparse, and a batched input must be dense. Pass its .to_dense().")
     for leaf in unknowns:
         _check_unknown(leaf)
 

@@ -67,6 +67,11 @@ outputs_of_node = operator.attrgetter("_input_metadata")  # the shape, dtype and
 push_saved_tensor_hooks = _autograd._push_saved_tensors_default_hooks
 
 
+def direct_apply(function: Any) -> Any:
+    """An autograd Function's `apply`, without its slow preparations for torch.func."""
+    return super(torch.autograd.Function, function).apply
+
+
 def pop_saved_tensor_hooks() -> tuple[Any, Any] | None:
     if hooks := _autograd._top_saved_tensors_default_hooks(True):
         _autograd._pop_saved_tensors_default_hooks()

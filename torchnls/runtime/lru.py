@@ -1,4 +1,4 @@
-"""The one cache class."""
+"""The cache for what a call has worked out. A pure function of its arguments uses functools' own."""
 
 from __future__ import annotations
 

@@ -38,6 +38,11 @@ def unwrapped(tensor: Tensor) -> Tensor:
     return tensor
 
 
+def is_lazy(tensor: Tensor) -> bool:
+    """Whether its memory does not hold its values: a sign is pending, or it is zeros without any memory."""
+    return tensor.is_neg() or tensor.is_conj() or internals.is_zero_tensor(tensor)
+
+
 def addresses_of(tensors: Collection[Tensor]) -> Iterator[int]:
     wrapped = any(map(internals.is_wrapped, tensors))
     return map(Tensor.data_ptr, map(unwrapped, tensors) if wrapped else tensors)

@@ -33,8 +33,8 @@ class Observed(NamedTuple):
     traits: Traits
     recording: Recording | Unsupported
     plans: Plans
-    keeps_nothing: bool = False  # the function is known not to hold on to tensors that it is given or computes
-    captured: Sequence[Tensor] = ()  # the shared tensors that a guard has met
+    retains_no_tensors: bool = False  # the function is known not to hold on to tensors that it is given or computes
+    shared_seen: Sequence[Tensor] = ()  # the shared tensors that a guard has met
 
 
 class _Cached(NamedTuple):
@@ -72,7 +72,7 @@ def observe(
     if wide := widened(seen.problem, large):
         with contextlib.suppress(RuntimeError, TypeError):  # it needs them as integers too
             seen, large = _observed(lambda dtype: wide, obstacle, on_a_gpu), large_integers(wide)
-    warn_if_rounded(seen.problem, seen.traits, bool(large) or any(map(has_large_integers, seen.captured)))
+    warn_if_rounded(seen.problem, seen.traits, bool(large) or any(map(has_large_integers, seen.shared_seen)))
     return seen
 
 
@@ -106,13 +106,14 @@ def _recorded(problem: Problem, make_problem: Callable[[torch.dtype | None], Pro
     plain = problem.count and problem.equality is None and not in_transform()
     key = _key(problem) if plain else None
     for cached in _traces.get(key) or ():
+        # More references afterwards mean that the function has stored a fake tensor.
         references = sum(map(sys.getrefcount, cached.trace.fakes))
         if confirmed := confirm(cached.trace, problem):
             captured = [tensor for tensor in confirmed.operands if tensor.requires_grad]
             traits = dataclasses.replace(cached.traits, captured=captured) if captured else cached.traits
-            keeps_nothing = sum(map(sys.getrefcount, cached.trace.fakes)) == references
+            retains_no_tensors = sum(map(sys.getrefcount, cached.trace.fakes)) == references
             return Observed(
-                problem, traits, cached.recording.on(confirmed.shared), cached.plans, keeps_nothing, confirmed.met
+                problem, traits, cached.recording.on(confirmed.shared), cached.plans, retains_no_tensors, confirmed.met
             )
         problem.layout = None
 

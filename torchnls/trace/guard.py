@@ -2,7 +2,7 @@
 
 Recording costs about 50 µs for each operation. Here the function's Python runs in full as well, so nothing can go
 stale, but each torch call on the unknowns or the data is only compared with the one before, and answered with a
-number-in. Calls on tensors that all problems share do run, and their results feed the kernel. Any difference ends
+fake tensor. Calls on tensors that all problems share do run, and their results feed the kernel. Any difference ends
 the attempt, and the function is recorded afresh.
 """
 
@@ -21,7 +21,9 @@ from ..problem.leaves import TENSORS
 from ..problem.objective import Layout
 from ..problem.problem import Problem
 from ..runtime import internals
+from ..runtime.internals import is_any_autocast_enabled
 from ..runtime.operators import storage_of
+from ..runtime.wrappers import is_lazy
 from .fake_tensors import FakeTensor, listener
 
 _PLAIN = frozenset(
@@ -38,18 +40,18 @@ class Differs(BaseException):
 
 
 class TracedCall(NamedTuple):
-    """One call. In `pattern` and `result` a number-in is its number in a `FakeNumber`."""
+    """One call. In `pattern` and `result`, a fake tensor appears as a `FakeIndex` into `Trace.fakes`."""
 
     func: Any
     pattern: list[Any]
     keywords: tuple[str, ...]
     grad_mode: bool
-    runs: bool  # it has no number-in among its arguments
+    runs: bool  # it has no fake tensor among its arguments
     result: Any
     same: tuple[Any, ...] | None  # the arguments themselves, if their identity says all
 
 
-class FakeNumber(NamedTuple):
+class FakeIndex(NamedTuple):
     number: int
 
 
@@ -82,22 +84,24 @@ class Alias(NamedTuple):
 
 
 class Trace(NamedTuple):
+    """The Python-level torch calls of one run, for the guard. The tape has its ATen operations, for the compiler."""
+
     steps: list[TracedCall]
     fakes: list[Tensor]
-    known: dict[int, FakeNumber]  # by their ids
-    inputs: int  # the first number-ins are x and the data
+    known: dict[int, FakeIndex]  # by their ids
+    inputs: int  # the first fake tensors are x and the data
     output: int
     bindings: list[Binding | Tensor]  # a tensor is a constant
     aliases: list[Alias]
     indices: list[tuple[int, Tensor]]  # torch has checked these against their ranges
-    endings: dict[tuple[int, int], Layout | None]  # confirmed, for a number-in returned with so many steps to go
+    endings: dict[tuple[int, int], Layout | None]  # confirmed, for a fake tensor returned with so many steps to go
 
 
-def numbers_of(tensors: Sequence[Tensor]) -> dict[int, FakeNumber]:
-    return {id(tensor): FakeNumber(number) for number, tensor in enumerate(tensors)}
+def indices_of(tensors: Sequence[Tensor]) -> dict[int, FakeIndex]:
+    return {id(tensor): FakeIndex(number) for number, tensor in enumerate(tensors)}
 
 
-def pattern_of(values: Any, known: dict[int, FakeNumber], found: list[Tensor]) -> list[Any]:
+def pattern_of(values: Any, known: dict[int, FakeIndex], found: list[Tensor]) -> list[Any]:
     """Of a call's arguments. The shared tensors among them are added to `found`."""
     items: list[Any] = []
     for value in values:
@@ -105,7 +109,7 @@ def pattern_of(values: Any, known: dict[int, FakeNumber], found: list[Tensor]) -
         if kind in _TENSORS:
             if number := known.get(id(value)):
                 items.append(number)
-            elif value.layout is not torch.strided or value.is_neg() or value.is_conj() or value.is_inference():
+            elif value.layout is not torch.strided or is_lazy(value) or value.is_inference():
                 raise Differs
             else:
                 found.append(value)
@@ -128,7 +132,7 @@ def pattern_of(values: Any, known: dict[int, FakeNumber], found: list[Tensor]) -
 
 
 def _has_fake(pattern: list[Any]) -> bool:
-    return any(type(item) is FakeNumber or (type(item) is list and _has_fake(item)) for item in pattern)
+    return any(type(item) is FakeIndex or (type(item) is list and _has_fake(item)) for item in pattern)
 
 
 def _cannot_change(argument: Any) -> bool:
@@ -146,19 +150,19 @@ def _is_a_mere_view(tensor: Tensor, owner: Tensor) -> bool:
 
 
 class Tracer:
-    """Builds a `Trace` beside a recording. `usable` turns False if the guard could not number for that."""
+    """Builds a `Trace` beside a recording. `usable` turns False if the guard could not confirm this recording."""
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         self.usable, self.inside = True, False
         self._tensors, self._inputs = list(inputs), len(inputs)
-        self._known = numbers_of(inputs)
+        self._known = indices_of(inputs)
         self._steps: list[TracedCall] = []
         self._operands: list[Tensor] = []
         self.derived: set[int] = set()  # storages that only running a skipped call would fill
         self._skipped = False
         self._shared: set[int] = set()  # the storages of `_operands`
         self._current: list[Tensor] = []  # the operands of the call under way
-        self._lent: set[int] = set()  # the storages of number-ins, of which one may be a view of a shared tensor
+        self._lent: set[int] = set()  # the storages of fake tensors, of which one may be a view of a shared tensor
         self._bindings: list[Binding | Tensor] = []
 
     def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any], run: Callable[[], Any]) -> Any:
@@ -167,6 +171,7 @@ class Tracer:
             pattern = pattern_of((*args, *kwargs.values()), self._known, shared) if self.usable else []
         except Differs:
             self.usable, pattern = False, []
+        self.usable &= not is_any_autocast_enabled()  # it changes what a call does, unseen
         runs = not _has_fake(pattern)
         self._shared.update(() if runs else map(storage_of, shared))
         self.inside, self._skipped, self._current = True, not runs, [] if runs else shared
@@ -177,7 +182,7 @@ class Tracer:
         if self.usable:
             described = None if runs else self._described(result, shared)
             same = args if not (runs or kwargs or shared) and all(map(_cannot_change, args)) else None
-            self._steps.append(TracedCall(func, pattern, tuple(kwargs), torch.is_grad_enabled(), runs, described, same))
+            self._steps.append(TracedCall(func, pattern, tuple(kwargs), is_grad_enabled(), runs, described, same))
             self._operands += [] if runs else shared
         return result
 
@@ -187,7 +192,7 @@ class Tracer:
                 if operand is result:
                     return Operand(position)
             if id(result) not in self._known:
-                self._known[id(result)] = FakeNumber(len(self._tensors))
+                self._known[id(result)] = FakeIndex(len(self._tensors))
                 self._tensors.append(result)
                 self._lent.add(storage_of(result))
             return self._known[id(result)]
@@ -241,7 +246,7 @@ class Tracer:
         return Trace(
             steps,
             fakes,
-            numbers_of(fakes),
+            indices_of(fakes),
             self._inputs,
             self._known[id(output)].number,
             self._bindings,
@@ -281,7 +286,7 @@ class _Comparison(TorchFunctionMode):
     ) -> Any:
         recorded, pattern, keywords, grad_mode, runs, result, same = next(self.steps, _NO_STEP)
         shared: list[Tensor] = []
-        if recorded != func or grad_mode is not is_grad_enabled():
+        if recorded != func or grad_mode is not is_grad_enabled() or is_any_autocast_enabled():
             raise Differs
         if kwargs or not (same and len(same) == len(args) and all(map(is_, same, args))):
             values, names = ((*args, *kwargs.values()), tuple(kwargs)) if kwargs else (args, ())
@@ -291,11 +296,11 @@ class _Comparison(TorchFunctionMode):
             if runs:
                 return func(*args, **(kwargs or {}))
             self.operands += shared
-        return self._fakes[result[0]] if type(result) is FakeNumber else self._answer(result, shared)
+        return self._fakes[result[0]] if type(result) is FakeIndex else self._answer(result, shared)
 
     def _answer(self, result: Any, shared: list[Tensor]) -> Any:
         kind = type(result)
-        if kind is FakeNumber:
+        if kind is FakeIndex:
             return self._fakes[result.number]
         if kind is Operand:
             return shared[result.position]

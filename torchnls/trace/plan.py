@@ -20,6 +20,7 @@ from ..problem.problem import Problem
 from ..runtime import fork
 from ..runtime.host import on_host
 from ..runtime.lru import LRU
+from ..runtime.wrappers import is_lazy
 
 _PLANS_PER_TRACE = 16
 _MOST_PROBLEMS = 2**16  # a plan holds a few numbers for each, and a larger batch takes long enough anyway
@@ -27,7 +28,7 @@ _MOST_PROBLEMS = 2**16  # a plan holds a few numbers for each, and a larger batc
 
 class BackwardLaunch(Protocol):
     def __call__(
-        self, x: Tensor, status: Tensor, to_x: Tensor, to_cost: Tensor | None, inputs: Sequence[Tensor]
+        self, x: Tensor, status: Tensor, grad_x: Tensor, grad_cost: Tensor | None, inputs: Sequence[Tensor]
     ) -> tuple[Tensor | None, list[Tensor | None]]:
         """Each problem's flags, or None if none has any; and the gradients of `inputs`."""
 
@@ -36,9 +37,9 @@ class BackwardLaunch(Protocol):
 class LaunchPlan:
     method: Method
     limits: Limits
-    blank: tuple[Tensor, ...]  # the cost, status and iterations at the start. Copies are quicker than new tensors
+    initial: tuple[Tensor, ...]  # the cost, status and iterations at the start. Copies are quicker than new tensors
     solve: SolveLaunch | None = None  # None if one launch does not do the whole solve
-    backward: BackwardLaunch | None = None  # until the first backward pass
+    backward: BackwardLaunch | None = None  # made in the first backward pass
 
 
 @dataclass
@@ -64,7 +65,7 @@ def plan_key(problem: Problem, options_key: Hashable | None) -> Hashable | None:
 def weighting_of(problem: Problem, with_cost: bool) -> Values:
     """The objective's tensors that a kernel reads. Only the backward's kernel computes the cost itself."""
     objective = problem.objective
-    return objective.tensors and (objective.rows_first() if with_cost else objective.for_rows())
+    return objective.tensors and (objective.in_kernel_order() if with_cost else objective.for_residuals())
 
 
 def own_tensors(problem: Problem, with_cost: bool = False) -> list[Tensor]:
@@ -72,7 +73,7 @@ def own_tensors(problem: Problem, with_cost: bool = False) -> list[Tensor]:
     return [*problem.data, *weighting_of(problem, with_cost).values(), *(problem.bounds or ())]
 
 
-def are_plain(tensors: list[Tensor]) -> bool:
+def are_addressable(tensors: list[Tensor]) -> bool:
     """Whether their addresses are all that a launch needs to read them."""
     own_type = TENSORS.issuperset(map(type, tensors))
-    return own_type and all(map(Tensor.is_contiguous, tensors)) and not any(map(Tensor.is_neg, tensors))
+    return own_type and all(map(Tensor.is_contiguous, tensors)) and not any(map(is_lazy, tensors))

@@ -23,6 +23,7 @@ from ..runtime import internals
 from ..runtime.errors import Unsupported
 from ..runtime.internals import OpOverload
 from ..runtime.operators import storage_of, tensors_in
+from ..runtime.wrappers import is_lazy
 from .guard import Trace, Tracer
 from .probe import Probe, Source
 
@@ -250,7 +251,7 @@ class Recorder(Probe):
             raise Unsupported("the residual uses a sparse tensor or a tensor subclass")
         if not tensor.is_cpu and tensor.device != self._inputs[0].device:
             raise Unsupported(f"the residual uses a tensor on {tensor.device}")
-        if tensor.is_neg() or internals.is_zero_tensor(tensor):
+        if is_lazy(tensor):
             self._loses_history |= tensor.requires_grad
             tensor, self._tracer.usable = tensor.clone(), False
         # Two tensors on the same memory may have different histories.

@@ -58,7 +58,7 @@ class Assembler:
             raise Unsupported(f"a factor has more than {MOST_UNKNOWNS} unknowns or {_MOST_SELECTIONS} selections")
         self._inputs, self._table = Inputs(problem, recording), np.ascontiguousarray(table, dtype=np.int64)
         self._compiled = compiled(self._inputs.kernel_spec)
-        self._run = self._compiled.made(_build, slots)
+        self._run = self._compiled.get_or_build(_build, slots)
         self._sizes = _Sizes(len(table), rows, 0, 0, gradient, n)
 
     def add_to(self, sums: Tensor, x: Tensor, graphs: Tensor) -> None:
@@ -68,7 +68,7 @@ class Assembler:
             zip(("sums", "x", "rows"), addresses_of((sums, x, graphs)), strict=True)
         )
         addresses |= {"table": self._table.ctypes.data, "sizes": sizes.ctypes.data}
-        work = self._compiled.problem.work * -(-len(self._table) // lanes_for(self._compiled.problem.dtype))
+        work = self._compiled.linearised.work * -(-len(self._table) // lanes_for(self._compiled.linearised.dtype))
         self._run(addresses, team_for(len(x), work + 1))
 
 
@@ -124,4 +124,4 @@ def _build(problem: Linearised, slots: Slots) -> Native:
             gram.accumulate(program, problem._replace(groups=wide), products)
             for lane in program.range(0, ir.smaller(sizes.live - first, lanes)):
                 scatter(graph, (first + lane) * width, lane)
-    return Native(program.body, lanes)
+    return Native(program.body, lanes, "a graph's sums")

@@ -53,7 +53,7 @@ class BlockKernel:
     def __init__(self, problem: Linearised, block: Block, lanes: int, work: int) -> None:
         """`work` is that of one block."""
         self.block, self.lanes, self.work = block._replace(body=[]), lanes, work
-        self.native = Native(_over_the_batch(problem, block, lanes).body, lanes)
+        self.native = Native(_over_the_batch(problem, block, lanes).body, lanes, "the backward")
 
     def prepared(self, inputs: Inputs, count: int, like: Mapping[str, int]) -> _PreparedLaunch:
         return _PreparedLaunch(self, inputs, count, like)

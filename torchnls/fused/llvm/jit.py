@@ -50,10 +50,10 @@ def lanes_for(dtype: str) -> int:
 class Native:
     """A compiled program. Several threads may run it at once."""
 
-    def __init__(self, body: list[Statement], lanes: int) -> None:
-        dump("program", lambda: format_program(body))
+    def __init__(self, body: list[Statement], lanes: int, name: str = "a kernel") -> None:
+        dump("program", lambda: format_program(body), name)
         assembly = emit(body, lanes)
-        dump("llvm", lambda: assembly.text)
+        dump("llvm", lambda: assembly.text, name)
         self.externals, self.scratch_bytes = assembly.externals[1:], assembly.scratch_bytes
         host = _host()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(

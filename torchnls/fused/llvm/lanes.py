@@ -33,7 +33,7 @@ class Job(NamedTuple):
     save: Any
 
 
-JOB = external("job", I64)
+JOB = external("job", I64, Job._fields)
 SAVED = external("saved", F64)
 
 

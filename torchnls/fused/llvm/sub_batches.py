@@ -39,17 +39,24 @@ def kernels_for(problem: Linearised, method: MethodSpec) -> Kernels:
     width = lanes_for(problem.dtype)
     evaluate = None
     if parts := slices.parts_of(problem, width):
-        evaluate = Native(slices.build(problem, width, parts, method.fallback).body, width)
+        evaluate = Native(slices.build(problem, width, parts, method.fallback).body, width, "a long problem's sums")
         problem = slices.from_parts(problem, width, parts, method.fallback)
     program, iteration = lanes.build(problem, method, width)
-    return Kernels(Native(program.body, width), width, iteration.kept_size, iteration.slots, parts, evaluate)
+    return Kernels(
+        Native(program.body, width, "the QR fallback" if method.fallback else "the solve"),
+        width,
+        iteration.kept_size,
+        iteration.slots,
+        parts,
+        evaluate,
+    )
 
 
 def sub_batches_for(
     compiled: Compiled, method: MethodSpec, inputs: Inputs, settings: array, device: torch.device
 ) -> Callable[..., LaneSubBatch]:
     """`Engine.start`, for a method that is known to compile."""
-    kind = SlicedSubBatch if compiled.made(kernels_for, method).parts else LaneSubBatch
+    kind = SlicedSubBatch if compiled.get_or_build(kernels_for, method).parts else LaneSubBatch
     return functools.partial(kind, compiled, method, inputs, settings)
 
 
@@ -68,7 +75,7 @@ class LaneSubBatch:
     ) -> None:
         self._compiled, self._inputs, self._settings, self._progress = compiled, inputs, settings, progress
         self._kernels, self._fallback = (
-            compiled.made(kernels_for, method._replace(fallback=True) if fallback else method),
+            compiled.get_or_build(kernels_for, method._replace(fallback=True) if fallback else method),
             fallback,
         )
         self._rows = np.ascontiguousarray(np.arange(len(progress.x)) if rows is None else as_array(rows), np.int64)
@@ -82,7 +89,7 @@ class LaneSubBatch:
             )
 
     def _iterate(self, until: int | None) -> None:
-        self._launch(until, self._inputs.addresses, self._compiled.problem.work)
+        self._launch(until, self._inputs.addresses, self._compiled.linearised.work)
 
     def _launch(self, until: int | None, addresses: dict[str, int], work: int) -> None:
         resume = self._saved is not None
@@ -92,7 +99,7 @@ class LaneSubBatch:
 
     def planned_launch(self) -> Launch | None:
         """The whole solve, for the addresses of another `Progress` and of other `Inputs.given`."""
-        inputs, work = self._inputs, self._compiled.problem.work
+        inputs, work = self._inputs, self._compiled.linearised.work
         return self._prepared(None, False, inputs.addresses, work, tuple(inputs.given)) if inputs.plain else None
 
     def _prepared(
@@ -118,7 +125,7 @@ class SlicedSubBatch(LaneSubBatch):
         return None
 
     def _iterate(self, until: int | None) -> None:
-        kernels, problem, width = self._kernels, self._compiled.problem, self._kernels.lanes
+        kernels, problem, width = self._kernels, self._compiled.linearised, self._kernels.lanes
         assert kernels.parts and kernels.evaluate
         size = kernels.parts * slices.size_of_a_part(problem, width, self._fallback)
         found, rows = np.empty((self._progress.x.shape[0], size)), self._rows

@@ -30,7 +30,7 @@ class Team(NamedTuple):
     alarmed: Any = 0  # whether some result needs the caller's attention
 
 
-TEAM = ir.external("team", I64)
+TEAM = ir.external("team", I64, Team._fields)
 PLACES = Team(*range(len(Team._fields)))
 
 

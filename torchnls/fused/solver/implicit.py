@@ -161,8 +161,8 @@ class _Backward:
     def _solve(self, inverse: HessianSolver, target: Vector, units: Vector, held: Vector | None, regular: Node) -> Node:
         """Leave H⁺ `target` in `_vector`. Returns where that has worked.
 
-        H has the square of J's condition number. Where that costs digits, products with H, which go through J, win
-        them back.
+        H has the square of J's condition number. Where that costs digits, iterative refinement wins them back,
+        with products that go through J.
         """
         program, ops, model = self.program, self._ops, self._model
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 
-from ...methods.linear_model import Point, flatness, least_curvature, smallest_eigenvalue
+from ...methods.linear_model import Point, least_curvature, smallest_eigenvalue, zero_curvature
 from ...methods.ops import length, nonzero
 from ...runtime import thresholds
 from .. import ir
@@ -37,7 +37,7 @@ class HessianSolver(Algebra):
         self._model.scale_into(self._hessian, nonzero(ops, point.columns), held, ir.TRUE)
         cosines, sizes = (v if held is None else ops.where(held, 0.0, v) for v in (point.cosines, point.columns * at))
         error = ops.max(abs(cosines)) * point.norm / nonzero(ops, ops.max(abs(sizes)))
-        return flatness(ops, error, least_curvature(ops.finfo, self.n if self._problem.scalar else None))
+        return zero_curvature(ops, error, least_curvature(ops.finfo, self.n if self._problem.scalar else None))
 
     def factorise(self, at: Vector, point: Point, held: Vector | None, full_rank: Node) -> Node:
         """Returns where it can be relied on: where no eigenvalue changes its sign under a shift by the margin."""

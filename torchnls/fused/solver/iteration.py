@@ -19,11 +19,11 @@ from ..program import Program
 from .hessian import HessianModel
 from .jacobian import Linearised
 from .normal import NormalModel
-from .ops import NodeOps, Vector, nodes_of, rebuilt
+from .ops import NodeOps, Vector, labels_of, nodes_of, rebuilt
 from .orthogonal import OrthogonalModel
 
 NEVER = 2**60  # as the iteration at which to pause
-SETTINGS = external("settings", F64)  # the limits, then the method's own
+SETTINGS = external("settings", F64, Limits._fields)  # the limits, then the method's own
 ROWS = external("rows", I64)  # the problems to work on
 
 
@@ -58,7 +58,7 @@ class Iteration:
         template = self.begin(Vector([zero] * n), zero)
         size = len(nodes_of(template))
         self.slots = rebuilt(template, [ir.const(k, I64) for k in range(size)])
-        self.state = Buffer("state", dtype, size)
+        self.state = Buffer("state", dtype, size, labels=tuple(labels_of(template)))
         self.kept = self.state, self._model.matrix  # all that a problem needs to go on after a pause
         self.kept_size = sum(buffer.size for buffer in self.kept)
         self.x, self._cost = external("x", dtype), external("cost", dtype)

@@ -41,6 +41,16 @@ def nodes_of(tree: Any) -> list[Node]:
     return list(tree.items) if isinstance(tree, Vector) else [node for field in tree for node in nodes_of(field)]
 
 
+def labels_of(tree: Any, path: str = "") -> list[str]:
+    """For each of `nodes_of`, the names of the fields that lead to it."""
+    if isinstance(tree, Node):
+        return [path]
+    if isinstance(tree, Vector):
+        return [f"{path}.{k}" for k in range(len(tree.items))]
+    fields = zip(getattr(tree, "_fields", range(len(tree))), tree, strict=True)
+    return [label for name, field in fields for label in labels_of(field, f"{path}.{name}".lstrip("."))]
+
+
 def rebuilt(template: T, nodes: Iterable[Node]) -> T:
     """Undo `nodes_of`."""
     supply = iter(nodes)
@@ -108,7 +118,7 @@ class NodeOps:
     def may_hold(self, condition: EngineValue) -> bool:
         return True
 
-    def steady(self, condition: EngineValue, a: EngineValue) -> Node:
+    def detach_where(self, condition: EngineValue, a: EngineValue) -> Node:
         return a
 
     def when(self, condition: EngineValue, compute: Callable[[], T]) -> T:

@@ -105,9 +105,9 @@ def _moved(value: Tensor, device: torch.device) -> Tensor:
 
 class Kernel:
     def __init__(self, program: Program) -> None:
-        dump("program", lambda: format_program(program.body))
+        dump("program", lambda: format_program(program.body), "a kernel")
         self.source = source = emit(program.body)
-        dump("triton", lambda: source.text)
+        dump("triton", lambda: source.text, "a kernel")
         # Triton reads a function's source, which it finds through the cache of lines.
         name = f"<torchnls kernel {hashlib.sha256(source.text.encode()).hexdigest()[:16]} {id(self):x}>"
         linecache.cache[name] = len(source.text), None, source.text.splitlines(keepends=True), name

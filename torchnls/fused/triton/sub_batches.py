@@ -79,7 +79,7 @@ def sub_batches_for(
     compiled: Compiled, method: MethodSpec, inputs: Inputs, settings: array, device: torch.device
 ) -> Callable[..., _TritonSubBatch]:
     """`Engine.start`, for a method that is known to compile."""
-    compiled.made(solver_for, method, False)
+    compiled.get_or_build(solver_for, method, False)
     with internals.outside_transforms():
         memory = memory_of(inputs, device) | {SETTINGS.name: on_device(settings, device)}
     return functools.partial(_TritonSubBatch, compiled, method, memory)
@@ -105,7 +105,7 @@ class _TritonSubBatch(SubBatch):
 
     def advance(self, until: int | None) -> None:
         device, count, resume = self._rows.device, len(self._rows), bool(self._kept)
-        solver = self._compiled.made(solver_for, self._method, resume or until is not None)
+        solver = self._compiled.get_or_build(solver_for, self._method, resume or until is not None)
         with internals.outside_transforms():
             for number, buffer in enumerate(solver.kept if until is not None and not resume else ()):
                 self._kept[f"kept {number}"] = torch.zeros(

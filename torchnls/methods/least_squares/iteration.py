@@ -26,16 +26,16 @@ class SquaresState(NamedTuple):
     x: Value
     point: Point  # at x; its norm is inf until the start has been evaluated
     resolution: Value  # at x
-    reach: Value
+    reach: Value  # the largest |x| so far, for each unknown
     trial: Value  # where the engine evaluates next
     moved: Value  # the step to `trial`
-    slope: Value
+    slope: Value  # of that step, as in `ScaledStep`
     predicted: Value
     gain_ratio: Value  # of the last trial, for callbacks
-    first_norm: Value
+    first_norm: Value  # for `Limits.root_ftol`
     lowest_norm: Value
     lowest_cosine: Value
-    idle: Value
+    idle: Value  # iterations since either of those two has fallen
     iterations: Value
     status: Value
     rule_state: Any
@@ -96,12 +96,12 @@ class SquaresIteration(NamedTuple):
         # Accept or reject the trial.
         finite = is_finite(found.norm) & ops.all(is_finite(found.columns)) & ops.all(is_finite(state.trial))
         free, held = self._without_held(state.trial, found)
-        trial, steady = self._measured(state, found, held, finite)
+        trial, detached = self._measured(state, found, held, finite)
         decision, rule_state = rule.judge(ops, state.rule_state, trial)
         taken = decision.first | decision.accepted
         x, point = ops.where(taken, state.trial, state.x), choose(ops, taken, free, state.point)
         iterate = SquaresIterate(self.space.coordinates(x), point, adopt(taken, point, held))
-        rule_state = rule.update(ops, rule_state, iterate, steady, decision)
+        rule_state = rule.update(ops, rule_state, iterate, detached, decision)
 
         # Test for convergence.
         cosine = ops.max(abs(point.cosines))
@@ -112,12 +112,12 @@ class SquaresIteration(NamedTuple):
             reach=ops.maximum(state.reach, abs(iterate.at)),
             point=point,
             resolution=stopping.resolution(ops, iterate.at, point),
-            trial=steady,
+            trial=detached,
             accepted=decision.accepted,
             idle=ops.where(progressed, 0.0, state.idle + 1),
             iterations=ops.where(decision.first, state.iterations, state.iterations + 1),
         )
-        seen = stopping.signs(ops, self.limits, now)
+        seen = stopping.cheap_tests(ops, self.limits, now)
         examined = seen.any() | rule.is_undamped(ops, rule_state)
         newton = ops.when(examined, iterate.model.undamped)
         converged = examined & stopping.has_converged(ops, self.limits, now, seen, newton)
@@ -132,7 +132,7 @@ class SquaresIteration(NamedTuple):
             point=point,
             resolution=now.resolution,
             reach=now.reach,
-            gain_ratio=steady.decrease / steady.predicted,
+            gain_ratio=detached.decrease / detached.predicted,
             first_norm=first_norm,
             lowest_norm=ops.minimum(state.lowest_norm, point.norm),
             lowest_cosine=ops.minimum(state.lowest_cosine, cosine),
@@ -190,4 +190,6 @@ class SquaresIteration(NamedTuple):
             state.moved,
         )
         faint = state.predicted * state.predicted <= noise
-        return trial, trial._replace(decrease=ops.steady(faint, decrease), predicted=ops.steady(faint, state.predicted))
+        return trial, trial._replace(
+            decrease=ops.detach_where(faint, decrease), predicted=ops.detach_where(faint, state.predicted)
+        )

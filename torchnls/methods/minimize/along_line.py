@@ -61,7 +61,7 @@ class Line(NamedTuple):
 class LineState(NamedTuple):
     line: Line
     best_step: Value  # the step that would have been best on the last line, for a direction without a scale
-    flatness: Value  # one over the lowest curvature met of late
+    inverse_curvature: Value  # one over the lowest curvature met of late
     gradient_scale: Value  # 0 until it has been set
     history: Any
 
@@ -73,7 +73,7 @@ class AlongLine(NamedTuple):
     direction: Direction[Any]
     rate: float = 1.0  # multiplies each first trial
     for_an_optimizer: bool = False  # leave out the forecast, and other passes over the vectors
-    cautious: bool = False  # a fixed step without a scale has an L1 length of at most 1, as in torch's LBFGS
+    torch_first_step: bool = False  # a fixed step without a scale has an L1 length of at most 1, as in torch's LBFGS
 
     @property
     def uses_hessian(self) -> bool:
@@ -124,9 +124,9 @@ class AlongLine(NamedTuple):
     ) -> LineState:
         if self.uses_hessian:
             return state._replace(gradient_scale=ops.full_like(state.gradient_scale, 1.0))
-        line, gradient_scale, flatness = state.line, state.gradient_scale, state.flatness
+        line, gradient_scale, inverse_curvature = state.line, state.gradient_scale, state.inverse_curvature
         if ops.may_hold(gradient_scale <= 0):
-            slope = ops.steady(gradient_scale <= 0, ops.max(abs(iterate.gradient)))
+            slope = ops.detach_where(gradient_scale <= 0, ops.max(abs(iterate.gradient)))
             extreme = (slope > 0) & ((slope < _MODERATE) | (slope > 1 / _MODERATE))
             gradient_scale = ops.where(gradient_scale > 0, gradient_scale, ops.where(extreme, slope, 1.0))
         before, after = ops.divided(trial.before, gradient_scale), ops.divided(iterate.sample.gradient, gradient_scale)
@@ -138,9 +138,11 @@ class AlongLine(NamedTuple):
         if not self.for_an_optimizer:
             met = ops.dot(trial.moved, trial.moved) / ops.dot(trial.moved, after - before)
             usable = decision.accepted & (met > 0) & is_finite(met)
-            flatness = ops.where(usable, ops.maximum(met, 0.5 * flatness), flatness)
+            inverse_curvature = ops.where(usable, ops.maximum(met, 0.5 * inverse_curvature), inverse_curvature)
         return state._replace(
-            flatness=flatness, gradient_scale=gradient_scale, history=self.direction.learn(ops, state.history, secant)
+            inverse_curvature=inverse_curvature,
+            gradient_scale=gradient_scale,
+            history=self.direction.learn(ops, state.history, secant),
         )
 
     def _opened(self, ops: Ops, state: LineState, iterate: CostIterate) -> tuple[Line, Forecast]:
@@ -157,7 +159,7 @@ class AlongLine(NamedTuple):
         if ops.may_hold(blind):
             guess = ops.where(blind, _blind_step(ops, iterate, direction), guess)
         plain = ops.where(scaled, 1.0, state.gradient_scale)
-        if self.cautious and ops.may_hold(~scaled):
+        if self.torch_first_step and ops.may_hold(~scaled):
             plain = ops.where(scaled, 1.0, plain / ops.maximum(ops.sum(abs(iterate.gradient)), 1.0))
         step = self.rate * first_step(self.search, guess, plain)
 
@@ -181,8 +183,8 @@ class AlongLine(NamedTuple):
         if self.uses_hessian or self.for_an_optimizer:
             return line, Forecast(search.direction, search.certain, never)
         # Along the flattest direction met, the gradient would mean this much.
-        flatness = ops.where(state.flatness > 0, state.flatness, _INF)
-        remaining = ops.maximum(abs(step * direction), abs(iterate.gradient) / state.gradient_scale * flatness)
+        inverse_curvature = ops.where(state.inverse_curvature > 0, state.inverse_curvature, _INF)
+        remaining = ops.maximum(abs(step * direction), abs(iterate.gradient) / state.gradient_scale * inverse_curvature)
         return line, Forecast(ops.where(search.certain, direction, remaining), never, never)
 
 

@@ -63,21 +63,21 @@ class _Dense:
         )
 
     def learn(self, ops: Ops, history: Inverse, secant: SecantUpdate) -> Inverse:
-        s, y, overlap, squared, _, usable = secant_pair(ops, secant)
+        s, y, sy, y_squared, _, usable = secant_pair(ops, secant)
         known = history.known.value & ~flags(ops, secant.forget, usable)
         matrix = history.matrix.value.clone() if torch.is_grad_enabled() else history.matrix.value
-        growth = torch.ones_like(overlap)
+        growth = torch.ones_like(sy)
         if self._self_scaling:
             expected = -(secant.before * secant.multiple * secant.step).sum(0) / secant.step.square().sum(0)
-            growth = torch.where(usable & known, expected / overlap, 1.0).clamp_min(1.0)
+            growth = torch.where(usable & known, expected / sy, 1.0).clamp_min(1.0)
         fresh = usable & ~known
         if ops.may_hold(fresh):
             matrix = matrix.masked_fill_(fresh[:, None, None], 0.0)
-            matrix.diagonal(dim1=1, dim2=2).add_(torch.where(fresh, overlap / squared, 0.0)[:, None])
+            matrix.diagonal(dim1=1, dim2=2).add_(torch.where(fresh, sy / y_squared, 0.0)[:, None])
         if ops.may_hold(growth > 1):
             matrix = matrix * growth[:, None, None] if torch.is_grad_enabled() else matrix.mul_(growth[:, None, None])
-        image = (y[:, None] @ matrix)[:, 0] / overlap[:, None]
-        a = 0.5 * (1 + (y * image).sum(1, keepdim=True)) / overlap[:, None] * s - image
+        image = (y[:, None] @ matrix)[:, 0] / sy[:, None]
+        a = 0.5 * (1 + (y * image).sum(1, keepdim=True)) / sy[:, None] * s - image
         # H += s aᵀ + a sᵀ, in one pass over the matrix.
         left, right = torch.stack([s, a], 2), torch.stack([a, s], 1)
         matrix = matrix.baddbmm(left, right) if torch.is_grad_enabled() else matrix.baddbmm_(left, right)

@@ -13,7 +13,7 @@ from ..box import Box
 from ..linear_model import Point
 from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite
 from ..settings import Limits
-from ..status import RUNNING, Status
+from ..status import RUNNING
 from ..step_rule import Decision
 from ..stopping import CostSituation, cost_status
 from .rule import CostIterate, CostRule, CostStep, CostTrial, Sample, resolved_change
@@ -118,9 +118,8 @@ class CostIteration(NamedTuple):
             rule_state=rule_state,
         )
         history = state.reach, state.peak, state.first_slope, state.idle, state.iterations
-        now = CostSituation(iterate, trial, decision, step.forecast, *history)
+        now = CostSituation(iterate, trial, decision, step.forecast, *history, finite)
         status = cost_status(ops, self.limits, now, rule.uses_hessian, self.final)
-        status = ops.where(first & ~finite, float(Status.NON_FINITE), status)
         return self._with_trial(state._replace(status=status), iterate.at, step)
 
     def repropose(self, state: CostState, sample: Sample, adopt: AdoptHessian) -> CostState:

@@ -18,7 +18,7 @@ from ..step_rule import Minimiser, RuleSpec, searching
 from .along_line import AlongLine, SearchDirection, SecantUpdate
 from .lbfgs_box import step_within_box
 from .rule import CostIterate
-from .secant import SHORT, ProblemsFirst, as_rows, flags, is_quick, secant_pair
+from .secant import SHORT, ProblemsFirst, as_rows, flags, secant_pair, uses_numpy
 
 _RESERVED = 2**28  # numbers; memory that is never written to costs nothing
 
@@ -54,13 +54,13 @@ class Pairs(NamedTuple):
     written: Tensor  # how many pairs have ever been stored
     inverse: Tensor  # R⁻¹, where R holds sᵢᵀyⱼ unless i is the newer. A slot that does not count has zeros
     yy: Tensor
-    overlaps: Tensor  # sᵀy, as a column
-    scale: Tensor  # of the identity that the updates start from; 0 without any
+    sy_diagonal: Tensor  # sᵀy, as a column
+    scale: Tensor  # γ, of the identity that the updates start from; 0 without any
     projections: Tensor  # Sᵀg and Yᵀg for the current gradient
 
 
-def _arrays(values: Sequence[Any], quick: bool) -> Sequence[Any]:
-    return [value.numpy() if isinstance(value, Tensor) else value for value in values] if quick else values
+def _arrays(values: Sequence[Any], in_numpy: bool) -> Sequence[Any]:
+    return [value.numpy() if isinstance(value, Tensor) else value for value in values] if in_numpy else values
 
 
 class _Limited:
@@ -111,21 +111,21 @@ class _Limited:
             pairs = pairs._replace(
                 inverse=torch.where(stays, pairs.inverse, 0.0), scale=torch.where(stays, pairs.scale, 0.0)
             )
-        ring, quick, gradient = pairs.ring, is_quick(pairs.ring), as_rows(secant.after)
-        short = quick and ring.shape[3] <= SHORT
+        ring, in_numpy, gradient = pairs.ring, uses_numpy(pairs.ring), as_rows(secant.after)
+        short = in_numpy and ring.shape[3] <= SHORT
         with np.errstate(all="ignore"):
-            s, y, overlap, squared, size, usable = secant_pair(ops, secant, arrays=short)
-        if quick and not np.asarray(usable):
+            s, y, sy, y_squared, size, usable = secant_pair(ops, secant, arrays=short)
+        if in_numpy and not np.asarray(usable):
             return ProblemsFirst(pairs._replace(projections=self._products(ring, gradient)))
-        problems: Any = slice(None) if quick else torch.arange(len(ring), device=ring.device)
-        slot: Any = pairs.written.numpy()[0] % self._size if quick else pairs.written % self._size
-        if ring.shape[1] < self._size and (slot >= ring.shape[1] if quick else ops.may_hold(slot >= ring.shape[1])):
+        problems: Any = slice(None) if in_numpy else torch.arange(len(ring), device=ring.device)
+        slot: Any = pairs.written.numpy()[0] % self._size if in_numpy else pairs.written % self._size
+        if ring.shape[1] < self._size and (slot >= ring.shape[1] if in_numpy else ops.may_hold(slot >= ring.shape[1])):
             ring = self._longer(ring)
 
         def put(array: Any, value: Any, *index: Any) -> Any:
             """At the new pair's slot, or at `index`."""
             place = (problems, *(index or (slot,)))
-            if not quick:
+            if not in_numpy:
                 array = array.clone() if torch.is_grad_enabled() else array
                 old = array[place].clone()
                 value = torch.where(usable.view(-1, *[1] * (old.ndim - 1)), value, old)
@@ -135,42 +135,42 @@ class _Limited:
         stored = put(put(ring.numpy() if short else ring, s, slot, 0), y, slot, 1)
         ring = ring if short else stored
         projections = self._products(ring, gradient)
-        small = (*pairs[2:], projections, overlap[:, None], squared[:, None], size)
-        inverse, yy, overlaps, scale, earlier, now, overlap, squared, size = _arrays(small, quick)
+        small = (*pairs[2:], projections, sy[:, None], y_squared[:, None], size)
+        inverse, yy, sy_diagonal, scale, earlier, now, sy, y_squared, size = _arrays(small, in_numpy)
         # The products with y follow from those with the two gradients, which saves a pass over the ring.
-        turn = self._products(ring, y) if torch.is_grad_enabled() else (now - earlier) / size[..., None]
-        by_s, by_y = put(turn[..., :1], 0.0), put(turn[..., 1], squared[:, 0])
+        with_y = self._products(ring, y) if torch.is_grad_enabled() else (now - earlier) / size[..., None]
+        by_s, by_y = put(with_y[..., :1], 0.0), put(with_y[..., 1], y_squared[:, 0])
         # R is triangular, so dropping its oldest row and column drops those of its inverse.
         inverse = put(inverse, 0.0)
-        inverse = put(inverse, put((inverse @ by_s)[..., 0], -1.0) / -overlap, slice(None), slot)
-        updated = inverse, put(put(yy, by_y), by_y, slice(None), slot), put(overlaps, overlap)
-        scale = put(scale, overlap / squared, 0)
+        inverse = put(inverse, put((inverse @ by_s)[..., 0], -1.0) / -sy, slice(None), slot)
+        updated = inverse, put(put(yy, by_y), by_y, slice(None), slot), put(sy_diagonal, sy)
+        scale = put(scale, sy / y_squared, 0)
         # NumPy's arrays have written to the tensors that they view.
-        inverse, yy, overlaps, scale = pairs[2:-1] if quick else (*updated, scale)
+        inverse, yy, sy_diagonal, scale = pairs[2:-1] if in_numpy else (*updated, scale)
         return ProblemsFirst(
-            Pairs(ring, pairs.written + (1 if quick else usable), inverse, yy, overlaps, scale, projections)
+            Pairs(ring, pairs.written + (1 if in_numpy else usable), inverse, yy, sy_diagonal, scale, projections)
         )
 
     def choose(self, ops: Ops, history: ProblemsFirst, iterate: CostIterate, gradient_scale: Value) -> SearchDirection:
         pairs: Pairs = history.value
-        ring, quick, gradient = (
+        ring, in_numpy, gradient = (
             pairs.ring,
-            is_quick(pairs.ring),
+            uses_numpy(pairs.ring),
             as_rows(as_tensor(ops.divided(iterate.gradient, gradient_scale))),
         )
         if iterate.box:
             step = self._within_box(pairs, gradient, *((side - iterate.at).T for side in iterate.box))
         else:
             projections = self._products(ring, gradient) if gradient.requires_grad else pairs.projections
-            inverse, yy, overlaps, scale, projections = _arrays((*pairs[2:-1], projections), quick)
+            inverse, yy, sy_diagonal, scale, projections = _arrays((*pairs[2:-1], projections), in_numpy)
             first = inverse @ projections[..., :1]
-            second = inverse.swapaxes(1, 2) @ (scale * (projections[..., 1:] - yy @ first) - overlaps * first)
+            second = inverse.swapaxes(1, 2) @ (scale * (projections[..., 1:] - yy @ first) - sy_diagonal * first)
             weights = (second, scale * first)
-            if quick and ring.shape[3] > SHORT:  # a batch, as in `_products`
+            if in_numpy and ring.shape[3] > SHORT:  # a batch, as in `_products`
                 joined = torch.from_numpy(np.concatenate(weights)).mT[..., : ring.shape[1]]
                 step, other = torch.bmm(joined, ring[0].transpose(0, 1))
                 step = step.add_(other).add_(gradient, alpha=-scale.item())
-            elif quick:
+            elif in_numpy:
                 joined = torch.from_numpy(np.concatenate(weights, 2).reshape(1, -1)[:, : 2 * ring.shape[1]])
                 step = torch.addmm(gradient, joined, ring.view(-1, ring.shape[3]), beta=-scale.item())
             else:
@@ -178,7 +178,7 @@ class _Limited:
                 step = (joined @ ring.flatten(1, 2))[:, 0] - scale[:, 0] * gradient
         scaled = ops.scalar(pairs.scale) > 0
         step = torch.where(pairs.scale[:, 0] > 0, step, -gradient) if ops.may_hold(~scaled) else step
-        return SearchDirection(step.T, scaled, gradient_scale < 0)
+        return SearchDirection(step.T, scaled, gradient_scale < 0)  # the last is always False
 
     def _within_box(self, pairs: Pairs, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         count, used = pairs.ring.shape[:2]

@@ -33,7 +33,7 @@ def as_rows(vectors: Tensor) -> Tensor:
     return vectors.reshape(1, -1) if vectors.shape[1] == 1 else vectors.T
 
 
-def is_quick(tensor: Tensor) -> bool:
+def uses_numpy(tensor: Tensor) -> bool:
     """Whether NumPy can do the small algebra on it, in which the cost of a torch call would be all that counts."""
     return len(tensor) == 1 and on_host(tensor) and not torch.is_grad_enabled() and not in_transform()
 
@@ -43,8 +43,8 @@ class Pair(NamedTuple):
 
     s: Any  # the step, divided by its length
     y: Any  # the change of the gradient, divided likewise
-    overlap: Any  # sᵀy
-    squared: Any  # yᵀy
+    sy: Any  # sᵀy
+    y_squared: Any  # yᵀy
     size: Any  # that length
     usable: Any  # there was a step, and sᵀy is positive beyond doubt
 
@@ -54,18 +54,18 @@ def secant_pair(ops: Ops, secant: SecantUpdate, arrays: bool = False) -> Pair:
     s, before, after = (v.numpy().T if arrays else as_rows(v) for v in (secant.step, secant.before, secant.after))
     size = _dot(s, s)[:, None] ** 0.5
     s, y = s / size, (after - before) / size
-    overlap, squared = _dot(s, y), _dot(y, y)
-    usable = overlap > ops.finfo.eps * squared**0.5
+    sy, y_squared = _dot(s, y), _dot(y, y)
+    usable = sy > ops.finfo.eps * y_squared**0.5
     if arrays:
-        return Pair(s, y, overlap, squared, size, usable & bool(secant.learn))
+        return Pair(s, y, sy, y_squared, size, usable & bool(secant.learn))
     usable = usable & flags(ops, secant.learn, s)
     if ops.may_hold(~usable):
-        s, y, overlap = (
+        s, y, sy = (
             torch.where(usable[:, None], s, 0.0),
             torch.where(usable[:, None], y, 0.0),
-            torch.where(usable, overlap, 1.0),
+            torch.where(usable, sy, 1.0),
         )
-    return Pair(s, y, overlap, squared, size, usable)
+    return Pair(s, y, sy, y_squared, size, usable)
 
 
 def _dot(a: Any, b: Any) -> Any:
