@@ -66,10 +66,10 @@ def share_of_checks(call: Callable[[], Any], repeats: int = 15) -> tuple[float, 
     spent: list[float] = []
 
     def timed(fn: Callable[..., Any]) -> Callable[..., Any]:
-        def run(*args: Any) -> Any:
+        def run(*args: Any, **options: Any) -> Any:
             start = time.perf_counter()
             try:
-                return fn(*args)
+                return fn(*args, **options)
             finally:
                 spent.append(time.perf_counter() - start)
 

@@ -86,7 +86,8 @@ class Derivative:
                 raise
             return self._without(failed, inputs, on_failure, way)
         if due:
-            self._reference.check(found, inputs, thorough=connected and not self._hints.at_answers)
+            # A J that is differentiated in turn rests on the most rules, and is seldom evaluated twice.
+            self._reference.check(found, inputs, thorough=connected and bool(self._order and self._shape))
         self._evaluations[key] += 1
         return found
 

@@ -66,12 +66,14 @@ class Goal:
 
     def _verdict(self) -> Verdict:
         problem, xtol = self.problem, self.limits.xtol
+        weighted = self.evaluator.on_any_rank(any(term != CONSTRAINTS for term, _ in problem.objective.tensors))
+        unobserved = self._unobserved if weighted else None
         if self.kind == "minimize":
-            return MinimumVerdict(self._unobserved, self.surface, xtol)
+            return MinimumVerdict(unobserved, self.surface, xtol)
         if self.kind == "root":
-            return RootVerdict(self._unobserved, self.surface, xtol, mixed=isinstance(self.method, Minimiser))
+            return RootVerdict(unobserved, self.surface, xtol, mixed=isinstance(self.method, Minimiser))
         return FitVerdict(
-            self._unobserved,
+            unobserved,
             lambda x, rows: summary(self.evaluator.chunks(x, rows)),
             space_of(problem),
             functools.partial(box_of, problem),
@@ -79,7 +81,4 @@ class Goal:
         )
 
     def _unobserved(self, rows: Tensor) -> Tensor:
-        objective = self.problem.objective
-        if self.evaluator.on_any_rank(any(term != CONSTRAINTS for term, _ in objective.tensors)):
-            return self.evaluator.total(objective.observations(rows)) == 0
-        return torch.zeros_like(rows, dtype=torch.bool)
+        return self.evaluator.total(self.problem.objective.observations(rows)) == 0

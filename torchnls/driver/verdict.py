@@ -30,12 +30,14 @@ _PRODUCTS = 30  # with the Hessian, for each run of conjugate gradients
 _PLATEAU_MOVES = (1e-3, 1e-2, 0.1, 0.5, 1.0, 3.0)  # relative to x
 
 
-class Verdict(ABC):
-    """`unobserved(rows)` says, for each, whether masks and weights leave nothing to fit."""
+# For each of some problems, whether masks and weights leave nothing to fit. None if there are neither.
+Unobserved = Callable[[Tensor], Tensor] | None
 
+
+class Verdict(ABC):
     may_ask_for_fallback = False
 
-    def __init__(self, unobserved: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, unobserved: Unobserved) -> None:
         self._unobserved = unobserved
 
     def settle(self, progress: Progress) -> None:
@@ -47,6 +49,8 @@ class Verdict(ABC):
 
     def reject_unobserved(self, progress: Progress, constrained: bool) -> None:
         """Without any data the cost is zero everywhere, which an iteration takes for convergence."""
+        if self._unobserved is None:
+            return
         status = progress.status
         if len(rows := positions((status == Status.CONVERGED) & ((progress.cost <= 0) | constrained))):
             status[rows[self._unobserved(rows)]] = Status.NON_FINITE
@@ -64,7 +68,7 @@ class FitVerdict(Verdict):
 
     def __init__(
         self,
-        unobserved: Callable[[Tensor], Tensor],
+        unobserved: Unobserved,
         linearise: Callable[[Tensor, Tensor], Point],
         space: Space,
         box_of: Callable[[Tensor], Box | None],
@@ -84,7 +88,7 @@ class MinimumVerdict(Verdict):
 
     may_ask_for_fallback = True
 
-    def __init__(self, unobserved: Callable[[Tensor], Tensor], surface: Surface, xtol: float) -> None:
+    def __init__(self, unobserved: Unobserved, surface: Surface, xtol: float) -> None:
         super().__init__(unobserved)
         self._surface, self._xtol = surface, xtol
 
@@ -97,7 +101,7 @@ class MinimumVerdict(Verdict):
 class RootVerdict(Verdict):
     """Equations: only a root is success. `mixed` says that the method's rounding is that of the largest unknown."""
 
-    def __init__(self, unobserved: Callable[[Tensor], Tensor], surface: Surface, xtol: float, mixed: bool) -> None:
+    def __init__(self, unobserved: Unobserved, surface: Surface, xtol: float, mixed: bool) -> None:
         super().__init__(unobserved)
         self._surface, self._xtol, self._mixed = surface, xtol, mixed
 

@@ -24,7 +24,7 @@ class _Products:
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
 
-    def need_care(self) -> bool:
+    def may_be_reduced(self) -> bool:
         return bool(self._users) or not _EXACT.issuperset(map(_get, _BACK_ENDS, ("matmul", "matmul")))
 
     def enter(self) -> None:
@@ -53,7 +53,7 @@ _products = _Products()
 
 def is_reduced() -> bool:
     """Whether the caller has asked torch for less than full precision in products. It also works inside a solve."""
-    return _products.need_care()
+    return _products.may_be_reduced()
 
 
 class FullPrecision:
@@ -61,7 +61,7 @@ class FullPrecision:
 
     def __enter__(self) -> FullPrecision:
         self._autocast: Any = internals.without_autocast() if internals.is_any_autocast_enabled() else None
-        self._products = _products.need_care()
+        self._products = _products.may_be_reduced()
         if self._autocast:
             self._autocast.__enter__()
         if self._products:
