@@ -90,9 +90,10 @@ def reference(residual, x, y):
         return torch.autograd.functional.jacobian(lambda at: residual(at, y), at)
 
     def gradient(at):
+        connected = at.requires_grad  # some backward passes cannot be recorded
         with torch.enable_grad():
-            at = at if at.requires_grad else at.detach().requires_grad_()
-            return torch.autograd.grad(0.5 * residual(at, y).square().sum(), at, create_graph=True)[0]
+            at = at if connected else at.detach().requires_grad_()
+            return torch.autograd.grad(0.5 * residual(at, y).square().sum(), at, create_graph=connected)[0]
 
     first = jacobian(x)
     if not _is_close(first, _differences(lambda at: residual(at, y), x)):
