@@ -49,7 +49,7 @@ def run(evaluator: Evaluator, observed: Observed, options: Options) -> Solved:
         check_other_branches(evaluator, progress.x)
     if key and not (reason or evaluator.cuts):
         plan = plan or plans.by_key.put(
-            key, LaunchPlan(goal.method, goal.limits, at_start(progress.x.as_subclass(Tensor))[1:4])
+            key, LaunchPlan(goal.method, goal.limits, at_start(progress.x.as_subclass(Tensor)).results[1:])
         )
         if options.callback is None:
             plan.solve = plan.solve or driver.sub_batches[0].planned_launch()
@@ -62,10 +62,10 @@ def _follow_plan(plan: LaunchPlan, evaluator: Evaluator, recording: Recording, o
     if not (plan.solve and are_addressable(own := own_tensors(problem))):
         return None
     x = problem.x0.detach().clone(memory_format=torch.contiguous_format)
-    cost, status, iterations = map(Tensor.clone, plan.initial)
-    goal, progress = Goal(options.kind, evaluator, plan.method, plan.limits), Progress(x, cost, status, iterations)
+    progress = Progress(x, *map(Tensor.clone, plan.initial))  # type: ignore[arg-type]
+    goal = Goal(options.kind, evaluator, plan.method, plan.limits)
     # A problem without data asks for the fallback, so the driver gets to see that too.
-    needs_driver = plan.solve(addresses_of((x, cost, status, iterations, *recording.shared, *own)))
+    needs_driver = plan.solve(addresses_of((*progress.results, *recording.shared, *own)))
     if needs_driver:
         with without_derivatives(), _kernel_failures():
             goal.driver(_fused_engine(goal, recording), progress).follow_up(None)

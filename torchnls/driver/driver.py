@@ -11,20 +11,19 @@ from torch import Tensor
 
 from ..eager.engine import EagerEngine
 from ..methods.progress import Engine, Progress, SubBatch
-from ..methods.status import AGAIN, FALLBACK, RUNNING, Status
+from ..methods.status import AGAIN, FALLBACK, RESUME, RUNNING, Status
 from ..runtime.host import positions
 from ..runtime.ranks import Ranks
 from .callbacks import Callback, CallbackList, Iterate, Outcome
 from .constraints import Multipliers
-from .verdict import Verdict
+from .verdict.base import Verdict
 
 
 def at_start(x0: Tensor) -> Progress:
     x = x0.clone(memory_format=torch.contiguous_format)
     shape = x.shape[:1]
-    return Progress(
-        x, x.new_empty(shape), x.new_full(shape, RUNNING, dtype=torch.int64), x.new_zeros(shape, dtype=torch.int64)
-    )
+    status, iterations = x.new_full(shape, RUNNING, dtype=torch.int64), x.new_zeros(shape, dtype=torch.int64)
+    return Progress(x, x.new_empty(shape), status, iterations, x.new_zeros(*shape, 2))
 
 
 class Presenter(Protocol):
@@ -84,9 +83,9 @@ class Driver:
         """On the problems that a sub-batch has left without a final status."""
         if multipliers := self._multipliers:
             self._finish_rounds(multipliers, until)
-        for _ in range(1 + self._verdict.may_ask_for_fallback):
-            if int(self.progress.status.min()) >= RUNNING:
-                break
+        while int(self.progress.status.min()) < RUNNING:
+            if len(rows := positions(self.progress.status == RESUME)):
+                self._hand_over(self._engine, rows, until, fallback=False)
             self._fall_back(until)
             self._verdict.settle(self.progress)
         self._verdict.reject_unobserved(self.progress, constrained=bool(multipliers))
@@ -117,7 +116,7 @@ class Driver:
             self.advance(None)
         cost, present = self._cost(), self._presenter.present
         callbacks.end(lambda: Outcome(*map(present, (progress.iterations, status != Status.CONVERGED, cost))))
-        return Progress(progress.x, cost, status, progress.iterations)
+        return progress._replace(cost=cost, statistics=None)
 
     def _watched(self, callbacks: CallbackList, ranks: Ranks | None) -> None:
         self.progress = progress = self.progress._replace(statistics={})

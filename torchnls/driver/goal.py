@@ -22,7 +22,10 @@ from ..problem.objective import CONSTRAINTS
 from ..problem.problem import Problem
 from .constraints import Multipliers, minimum_models, squares_models
 from .driver import Driver
-from .verdict import FitVerdict, MinimumVerdict, RootVerdict, Verdict
+from .verdict.base import Verdict
+from .verdict.fit import FitVerdict
+from .verdict.minimum import MinimumVerdict
+from .verdict.root import RootVerdict
 
 Kind = Literal["least_squares", "minimize", "root"]
 

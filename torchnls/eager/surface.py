@@ -15,6 +15,7 @@ from ..derivatives.second_order import Fault
 from ..methods.krylov import Product
 from ..methods.minimize.newton_krylov import JacobianProducts
 from ..methods.minimize.rule import Sample, curvature_units
+from ..problem.broadcast import rows_of
 from ..problem.objective import CONSTRAINTS
 from ..runtime.errors import ResidualError
 from ..runtime.internals import pytree
@@ -32,7 +33,7 @@ class Surface:
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator, self.problem = evaluator, evaluator.problem
         self._output, self._constraints = evaluator.residual(), self.problem.objective.formula.constraints
-        self._keys = [(CONSTRAINTS, name) for name in ("penalty", "shift", "wall")] if self._constraints else []
+        self._keys = list(self.problem.objective.tensors)
         self._outputs = self._derivative(self._output, 0, (evaluator.size,))
 
     def _derivative(self, fn: Function, order: int, shape: tuple[int, ...] = ()) -> Derivative:
@@ -44,22 +45,26 @@ class Surface:
 
     def costs(self, x: Tensor, rows: Tensor) -> Tensor:
         """With the terms that constraints add."""
-        return self._cost_of(self.outputs(x, rows), *(self.problem.objective.tensors[key][rows] for key in self._keys))
+        return self._cost_of(self.outputs(x, rows), *self._weighting(rows))
 
-    def _cost_of(self, output: Tensor, *multipliers: Tensor) -> Tensor:
-        """For one problem or many. Neither a minimum nor a root has weights."""
-        cost = self.problem.objective.cost_with(output, {})
-        if not multipliers:
+    def _weighting(self, rows: Tensor) -> list[Tensor]:
+        return [rows_of(value, rows) for value in map(self.problem.objective.tensors.__getitem__, self._keys)]
+
+    def _cost_of(self, output: Tensor, *weighting: Tensor) -> Tensor:
+        """For one problem or many."""
+        values = dict(zip(self._keys, weighting, strict=True))
+        cost = self.problem.objective.cost_with(output, values)
+        if not self._constraints:
             return cost
-        penalty, shift, wall = multipliers
+        penalty, shift, wall = (values[CONSTRAINTS, name] for name in ("penalty", "shift", "wall"))
         scaled = penalty * output[..., -self._constraints :]
         cost = cost + (scaled * (0.5 * scaled + penalty * shift)).sum(-1)
         # Far from the constraints a cost may fall without end. With no slope there, the round ends.
         return torch.where(scaled.square().sum(-1).sqrt() > wall[..., 0], cost.detach(), cost)
 
     def _cost(self, step: Tensor, x: Tensor, *rest: Tensor) -> Tensor:
-        multipliers, data = rest[: len(self._keys)], rest[len(self._keys) :]
-        return self._cost_of(self._output(self.problem.chart.retract(x, step), *data), *multipliers)
+        weighting, data = rest[: len(self._keys)], rest[len(self._keys) :]
+        return self._cost_of(self._output(self.problem.chart.retract(x, step), *data), *weighting)
 
     def _rise(self, curved: bool, step: Tensor, x: Tensor, *data: Tensor) -> Tensor:
         """Of the cost along a step, from the user's gradient: to first order, or by the trapezoidal rule to second."""
@@ -87,7 +92,7 @@ class Surface:
         """The cost and its derivatives by a step. A `step` that is given is zero, and watched by autograd."""
         problem, derivative = self.problem, self._derivatives[order, order == 2 or step is not None]
         step = x.new_zeros(len(x), problem.chart.n) if step is None else step
-        rest = [value[rows] for value in (*map(problem.objective.tensors.__getitem__, self._keys), *problem.data)]
+        rest = [*self._weighting(rows), *(value[rows] for value in problem.data)]
         return derivative(step, x, *rest, on_failure=self.evaluator.rejecting(x, rows))
 
     def sample(self, x: Tensor, rows: Tensor, hessian: bool) -> tuple[Sample, Any]:

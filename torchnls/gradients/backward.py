@@ -56,7 +56,9 @@ def differentiable(
     if unrolled:
         steps = int(backward.steps) if isinstance(backward, Truncated) else None
         return with_precise_backward(unroll.attach)(goal, progress, x, cost, steps)
-    return with_precise_backward(stationarity.attach)(goal, progress, x, cost, backward == "implicit")
+    return with_precise_backward(stationarity.attach)(
+        goal, progress.x, progress.status, x, cost, backward == "implicit"
+    )
 
 
 def _hides_inputs(evaluator: Evaluator, progress: Progress, finite: Tensor) -> bool:

@@ -115,7 +115,7 @@ class _Forward(NamedTuple):
         evaluator = Evaluator(problem, Traits(self.goal.evaluator.size, uses_unknowns=True), "auto")
         goal, cost = dataclasses.replace(self.goal, evaluator=evaluator), x.new_zeros(len(x))
         with torch.enable_grad():
-            outputs = stationarity.attach(goal, Progress(x, cost, status, status), x, cost, self.exact)
+            outputs = stationarity.attach(goal, x, status, x, cost, self.exact)
         to_both = incoming[0], torch.zeros_like(cost) if incoming[1] is None else incoming[1]
         if not (live := [pair for pair in zip(outputs, to_both, strict=True) if pair[0].requires_grad]):
             return [None] * len(copies)

@@ -10,7 +10,6 @@ from ..derivatives.second_order import Fault
 from ..driver.goal import Goal
 from ..eager.sharded import ShardedEvaluator
 from ..eager.surface import DENSE
-from ..methods.progress import Progress
 from ..runtime.environment import without_derivatives
 from ..runtime.wrappers import as_variable
 from . import implicit
@@ -20,9 +19,9 @@ from .lagrangian import Lagrangian
 from .products import IterativeInverse
 
 
-def attach(goal: Goal, solved: Progress, x: Tensor, cost: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
+def attach(goal: Goal, solved: Tensor, status: Tensor, x: Tensor, cost: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
     """Add the derivatives of the solution `solved` to `x` and `cost`."""
-    return implicit.attach(lambda: Stationarity(goal, solved.x), [goal.problem], solved.status, x, cost, exact)
+    return implicit.attach(lambda: Stationarity(goal, solved), [goal.problem], status, x, cost, exact)
 
 
 class Stationarity:

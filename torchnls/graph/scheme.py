@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..driver.verdict import FitVerdict
+from ..driver.verdict.fit import FitVerdict
 from ..eager.engine import Work
 from ..eager.ops import TensorOps
 from ..methods.least_squares.iteration import SquaresIteration

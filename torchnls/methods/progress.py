@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 # From the addresses of a `Progress` and of the tensors that the kernel reads: whether the driver has work left.
@@ -28,12 +29,19 @@ class Progress(NamedTuple):
     cost: Tensor
     status: Tensor
     iterations: Tensor
+    ending: Tensor  # a row for each problem: the two numbers of an `Ending`
     statistics: dict[str, Tensor] | None = None  # for callbacks, if there are any
+
+    @property
+    def results(self) -> tuple[Tensor, ...]:
+        """The fields named in `RESULTS`."""
+        return self[:5]
 
     def record(self, rows: Tensor, state: Any) -> None:
         """`state` is that of the problems `rows`."""
-        found = state.x.T, state.cost.detach(), state.status.long(), state.iterations.long()
-        for target, values in zip(self[:4], found, strict=True):
+        ending = torch.stack(state.ending, 1).detach()
+        found = state.x.T, state.cost.detach(), state.status.long(), state.iterations.long(), ending
+        for target, values in zip(self.results, found, strict=True):
             target[rows] = values
         if self.statistics is not None:
             self.note(rows, state)
@@ -45,6 +53,9 @@ class Progress(NamedTuple):
             if name not in self.statistics:
                 self.statistics[name] = self.cost.new_full(self.cost.shape, float("nan"))
             self.statistics[name][rows] = values.to(self.cost.dtype)
+
+
+RESULTS = Progress._fields[:5]  # what an engine writes, and the names of a kernel's buffers for that
 
 
 class SubBatch(Protocol):

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .ops import Value
+from .ops import EngineValue, Value
 
 
 class Status(IntEnum):
@@ -47,6 +47,36 @@ FALLBACK = -2  # go on with the fallback: QR in place of the normal equations, o
 DOUBTFUL = -3  # ended, but it takes a closer look to tell whether that is success
 AGAIN = -4  # go on with new multipliers for the constraints
 LAST_DOUBT = -5  # as DOUBTFUL, with no fallback left to try
+RESUME = -6  # the verdict has found a lower point; start afresh from there
+
+
+class Reason(IntEnum):
+    """Which test ended a problem. `api/messages.py` has a sentence for each, which says what its measure is."""
+
+    UNKNOWN = 0
+    # Least squares.
+    XTOL = 1
+    FTOL = 2
+    GTOL = 3
+    ROUNDING = 4
+    EXACT_FIT = 5
+    STATIONARY = 6
+    IMPRECISE = 7
+    NO_DATA = 8
+    # Least squares and minima.
+    KINK = 10
+    RECEDES = 11
+    PLATEAU = 12
+    SADDLE = 13
+    NO_DESCENT = 14
+    # Minima and roots.
+
+
+class Ending(NamedTuple):
+    """Why a problem has its status."""
+
+    reason: EngineValue  # a `Reason`, as a float
+    measure: EngineValue  # the number that the test looked at, or the index of the unknown that it blames
 
 
 def has_code(status: Value, code: int) -> Value:

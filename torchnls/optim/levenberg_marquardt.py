@@ -18,7 +18,7 @@ from ..methods.least_squares.rule import SquaresIterate, SquaresTrial, landed
 from ..methods.linear_model import ScaledStep
 from ..methods.ops import Value, as_tensor, is_finite
 from ..methods.step_rule import Decision, is_hidden_by_rounding
-from ..methods.stopping import cost_noise, resolution
+from ..methods.stopping.fit import cost_noise, resolution
 from ..problem.problem import real_vector
 from ..runtime import thresholds
 from ..runtime.errors import warn

@@ -37,7 +37,7 @@ class BackwardLaunch(Protocol):
 class LaunchPlan:
     method: Method
     limits: Limits
-    initial: tuple[Tensor, ...]  # the cost, status and iterations at the start. Copies are quicker than new tensors
+    initial: tuple[Tensor, ...]  # the results at the start, without x. Copies are quicker than new tensors
     solve: SolveLaunch | None = None  # None if one launch does not do the whole solve
     backward: BackwardLaunch | None = None  # made in the first backward pass
 

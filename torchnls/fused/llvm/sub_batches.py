@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...methods.progress import Progress
+from ...methods.progress import RESULTS, Progress
 from ...methods.status import RUNNING
 from ...runtime.wrappers import addresses_of, as_array
 from ..cache import Compiled
@@ -95,7 +95,7 @@ class LaneSubBatch:
         resume = self._saved is not None
         if until is not None and not resume:
             self._saved = np.empty((len(self._rows), self._kernels.saved_size))
-        self._prepared(until, resume, addresses, work, ())(addresses_of(self._progress[:4]))
+        self._prepared(until, resume, addresses, work, ())(addresses_of(self._progress.results))
 
     def planned_launch(self) -> Launch | None:
         """The whole solve, for the addresses of another `Progress` and of other `Inputs.given`."""
@@ -115,7 +115,7 @@ class LaneSubBatch:
         rounds = _TYPICAL_ITERATIONS if until is None else 1
         team = team_for(len(self._rows), work + WORK_OF_A_STEP, self._kernels.lanes, rounds)
         keep = job, self._settings, self._rows, self._inputs.binding.memory
-        return Launch(self._kernels.solve, addresses | own, (*Progress._fields[:4], *names), team, keep)
+        return Launch(self._kernels.solve, addresses | own, (*RESULTS, *names), team, keep)
 
 
 class SlicedSubBatch(LaneSubBatch):

@@ -61,7 +61,7 @@ class Iteration:
         self.state = Buffer("state", dtype, size, labels=tuple(labels_of(template)))
         self.kept = self.state, self._model.matrix  # all that a problem needs to go on after a pause
         self.kept_size = sum(buffer.size for buffer in self.kept)
-        self.x, self._cost = external("x", dtype), external("cost", dtype)
+        self.x, self._cost, self._ending = (external(name, dtype) for name in ("x", "cost", "ending"))
         self._status, self.iterations = external("status", I64), external("iterations", I64)
 
     def begin(self, x: Vector, iterations: Node) -> Any:
@@ -104,6 +104,7 @@ class Iteration:
             (self._cost, row, cost),
             (self._status, row, read(slots.status)),
             (self.iterations, row, read(slots.iterations)),
+            *((self._ending, 2 * row + k, read(slot)) for k, slot in enumerate(slots.ending)),
         ]
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...methods.progress import Progress, SubBatch
+from ...methods.progress import RESULTS, Progress, SubBatch
 from ...methods.status import RUNNING
 from ...runtime import internals
 from ...runtime.wrappers import unwrapped
@@ -97,9 +97,7 @@ class _TritonSubBatch(SubBatch):
     ) -> None:
         self._compiled, self._method, self._progress = compiled, method._replace(fallback=fallback), progress
         self._rows = torch.arange(len(progress.x), device=progress.x.device) if rows is None else rows.contiguous()
-        self._memory = memory | {
-            name: unwrapped(getattr(progress, name)) for name in ("x", "cost", "status", "iterations")
-        }
+        self._memory = memory | {name: unwrapped(getattr(progress, name)) for name in RESULTS}
         self._memory[ROWS.name] = unwrapped(self._rows)
         self._kept: dict[str, Tensor] = {}
 

@@ -9,14 +9,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .. import stopping
 from ..box import Box
 from ..linear_model import LinearModel, Point
 from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite
 from ..settings import Limits
-from ..status import RUNNING, has_code
+from ..status import RUNNING, Ending, has_code
 from ..step_rule import Decision, is_hidden_by_rounding
-from ..stopping import Situation
+from ..stopping import fit
+from ..stopping.fit import Situation
+from ..stopping.root import root_status
 from .rule import SquaresIterate, SquaresRule, SquaresTrial, landed
 
 _INF = float("inf")
@@ -38,6 +39,7 @@ class SquaresState(NamedTuple):
     idle: Value  # iterations since either of those two has fallen
     iterations: Value
     status: Value
+    ending: Ending
     rule_state: Any
 
     @property
@@ -86,6 +88,7 @@ class SquaresIteration(NamedTuple):
             idle=scalar(0.0),
             iterations=iterations,
             status=scalar(RUNNING),
+            ending=Ending(scalar(0.0), scalar(0.0)),
             rule_state=self.rule.begin(self.ops, zeros, resumed or self.orthogonal),
         )
 
@@ -111,22 +114,22 @@ class SquaresIteration(NamedTuple):
             at=iterate.at,
             reach=ops.maximum(state.reach, abs(iterate.at)),
             point=point,
-            resolution=stopping.resolution(ops, iterate.at, point),
+            resolution=fit.resolution(ops, iterate.at, point),
             trial=detached,
             accepted=decision.accepted,
             idle=ops.where(progressed, 0.0, state.idle + 1),
             iterations=ops.where(decision.first, state.iterations, state.iterations + 1),
         )
-        seen = stopping.cheap_tests(ops, self.limits, now)
+        seen = fit.cheap_tests(ops, self.limits, now)
         examined = seen.any() | rule.is_undamped(ops, rule_state)
         newton = ops.when(examined, iterate.model.undamped)
-        converged = examined & stopping.has_converged(ops, self.limits, now, seen, newton)
-        ending = stopping.Ending(converged, seen.exhausted, examined & ~newton.reliable, finite)
-        status = stopping.squares_status(ops, self.limits, now, ending, self.box, self.orthogonal)
+        converged = examined & fit.has_converged(ops, self.limits, now, seen, newton)
+        ending, findings = state.ending, fit.Findings(converged, seen.exhausted, examined & ~newton.reliable, finite)
+        status = fit.squares_status(ops, self.limits, now, findings, self.box, self.orthogonal)
         first_norm = ops.where(decision.first, point.norm, state.first_norm)
         if self.equations is not None:
             square = not self.orthogonal and self.box is None and self.equations == ops.size(now.at)
-            status = stopping.root_status(ops, self.limits, now, status, newton if square else None, first_norm)
+            status, ending = root_status(ops, self.limits, now, status, newton if square else None, first_norm)
         state = state._replace(
             x=x,
             point=point,
@@ -139,6 +142,7 @@ class SquaresIteration(NamedTuple):
             idle=now.idle,
             iterations=now.iterations,
             status=status,
+            ending=ending,
             rule_state=rule_state,
         )
 
@@ -176,7 +180,7 @@ class SquaresIteration(NamedTuple):
         measured = (1 - ratio) * (1 + ratio)
         end_slope = ratio * ops.sum(found.cosines * found.columns * moved)
         inferred = -ops.sum(old.cosines * old.columns * moved) - end_slope
-        noise = stopping.cost_noise(ops, state.resolution)
+        noise = fit.cost_noise(ops, state.resolution)
         # An unknown may keep a steep slope until the step that takes it the last ulp to its bound.
         cosines = old.cosines if held is None else ops.where(held, 0.0, old.cosines)
         hidden = is_hidden_by_rounding(measured, state.predicted, noise) & (ops.max(cosines * cosines) <= noise)

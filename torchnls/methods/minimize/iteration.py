@@ -13,9 +13,9 @@ from ..box import Box
 from ..linear_model import Point
 from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite
 from ..settings import Limits
-from ..status import RUNNING
+from ..status import RUNNING, Ending
 from ..step_rule import Decision
-from ..stopping import CostSituation, cost_status
+from ..stopping.minimum import CostSituation, cost_status
 from .rule import CostIterate, CostRule, CostStep, CostTrial, Sample, resolved_change
 
 _INF = float("inf")
@@ -34,6 +34,7 @@ class CostState(NamedTuple):
     idle: Value
     iterations: Value
     status: Value
+    ending: Ending
     rule_state: Any
 
     @property
@@ -77,6 +78,7 @@ class CostIteration(NamedTuple):
             zero,
             iterations,
             running,
+            Ending(zero, zero),
             rule_state,
         )
 
@@ -119,8 +121,8 @@ class CostIteration(NamedTuple):
         )
         history = state.reach, state.peak, state.first_slope, state.idle, state.iterations
         now = CostSituation(iterate, trial, decision, step.forecast, *history, finite)
-        status = cost_status(ops, self.limits, now, rule.uses_hessian, self.final)
-        return self._with_trial(state._replace(status=status), iterate.at, step)
+        status, ending = cost_status(ops, self.limits, now, rule.uses_hessian, self.final)
+        return self._with_trial(state._replace(status=status, ending=ending), iterate.at, step)
 
     def repropose(self, state: CostState, sample: Sample, adopt: AdoptHessian) -> CostState:
         """Choose the same trial again, from the `sample` at `state.x`. This lets autograd see it."""

@@ -1,9 +1,7 @@
-"""The stopping tests, which run inside the iteration on either engine.
+"""When least squares ends.
 
-Each gives a `Status`, or one of the codes beside it. `DOUBTFUL` leaves the verdict to `driver/verdict.py`.
-
-Heavy damping makes steps and decreases small anywhere. So in least squares a small step only raises the question,
-and the *undamped* step at the current point answers it.
+Heavy damping makes steps and decreases small anywhere. So a small step only raises the question, and the *undamped*
+step at the current point answers it.
 """
 
 from __future__ import annotations
@@ -12,19 +10,16 @@ from typing import NamedTuple
 
 import torch
 
-from ..runtime import thresholds
-from .box import Box
-from .least_squares.rule import SURPLUS, SquaresTrial
-from .linear_model import Point, Step, smallest_square, step_in_x
-from .minimize.rule import CostIterate, CostTrial, Forecast
-from .ops import EngineValue, Operand, Ops, Value, is_finite, length, nonzero
-from .settings import Limits
-from .status import DOUBTFUL, FALLBACK, LAST_DOUBT, RUNNING, Status, has_code
-from .step_rule import Decision
+from ...runtime import thresholds
+from ..box import Box
+from ..least_squares.rule import SURPLUS, SquaresTrial
+from ..linear_model import Point, Step, smallest_square, step_in_x
+from ..ops import EngineValue, Operand, Ops, Value, is_finite, length, nonzero
+from ..settings import Limits
+from ..status import DOUBTFUL, FALLBACK, RUNNING, Status
 
 _INF = float("inf")
 _PATIENCE = 12  # iterations without a new lowest cost or gradient
-_PATIENCE_WITHOUT_HESSIAN = 50
 
 
 def resolution(ops: Ops, x: Value, point: Point) -> Value:
@@ -63,7 +58,7 @@ class CheapTests(NamedTuple):
         return self.gtol_met | self.ftol_met | self.xtol_met | self.stagnant | self.exhausted
 
 
-class Ending(NamedTuple):
+class Findings(NamedTuple):
     converged: Value
     exhausted: Value
     unreliable: Value  # the undamped step was wanted, and the normal equations could not give it
@@ -129,7 +124,7 @@ def has_no_influence(finfo: torch.finfo, x: Value, columns: Value, norm: Value) 
 
 
 def squares_status(
-    ops: Ops, limits: Limits, now: Situation, ending: Ending, box: Box | None, orthogonal: bool
+    ops: Ops, limits: Limits, now: Situation, found: Findings, box: Box | None, orthogonal: bool
 ) -> Value:
     """Later lines overrule earlier ones. `orthogonal` says that the QR fallback is already in use."""
     point = now.point
@@ -139,12 +134,12 @@ def squares_status(
         no_influence = no_influence & ~box.holds(now.at, point)
         vanished_jacobian = vanished_jacobian & ops.all(~box.fixed())
     untested = now.trial.first & (point.norm > 0)  # a stationary start may be a maximum
-    bad_start = now.trial.first & ~ending.finite
+    bad_start = now.trial.first & ~found.finite
 
     status = ops.where(now.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
-    status = ops.where(ending.exhausted, float(Status.STALLED if orthogonal else FALLBACK), status)
+    status = ops.where(found.exhausted, float(Status.STALLED if orthogonal else FALLBACK), status)
     status = ops.where(
-        ending.converged,
+        found.converged,
         ops.where(ops.all(~no_influence) & ~untested, float(Status.CONVERGED), float(DOUBTFUL)),
         status,
     )
@@ -156,72 +151,8 @@ def squares_status(
     # Squares underflow and overflow where the residual itself is fine, and QR forms none.
     floor = smallest_square(ops.finfo) ** 0.5
     truly_zero = ops.max(point.columns * now.reach) * thresholds.ZERO_ANSWER_OF_A_FIT(ops.finfo.eps) >= floor
-    status = ops.where(ending.unreliable, float(FALLBACK), status)
+    status = ops.where(found.unreliable, float(FALLBACK), status)
     status = ops.where(point.norm < floor, ops.where(truly_zero, float(Status.CONVERGED), float(FALLBACK)), status)
     # `<= inf` is False only for NaN. An inf may be an overflow of the squares.
     overflowed = (point.norm <= _INF) & ops.all((point.columns <= _INF) & is_finite(now.at))
     return ops.where(bad_start, ops.where(overflowed, float(FALLBACK), float(Status.NON_FINITE)), status)
-
-
-def root_status(
-    ops: Ops, limits: Limits, now: Situation, status: Value, newton: Step | None, first_norm: Value
-) -> Value:
-    """From the `status` as a fit. A short `newton` step, given if J is square, proves a root. All else is in doubt."""
-    point = now.point
-    ended = has_code(status, Status.CONVERGED) | has_code(status, Status.STALLED) | has_code(status, DOUBTFUL)
-    proven = ~(point.norm > 0) & has_code(status, Status.CONVERGED)
-    if newton is not None:
-        short = is_small(ops, now, step_in_x(ops, point, newton.z), 8 * limits.xtol, 8 * ops.finfo.eps)
-        proven = proven | (ended & newton.reliable & short)
-    proven = proven | (point.norm < limits.root_ftol * first_norm)
-    return ops.where(proven, float(Status.CONVERGED), ops.where(ended, float(DOUBTFUL), status))
-
-
-class CostSituation(NamedTuple):
-    """What the tests for minimisation look at, after the next step has been proposed."""
-
-    iterate: CostIterate
-    trial: CostTrial
-    decision: Decision
-    forecast: Forecast
-    reach: Value  # the largest |x| so far
-    peak: Value  # the largest |cost| so far
-    first_slope: Value
-    idle: Value  # iterations without progress
-    iterations: Value
-    finite: Value  # the trial is
-
-
-def cost_status(ops: Ops, limits: Limits, now: CostSituation, uses_hessian: bool, final: bool) -> Value:
-    """`final` says that no second attempt will follow."""
-    iterate, trial, decision, forecast = now[:4]
-    eps, sample = ops.finfo.eps, iterate.sample
-    size, reach, remaining = abs(iterate.at), now.reach, abs(forecast.remaining)
-    if not uses_hessian:  # it mixes the unknowns, and with them their rounding
-        size, reach = ops.max(size), ops.max(reach)
-    floor = thresholds.ZERO_ANSWER(eps) * reach  # for an answer of zero, beside which no step is small
-    small = ops.all((remaining <= limits.xtol * size) | ((size <= floor) & (remaining <= floor)))
-    flat = ops.all(abs(iterate.gradient) <= 16 * eps * sample.terms)
-    fraction = ops.max(sample.units * remaining) / nonzero(ops, ops.max(sample.units * abs(iterate.at)))
-    arrived = (
-        small
-        | (flat & (fraction <= thresholds.ROUNDING_OF_A_SOLVE(eps)))
-        | ((now.idle >= 2) & (fraction <= thresholds.STEP_UNSEEN_BY_COST(eps)))
-    )
-    influential = sample.units > 0 if iterate.held is None else iterate.held | (sample.units > 0)
-
-    promised = abs(ops.sum(iterate.gradient * forecast.remaining))
-    enough = decision.accepted & (
-        (ops.max(abs(iterate.gradient)) < limits.gtol * now.first_slope)
-        | (ops.maximum(abs(trial.change), promised) < limits.ftol * abs(sample.cost))
-    )
-    enough = enough | (abs(sample.cost) < limits.root_ftol * limits.root_ftol * now.peak)
-    doubtful = ((small | flat & ~forecast.certain) & ~forecast.escaping) | (forecast.certain & arrived)
-    doubtful = doubtful | decision.hopeless | (now.idle >= (_PATIENCE if uses_hessian else _PATIENCE_WITHOUT_HESSIAN))
-    converged = (forecast.certain & arrived & ops.all(influential)) | (enough & ~forecast.escaping)
-
-    status = ops.where(now.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
-    status = ops.where(doubtful, float(LAST_DOUBT if final else DOUBTFUL), status)
-    status = ops.where(converged, float(Status.CONVERGED), status)
-    status = ops.where(trial.first | decision.finished, status, float(RUNNING))  # not in the midst of a line search
-    return ops.where(trial.first & ~now.finite, float(Status.NON_FINITE), status)

@@ -1,0 +1,69 @@
+"""What every verdict does."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...methods.progress import Progress
+from ...methods.status import DOUBTFUL, LAST_DOUBT, Reason, Status
+from ...runtime.environment import without_derivatives
+from ...runtime.host import positions
+from ...runtime.wrappers import change_of
+
+# For each of some problems, whether masks and weights leave nothing to fit. None if there are neither.
+Unobserved = Callable[[Tensor], Tensor] | None
+
+
+class Moved(NamedTuple):
+    """Where a verdict leaves the problems, which may be where they were."""
+
+    x: Tensor
+    cost: Tensor
+    iterations: Tensor  # that it has taken
+
+
+class Judgement(NamedTuple):
+    """On some problems. `reason` and `measure` make an `Ending`; where the reason is UNKNOWN, the old one stays."""
+
+    status: Tensor
+    reason: Tensor
+    measure: Tensor
+    moved: Moved | None = None
+
+
+class Verdict(ABC):
+    def __init__(self, unobserved: Unobserved) -> None:
+        self._unobserved = unobserved
+
+    def settle(self, progress: Progress) -> None:
+        """Replace the codes of doubt in `progress.status`."""
+        status = progress.status
+        if not len(rows := positions((status == DOUBTFUL) | (status == LAST_DOUBT))):
+            return
+        with without_derivatives():
+            found = self.judge(Progress(*(values[rows].detach() for values in progress.results)), rows)  # type: ignore[arg-type]
+        ending = torch.stack([found.reason.to(found.measure), found.measure], 1).to(progress.ending)
+        status[rows] = found.status
+        progress.ending[rows] = torch.where(ending[:, :1] != int(Reason.UNKNOWN), ending, progress.ending[rows])
+        if moved := found.moved:
+            progress.x[rows] = moved.x + change_of(progress.x[rows])  # to an unrolled backward, a constant shift
+            progress.cost[rows] = moved.cost
+            progress.iterations[rows] += moved.iterations
+
+    def reject_unobserved(self, progress: Progress, constrained: bool) -> None:
+        """Without any data the cost is zero everywhere, which an iteration takes for convergence."""
+        if self._unobserved is None:
+            return
+        status = progress.status
+        if len(rows := positions((status == Status.CONVERGED) & ((progress.cost <= 0) | constrained))):
+            rows = rows[self._unobserved(rows)]
+            status[rows], progress.ending[rows, 0] = Status.NON_FINITE, Reason.NO_DATA
+
+    @abstractmethod
+    def judge(self, ends: Progress, rows: Tensor) -> Judgement:
+        """`ends` has the problems `rows` alone. One that is to go on must use up an attempt or an iteration."""
