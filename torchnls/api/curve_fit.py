@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..methods.settings import check_choice
+from ..methods.status import Reason, Status
 from ..problem.bounds import warn_of_pairs
 from ..problem.leaves import Leaf, common_device, common_dtype, is_numeric_list, with_tensor
 from ..problem.losses import Cauchy, Huber, SoftL1
@@ -20,6 +21,7 @@ from ..runtime.errors import CallError, first_index, warn
 from ..runtime.tracing import traced_as_one_node
 from ..trace.probe import Probe
 from .functions import least_squares
+from .messages import summary, why
 from .options import EngineName
 from .solution import Solution
 
@@ -60,7 +62,7 @@ def curve_fit(
     """Fit `model(xdata, *params)` to `ydata`, as `scipy.optimize.curve_fit` does. Returns `(popt, pcov)`.
 
     The results are differentiable tensors. A single fit that fails raises a RuntimeError. In a batch the
-    failed fits are NaN, with a warning.
+    failed fits are NaN, with a warning. A fit in which a parameter recedes without end is returned, with a warning.
 
     Args:
         model: The model for one curve, written with torch's functions.
@@ -132,6 +134,7 @@ def curve_fit(
         engine=engine,
         **weighting,
     )
+    _name_parameters(solution, model)
     popt, pcov = map(batch.restored, _results(solution, bool(batch.shape), absolute_sigma))
     if not full_output:
         return popt, pcov
@@ -139,6 +142,7 @@ def curve_fit(
     fvec = whiten(batch.restored(torch.stack([model(at, *p.unbind()).expand(y.shape[-1]) for p, at in curves])) - y)
     info = {"nfev": batch.restored(solution.iterations + 1), "fvec": fvec, "solution": solution}
     message = f"{int(solution.success.sum())} of {batch.size} fits converged."
+    message += "" if batch.shape else f" {solution.message(0)}"
     return popt, pcov, info, message, batch.restored(torch.where(solution.success, 1, 5))
 
 
@@ -309,16 +313,35 @@ def _weighting(
     )
 
 
+def _name_parameters(solution: Solution, model: Callable[..., Tensor]) -> None:
+    """For its messages: as the model does, if its signature has a name for each."""
+    try:
+        parameters = list(inspect.signature(model).parameters.values())[1 : 1 + solution.x.shape[-1]]
+    except (TypeError, ValueError):
+        return
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    if len(names) == solution.x.shape[-1] and (ends := solution._origin.ends):
+        solution._origin.ends = (*ends[:4], [f"`{name}`" for name in names], [()] * len(names))
+
+
 def _results(solution: Solution, batched: bool, absolute_sigma: bool) -> tuple[Tensor, Tensor]:
+    """A fit that has run away describes the data as well as any can, so it is kept."""
     popt, failed = solution.x, ~solution.success
     if failed.any():
-        try:
-            solution.raise_for_status()
-        except RuntimeError as error:
-            if not batched:
-                raise RuntimeError(f"Optimal parameters not found: {str(error).splitlines()[1]}") from None
-            warn(f"{error}\nTheir popt and pcov are NaN.")
+        ends = solution._ends
+        receded = (solution.status == Status.STALLED) & (ends is not None and ends.ending[:, 0] == int(Reason.RECEDES))
+        failed = failed & ~receded
+        if not batched and failed.any():
+            status = Status(int(solution.status))
+            raise RuntimeError(f"Optimal parameters not found: {status.name}: {why(status, ends, 0)}.")
+        lines = summary(solution.status, ends, successes=False)
+        if not batched:
+            warn(f"The fit has no minimum: {why(Status.STALLED, ends, 0)}.")
+        else:
+            lost = "Where an unknown recedes, the last fit is returned. Else" if receded.any() else "Their"
+            heading = f"{int((~solution.success).sum())} of {len(failed)} problems did not converge."
+            warn("\n".join([heading, *lines, f"{lost} popt and pcov are NaN."]))
     pcov = solution.covariance(scaled=not absolute_sigma)
-    if pcov[~failed].isinf().any():
+    if pcov[solution.success].isinf().any():
         warn("Covariance of the parameters could not be estimated from these data, so pcov holds inf.")
     return torch.where(failed[:, None], torch.nan, popt), torch.where(failed[:, None, None], torch.nan, pcov)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -15,9 +16,9 @@ from ..driver.goal import Goal
 from ..eager.evaluator import Evaluator
 from ..eager.first_derivative import OTHER_BRANCH, check_derivative, check_other_branches, compiles_as_autograd_sees_it
 from ..methods.minimize.newton_krylov import NewtonCG, NewtonKrylov
-from ..methods.progress import Engine, Progress
+from ..methods.progress import Engine, LazyEngine, Progress
 from ..methods.step_rule import Minimiser
-from ..runtime.environment import deferred, without_derivatives
+from ..runtime.environment import without_derivatives
 from ..runtime.errors import CallError, Unsupported
 from ..runtime.wrappers import addresses_of
 from ..trace.cache import Observed
@@ -63,12 +64,12 @@ def _follow_plan(plan: LaunchPlan, evaluator: Evaluator, recording: Recording, o
         return None
     x = problem.x0.detach().clone(memory_format=torch.contiguous_format)
     progress = Progress(x, *map(Tensor.clone, plan.initial))  # type: ignore[arg-type]
-    goal = Goal(options.kind, evaluator, plan.method, plan.limits)
+    goal = Goal(options.kind, evaluator, plan.method, plan.limits, recording)
     # A problem without data asks for the fallback, so the driver gets to see that too.
     needs_driver = plan.solve(addresses_of((*progress.results, *recording.shared, *own)))
     if needs_driver:
         with without_derivatives(), _kernel_failures():
-            goal.driver(_fused_engine(goal, recording), progress).follow_up(None)
+            goal.driver(LazyEngine(goal.engine), progress).follow_up(None)
     return Solved(goal, progress, None, plan)
 
 
@@ -98,10 +99,11 @@ def _choose_engine(evaluator: Evaluator, observed: Observed, options: Options) -
     """The goal, the engine, and the reason if that is not the fused one."""
     goal = _goal(evaluator, options)
     try:
-        engine = _fused_engine(goal, _compilable(goal, observed.recording, options))
+        recording = _compilable(goal, observed.recording, options)
+        engine = goal.fused_engine(recording)
         if not compiles_as_autograd_sees_it(evaluator, observed.plans):
             raise Unsupported(OTHER_BRANCH)
-        return goal, engine, None
+        return replace(goal, recording=recording), engine, None
     except Unsupported as obstacle:
         check_derivative(evaluator)
         if options.engine == "fused":
@@ -133,10 +135,6 @@ def _compilable(goal: Goal, recording: Recording | Unsupported, options: Options
     if isinstance(recording, Unsupported):
         raise Unsupported(str(recording))
     return recording
-
-
-def _fused_engine(goal: Goal, recording: Recording) -> Engine:
-    return deferred("fused.engine").FusedEngine(goal.problem, recording, goal.method, goal.limits, goal.equations)
 
 
 def _fault_for_method(goal: Goal, options: Options) -> Fault | None:

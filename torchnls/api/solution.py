@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -9,17 +10,19 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ..methods.status import ADVICE, Status
+from ..methods.status import Status
 from ..runtime.internals import pytree
-
-_PROBLEMS_NAMED = 5
+from . import messages
+from .messages import Ends
 
 
 class Origin:
-    """The way back to the problem. It is no part of a Solution's structure, and is not pickled."""
+    """The way back to the problem. It is no part of a Solution's structure, and only `ends` is pickled."""
 
-    def __init__(self, covariance: Callable[[Solution, bool, Any], Tensor] | None = None) -> None:
-        self.covariance = covariance
+    def __init__(
+        self, covariance: Callable[[Solution, bool, Any], Tensor] | None = None, ends: tuple[Any, ...] | None = None
+    ) -> None:
+        self.covariance, self.ends = covariance, ends  # the fields of `Ends`
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Origin)
@@ -31,7 +34,7 @@ class Origin:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Origin, ()
+        return Origin, (None, self.ends)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,19 +79,37 @@ class Solution:
             raise RuntimeError("This Solution has lost its problem. Call covariance() before pickling it.")
         return self._origin.covariance(self, scaled, of)
 
+    @property
+    def _ends(self) -> Ends | None:
+        """None if this is a part of the Solution that the solve returned, or has its problems in another order."""
+        ends, cost = self._origin.ends and Ends(*self._origin.ends), self.cost.detach().reshape(-1)
+        if not ends or ends.cost.shape != cost.shape:
+            return None
+        return ends if torch.allclose(ends.cost.to(cost), cost, rtol=0, atol=0, equal_nan=True) else None
+
+    def message(self, index: int | None = None) -> str:
+        """Which test ended the problem `index`, with the numbers. For a batch without an index, a summary."""
+        status, count = self.status.reshape(-1), self.status.numel()
+        if index is None and self.status.ndim:
+            heading = f"{int(self.success.sum())} of {count} problems converged."
+            return "\n".join([heading, *messages.summary(status, self._ends)])
+        row = 0 if index is None else operator.index(index)
+        if not -count <= row < count:
+            raise IndexError(f"There is no problem {row}: the Solution has {count}.")
+        cost, iterations = float(self.cost.detach().reshape(-1)[row]), int(self.iterations.reshape(-1)[row])
+        return messages.of_one(Status(int(status[row])), cost, iterations, self._ends, row)
+
     def raise_for_status(self) -> Solution:
         """Raise a RuntimeError that names the problems that did not converge; else return self."""
-        lines = []
-        for status in Status:
-            rows = (self.status.reshape(-1) == status).nonzero()[:, 0].tolist()
-            if rows and status is not Status.CONVERGED:
-                named = ", ".join(map(str, rows[:_PROBLEMS_NAMED])) + (", ..." if rows[_PROBLEMS_NAMED:] else "")
-                which = f" for {len(rows)} (index {named})" if self.status.ndim else ""
-                lines.append(f"{status.name}{which}: {ADVICE[status]}.")
-        if lines:
-            failed = f"{int((~self.success).sum())} of {self.status.numel()} problems"
-            raise RuntimeError("\n".join([f"{failed if self.status.ndim else 'The solve'} did not converge.", *lines]))
-        return self
+        if self.success.all():
+            return self
+        if not self.status.ndim:
+            status = Status(int(self.status))
+            raise RuntimeError(f"The solve did not converge.\n{status.name}: {messages.why(status, self._ends, 0)}.")
+        heading = f"{int((~self.success).sum())} of {self.status.numel()} problems did not converge."
+        raise RuntimeError(
+            "\n".join([heading, *messages.summary(self.status.reshape(-1), self._ends, successes=False)])
+        )
 
     def __repr__(self) -> str:
         if not all(isinstance(field, Tensor) for field in (self.cost, self.status, self.iterations)):

@@ -51,6 +51,7 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
         inputs = problem, traits, options.jacobian
         evaluator = ShardedEvaluator(*inputs, ranks) if ranks else Evaluator(*inputs, observed.retains_no_tensors)
         reason: str | None = "the batch is empty"
+        ends = None
         if not problem.count:
             progress = at_start(problem.x0.detach())
             (x, cost), method = with_zero_gradients(progress, problem.arguments), options.chosen_method(problem.chart.n)
@@ -60,6 +61,8 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
                 problem.has_ignored_nans = evaluator.on_any_rank(problem.has_ignored_nans)
             goal, progress, reason, plan = run(evaluator, observed, options)
             x, cost, method = progress.x, progress.cost, goal.method
+            flat = progress.x if problem.chart.flat else None
+            ends = cost, progress.ending, flat, goal.limits[:4], *problem.unknowns
             if torch.is_grad_enabled():
                 compiled = None if reason or isinstance(recording, Unsupported) else recording
                 x, cost = differentiable(goal, progress, options.backward, compiled, plan)
@@ -73,7 +76,7 @@ def solve(fn: Callable[..., Any], x0: Any, args: tuple[Any, ...], options: Optio
             engine="eager" if reason else "fused",
             engine_reason=reason,
             method=options.name_of(method),
-            _origin=Origin(functools.partial(_covariance, evaluator)),
+            _origin=Origin(functools.partial(_covariance, evaluator), ends),
         )
 
 

@@ -20,7 +20,7 @@ from ..eager.ops import TensorOps, box_of, moved_within_bounds, wiggle
 from ..methods.minimize.rule import curvature_units
 from ..methods.ops import nonzero
 from ..methods.progress import Progress
-from ..methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, RUNNING, Status
+from ..methods.status import AGAIN, DOUBTFUL, LAST_DOUBT, RUNNING, Reason, Status
 from ..problem.bounds import ActiveSet
 from ..problem.objective import CONSTRAINTS
 from ..problem.problem import Problem
@@ -267,6 +267,8 @@ class Multipliers:
             (self.exact, exact | stuck | (violation * level <= _ROUGH * local.extent)),
         ):
             target[rows] = values
+        violated = torch.stack([torch.full_like(level, Reason.VIOLATION), local.c.detach().abs().amax(1)], 1)
+        progress.ending[rows] = torch.where((status == Status.INFEASIBLE)[:, None], violated, progress.ending[rows])
         self._set_penalty(rows, local, penalty)
 
 

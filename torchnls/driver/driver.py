@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import torch
@@ -35,7 +35,10 @@ class Presenter(Protocol):
 
 
 class Driver:
-    """Runs the problems `rows`, or all. Some start again as a sub-batch, with a fallback or new multipliers."""
+    """Runs the problems `rows`, or all. Some start again as a sub-batch, with a fallback or new multipliers.
+
+    `in_float64(progress, rows)` takes over the problems that float32 has left without a status, if it can.
+    """
 
     def __init__(
         self,
@@ -45,9 +48,10 @@ class Driver:
         progress: Progress,
         rows: Tensor | None = None,
         multipliers: Multipliers | None = None,
+        in_float64: Callable[[Progress, Tensor], SubBatch | None] | None = None,
     ) -> None:
         self._engine, self._verdict, self._presenter, self._multipliers = engine, verdict, presenter, multipliers
-        self.progress, self._rows = progress, rows
+        self.progress, self._rows, self._in_float64 = progress, rows, in_float64
         self.sub_batches: list[SubBatch] = []
         if multipliers:
             multipliers.begin(self._all_rows() if rows is None else rows)
@@ -84,6 +88,12 @@ class Driver:
         if multipliers := self._multipliers:
             self._finish_rounds(multipliers, until)
         while int(self.progress.status.min()) < RUNNING:
+            if self._in_float64 and (
+                rest := self._in_float64(self.progress, positions(self.progress.status < RUNNING))
+            ):
+                self.sub_batches.append(rest)
+                rest.advance(until)
+                break
             if len(rows := positions(self.progress.status == RESUME)):
                 self._hand_over(self._engine, rows, until, fallback=False)
             self._fall_back(until)
@@ -144,3 +154,29 @@ class Driver:
             step_size=problem.present((progress.x - before).norm(dim=1)),
             **{name: problem.present(values.clone()) for name, values in (progress.statistics or {}).items()},
         )
+
+
+class Continued(SubBatch):
+    """The problems `rows` of `progress`, which go on as a batch of their own, from the status that they have."""
+
+    def __init__(
+        self, progress: Progress, rows: Tensor, dtype: torch.dtype, driver: Callable[[Progress], Driver]
+    ) -> None:
+        parts = (values[rows].detach() for values in progress.results)
+        x, cost, status, iterations, ending = (part.to(dtype) if part.is_floating_point() else part for part in parts)
+        self._outer, self._rows = progress, rows
+        self._driver = driver(
+            Progress(x, cost, status, iterations, ending, None if progress.statistics is None else {})
+        )
+
+    def advance(self, until: int | None) -> None:
+        driver, outer, rows = self._driver, self._outer, self._rows
+        for sub_batch in driver.sub_batches:
+            sub_batch.advance(until)
+        driver.follow_up(until)
+        for target, values in zip(outer.results, driver.progress.results, strict=True):
+            target[rows] = values.to(target)
+        for name, values in (driver.progress.statistics or {}).items():
+            assert outer.statistics is not None
+            target = outer.statistics.setdefault(name, torch.full_like(outer.cost, torch.nan))
+            target[rows] = torch.where(values.isnan(), target[rows], values.to(target))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -14,18 +15,25 @@ from ..eager.evaluator import Evaluator
 from ..eager.linear import summary
 from ..eager.ops import box_of, space_of
 from ..eager.schemes import DescentScheme, SquaresScheme
-from ..eager.surface import Surface
-from ..methods.progress import Engine, Progress
+from ..eager.surface import DENSE, Surface
+from ..methods.least_squares.levenberg_marquardt import CautiousLevenbergMarquardt, LevenbergMarquardt
+from ..methods.minimize.trust_region import TrustNewton
+from ..methods.progress import Engine, LazyEngine, Progress, SubBatch
 from ..methods.settings import Limits
 from ..methods.step_rule import Method, Minimiser
 from ..problem.objective import CONSTRAINTS
 from ..problem.problem import Problem
+from ..runtime.environment import deferred
+from ..runtime.errors import Unsupported
+from ..trace.record import Recording
 from .constraints import Multipliers, minimum_models, squares_models
-from .driver import Driver
+from .driver import Continued, Driver
 from .verdict.base import Verdict
 from .verdict.fit import FitVerdict
 from .verdict.minimum import MinimumVerdict
 from .verdict.root import RootVerdict
+from .verdict.second_attempt import WithSecondAttempt
+from .verdict.second_order import SecondOrderVerdict
 
 Kind = Literal["least_squares", "minimize", "root"]
 
@@ -36,6 +44,8 @@ class Goal:
     evaluator: Evaluator
     method: Method
     limits: Limits
+    recording: Recording | None = None  # if the fused engine serves the call
+    finishes: bool = True  # whether a fit in doubt may go on in another precision, or by another method
 
     @property
     def problem(self) -> Problem:
@@ -55,13 +65,51 @@ class Goal:
             return EagerEngine(DescentScheme(self.surface, self.method, self.limits))
         return EagerEngine(SquaresScheme(self.evaluator, self.method, self.limits, self.equations, differentiable))
 
+    def fused_engine(self, recording: Recording) -> Engine:
+        """Raises `Unsupported`."""
+        return deferred("fused.engine").FusedEngine(self.problem, recording, self.method, self.limits, self.equations)
+
+    def engine(self) -> Engine:
+        """For what follows the first attempt: fused if that was, and if this compiles too."""
+        if self.recording is not None:
+            with contextlib.suppress(Unsupported):
+                return self.fused_engine(self.recording)
+        return self.eager_engine()
+
     def driver(self, engine: Engine, progress: Progress, rows: Tensor | None = None) -> Driver:
         """For the problems `rows`, or all."""
         multipliers = None
         if self.problem.objective.formula.constraints:
             models = functools.partial(minimum_models if self.kind == "minimize" else squares_models, self.evaluator)
             multipliers = Multipliers(self.problem, models, self.costs, progress, self.limits.xtol)
-        return Driver(engine, self._verdict(), self.problem, progress, rows, multipliers)
+        widens = self._finishes_fits and self.problem.dtype == torch.float32
+        return Driver(
+            engine, self._verdict(), self.problem, progress, rows, multipliers, self._in_float64 if widens else None
+        )
+
+    @property
+    def _finishes_fits(self) -> bool:
+        return self.finishes and self.kind == "least_squares" and not (self.problem.equality or self.evaluator.ranks)
+
+    def _in_float64(self, progress: Progress, rows: Tensor) -> SubBatch | None:
+        if (evaluator := self.evaluator.in_float64(rows, traced=self.recording is not None)) is None:
+            return None
+        limits = self.limits._replace(rounding=torch.finfo(self.problem.dtype).eps)
+        twin = Goal(self.kind, evaluator, self.method, limits, self.recording and self.recording.in_float64())
+        return Continued(progress, rows, torch.float64, functools.partial(twin.driver, LazyEngine(twin.engine)))
+
+    def _newton(self, max_iter: float) -> Engine | None:
+        """On the cost of a fit. None if that has no Hessian, or too large a one."""
+        if self.problem.chart.n > DENSE or callable(self.evaluator.jacobian):
+            return None
+        limits = self.limits._replace(max_iter=max_iter, ftol=0.0, gtol=0.0)
+        goal = replace(self, kind="minimize", method=TrustNewton(), limits=limits)
+        engine = goal.engine()
+        return None if isinstance(engine, EagerEngine) and self.surface.second_derivative_fault else engine
+
+    def _second_attempt(self, progress: Progress) -> None:
+        goal = replace(self, method=CautiousLevenbergMarquardt())
+        goal.driver(LazyEngine(goal.engine), progress).follow_up(None)
 
     def costs(self, x: Tensor, rows: Tensor) -> Tensor:
         """Without the terms that constraints add."""
@@ -75,12 +123,23 @@ class Goal:
             return MinimumVerdict(unobserved, self.surface, xtol)
         if self.kind == "root":
             return RootVerdict(unobserved, self.surface, xtol, mixed=isinstance(self.method, Minimiser))
-        return FitVerdict(
+        first_order = FitVerdict(
             unobserved,
             lambda x, rows: summary(self.evaluator.chunks(x, rows)),
             space_of(problem),
             functools.partial(box_of, problem),
             lambda: torch.tensor(problem.chart.flat_entries(), device=problem.device),
+            problem.x0,
+        )
+        if not self._finishes_fits:
+            return first_order
+        minimum = functools.cache(lambda: MinimumVerdict(None, self.surface, xtol))
+        verdict = SecondOrderVerdict(unobserved, first_order, minimum, self._newton, problem.x0, self.limits)
+        retries = type(self.method) is LevenbergMarquardt and self.method.damping is None
+        return (
+            WithSecondAttempt(unobserved, verdict, self._second_attempt, problem.x0, self.limits)
+            if retries
+            else verdict
         )
 
     def _unobserved(self, rows: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -19,7 +20,7 @@ from ..problem.objective import CONSTRAINTS
 from ..problem.problem import Problem
 from ..runtime.environment import without_derivatives
 from ..runtime.errors import ResidualError, first_line, warn
-from ..runtime.host import on_host, positions
+from ..runtime.host import has_float64, on_host, positions
 from ..runtime.memory import check_dense
 from ..runtime.ranks import Ranks
 from ..runtime.wrappers import as_array
@@ -48,6 +49,28 @@ class Evaluator:
         self.problem, self.traits, self.jacobian = problem, traits, jacobian
         self.size = traits.size
         self.looped = jacobian == "loop"
+
+    def in_float64(self, rows: Tensor, traced: bool) -> Evaluator | None:
+        """For the problems `rows` alone. None if the device or the function does not allow it.
+
+        A function that was `traced` is known to use only torch's own operators.
+        """
+        if not has_float64(rows):
+            return None
+        traits = dataclasses.replace(self.traits, widened=True, narrows_to=None)
+        twin = Evaluator(self.problem.in_float64(rows), traits, self.jacobian, self.retains_no_tensors)
+        twin.looped = self.looped
+        if traced and not traits.fills_in_place:
+            return twin
+        try:
+            start = self.problem.x0.detach()[rows[0]]
+            narrow = self.residual()(start, *(value[rows[0]] for value in self.problem.data))
+            wide = twin.residual()(start.double(), *(value[0] for value in twin.problem.data))
+        except (RuntimeError, TypeError, AssertionError, *DOMAIN_ERRORS):
+            return None
+        # A write to a captured tensor would go to a copy, and be lost.
+        difference, size = (value.nan_to_num(0.0, 0.0, 0.0).norm() for value in (wide - narrow, wide))
+        return twin if difference <= 0.5 * size or not traits.fills_in_place else None
 
     def examine(self, x: Tensor, row: int) -> Findings:
         with without_derivatives(), torch.enable_grad():

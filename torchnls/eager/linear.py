@@ -17,6 +17,7 @@ from ..methods.linear_model import (
     conditioning_probe,
     point_from_sums,
     rank_cutoff,
+    significant_fraction,
     smallest_eigenvalue,
 )
 from ..methods.ops import nonzero
@@ -47,6 +48,7 @@ class NormalModel:
         self._ops = ops
         self._matrix = matrix.permute(2, 0, 1)
         self._target = -point.cosines.T[..., None]
+        self._damping: Tensor | None = None  # of the last factorisation
 
     @staticmethod
     def summarise(ops: TensorOps, squares: Tensor, gram: Tensor, gradient: Tensor) -> tuple[Point, Tensor]:
@@ -65,22 +67,23 @@ class NormalModel:
 
     def damped(self, damping: Tensor, towards: Tensor | None = None) -> Step:
         target = self._target if towards is None else (damping * towards).T[..., None]
-        return self._solve(self._matrix + torch.diag_embed(damping.T), target)[0]
+        if damping is not self._damping:
+            self._damping, self._factor = damping, torch.linalg.cholesky_ex(self._matrix + torch.diag_embed(damping.T))
+        return self._solve(self._factor.L, self._factor.info, target)
 
     def undamped(self) -> Step:
-        step, factor = self._solve(self._matrix, self._target)
-        factor = factor.detach()
+        factor, failed = torch.linalg.cholesky_ex(self._matrix)
+        step, factor = self._solve(factor, failed, self._target), factor.detach()
         probe = factor.new_tensor(conditioning_probe(factor.shape[-1]))
         image = torch.cholesky_solve(probe[:, None].expand(len(factor), -1, 1), factor)[..., 0]
         pivot = factor.diagonal(dim1=1, dim2=2).square().amin(1)
         eigenvalue = torch.minimum(pivot, (image * probe).sum(1) / image.square().sum(1))
         return step._replace(reliable=step.reliable & (eigenvalue > smallest_eigenvalue(self._ops.finfo)))
 
-    def _solve(self, matrix: Tensor, target: Tensor) -> tuple[Step, Tensor]:
-        factor, failed = torch.linalg.cholesky_ex(matrix)
+    def _solve(self, factor: Tensor, failed: Tensor, target: Tensor) -> Step:
         half = torch.linalg.solve_triangular(factor, target, upper=False)
         z = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-        return Step(z[..., 0].T, half.square().sum((1, 2)), failed == 0), factor
+        return Step(z[..., 0].T, half.square().sum((1, 2)), failed == 0)
 
 
 class HessianModel(NormalModel):
@@ -143,12 +146,18 @@ class TallModel:
 class OrthogonalModel(TallModel):
     """Holds the triangle of a QR of the scaled [J r], and works with [ΣVᵀ | Uᵀr] from its SVD."""
 
-    def __init__(self, ops: TensorOps, matrix: Tensor, point: Point, rows: int) -> None:
+    def __init__(self, ops: TensorOps, matrix: Tensor, point: Point, rows: int, rounding: float = 0.0) -> None:
         super().__init__(ops, matrix, point, rows)
+        present = self._rows[..., :-1].any(1).sum(1)
         left, values, self._right = torch.linalg.svd(self._rows[..., :-1], full_matrices=False)
-        self._kept = values > rank_cutoff(ops.finfo, rows) * values[:, :1]
-        self._values = torch.where(self._kept, values, 1.0)
-        self._projection = (left * self._rows[..., -1:]).sum(1) * self._kept
+        resolved, projection = (
+            values > rank_cutoff(ops.finfo, rows) * values[:, :1],
+            (left * self._rows[..., -1:]).sum(1),
+        )
+        self._kept = resolved & (values > rounding * values[:, :1])
+        self._values, self._projection = torch.where(self._kept, values, 1.0), projection * self._kept
+        hidden = (projection * (resolved & ~self._kept)).square().sum(1)
+        self._flags = self._kept.sum(1) >= present, hidden > significant_fraction(rows, values.shape[1])
         rotated = (values * self._kept)[..., None] * self._right
         self._rows = torch.cat([rotated, self._projection[..., None]], dim=2)
 
@@ -162,4 +171,4 @@ class OrthogonalModel(TallModel):
     def undamped(self) -> Step:
         z = -((self._projection / self._values)[..., None] * self._right).sum(1)
         z = shortest_in_units(z[..., None], self._right.mT, ~self._kept, self._units)[..., 0]
-        return Step(z.T, self._projection.square().sum(1), torch.ones_like(self._kept[:, 0]))
+        return Step(z.T, self._projection.square().sum(1), *self._flags)

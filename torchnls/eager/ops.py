@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..geometry.chart import Chart
 from ..methods.box import Box
-from ..methods.ops import FLAT, EngineValue, Space
+from ..methods.ops import FLAT, EngineValue, Space, iterated
 from ..problem.problem import Problem
 from ..runtime.host import may_hold
 
@@ -52,6 +52,9 @@ class TensorOps:
     def max(self, vector: EngineValue) -> Tensor:
         return vector.amax(0)
 
+    def argmax(self, vector: EngineValue) -> Tensor:
+        return vector.argmax(0).to(self.dtype)
+
     def all(self, vector: EngineValue) -> Tensor:
         return vector.all(0)
 
@@ -77,6 +80,8 @@ class TensorOps:
             return compute()
         finally:
             self.wanted = outer
+
+    iterate = iterated
 
 
 class _Curved(NamedTuple):

@@ -44,8 +44,9 @@ class SquaresScheme:
         self._evaluator, self.limits, self.state_size = evaluator, limits, problem.chart.n**2
         self._ops, self._resumed = TensorOps(problem.dtype), False
         rule, settings = method._rule()
+        watched = problem.equality is None and not differentiable
         self._iteration = SquaresIteration(
-            self._ops, rule(*settings), limits, False, space_of(problem), None, equations
+            self._ops, rule(*settings), limits, False, space_of(problem), None, equations, watched
         )
         self._ftol: Tensor | None = None  # if it differs from problem to problem
         self._fallback_model = TallModel if differentiable else OrthogonalModel
@@ -56,7 +57,7 @@ class SquaresScheme:
         return twin
 
     def begin(self, x: Tensor, iterations: Tensor, rows: Tensor, fallback: bool) -> Work:
-        state = self._iteration.begin(x, iterations, self._resumed or fallback)
+        state = self._iteration._replace(orthogonal=fallback).begin(x, iterations, self._resumed)
         return Work(rows, state, box_of(self._evaluator.problem, rows) or ())
 
     def step(self, work: Work, fallback: bool, again: bool) -> Work:
@@ -68,7 +69,8 @@ class SquaresScheme:
         def adopt(taken: Tensor, point: Point, held: Tensor | None) -> LinearModel:
             nonlocal matrix
             matrix = _adopted(model, taken, matrix, work.matrix, held)
-            return model(self._ops, matrix, point, self._evaluator.size)
+            rounding = [self.limits.rounding] if model is OrthogonalModel else []
+            return model(self._ops, matrix, point, self._evaluator.size, *rounding)
 
         iteration = self._iteration._replace(orthogonal=fallback, box=work.box or None)
         if self._ftol is not None:

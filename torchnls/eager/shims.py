@@ -17,6 +17,7 @@ from ..runtime.entry import AroundAFunction
 from ..runtime.environment import without_derivatives
 from ..runtime.internals import in_forward_mode
 from ..runtime.operators import tensors_in
+from ..runtime.widening import Widened
 from ..trace.probe import Traits, without_half_tensors, without_inference_tensors
 
 _FACTORIES = {
@@ -84,6 +85,7 @@ def transformable(problem: Problem, traits: Traits, fn: Callable[..., Any], plai
         narrow_tangents = problem.dtype == torch.float32 and in_forward_mode()
         needed = always or narrow_tangents
         with (
+            Widened() if traits.widened else contextlib.nullcontext(),
             _Shims(anchor, narrow_tangents, traits, problem.dtype) if needed else contextlib.nullcontext(),
             PlainBranch() if plain_branch else contextlib.nullcontext(),
         ):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..methods.settings import Limits
-from ..methods.step_rule import Method
+from ..methods.step_rule import Method, Minimiser
 from ..problem.problem import Problem
 from ..runtime.environment import deferred
 from ..runtime.errors import Unsupported
@@ -31,18 +31,18 @@ def _back_end(like: Tensor) -> Any:
 
 
 class FusedEngine:
-    """Raises `Unsupported` if it cannot serve."""
+    """Raises `Unsupported` if it cannot serve. A minimiser that is given a fit works on its cost."""
 
     def __init__(
         self, problem: Problem, recording: Recording, method: Method, limits: Limits, equations: int | None
     ) -> None:
         if problem.n > MOST_UNKNOWNS:
             raise Unsupported(f"there are {problem.n} unknowns, and at most {MOST_UNKNOWNS} are compiled")
-        inputs, (rule, settings) = Inputs(problem, recording), method._rule()
+        of_a_fit = isinstance(method, Minimiser) and not problem.scalar
+        inputs, (rule, settings) = Inputs(problem, recording, with_cost=of_a_fit), method._rule()
+        kernel_spec = inputs.kernel_spec._replace(scalar=True, objective=None) if of_a_fit else inputs.kernel_spec
         spec, numbers = MethodSpec(rule, len(settings), equations), array("d", [*limits, *settings])
-        self.start = _back_end(problem.x0).sub_batches_for(
-            compiled(inputs.kernel_spec), spec, inputs, numbers, problem.device
-        )
+        self.start = _back_end(problem.x0).sub_batches_for(compiled(kernel_spec), spec, inputs, numbers, problem.device)
 
 
 class FusedBackward:

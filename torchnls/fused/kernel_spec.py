@@ -51,7 +51,7 @@ class KernelSpec(NamedTuple):
     weighting: tuple[OptionTensor, ...]  # the objective takes the first of them
     bounds: tuple[OptionTensor, ...]
     retraction: Retraction | None
-    scalar: bool
+    scalar: bool  # whether the one residual is the cost: that of `cost`, if there is one
 
 
 def _record(fn: Callable[..., Tensor], *examples: Tensor) -> Recording:

@@ -19,8 +19,10 @@ from ..eager.second_derivative import second_derivative_fault
 from ..methods.progress import Progress
 from ..methods.settings import check_count
 from ..methods.status import Status
+from ..runtime import thresholds
 from ..runtime.environment import without_derivatives
 from ..runtime.wrappers import change_of
+from . import stationarity
 from .implicit import without_second_derivatives
 
 
@@ -49,16 +51,36 @@ def attach(goal: Goal, solved: Progress, x: Tensor, cost: Tensor, steps: int | N
         change = without_second_derivatives(tied, x.shape[1], fault, goal.problem.scalar)
     else:
         # Trials that were rejected, and branches that the rules did not take, are full of NaN.
-        change = watch(change_of(with_strong_zeros(_Unrolled(goal, solved).run, arrivals)(rows, steps)), arrivals)
+        replayed = with_strong_zeros(_Unrolled(goal, solved).run, arrivals)(rows, steps)
+        # The replay leaves out Newton's method and a second attempt. Where those have found the answer, its
+        # derivative is the implicit one, to which that of a converging iteration tends.
+        if (missed := _is_elsewhere(goal, solved, replayed.detach(), rows)).any():
+            status = torch.full_like(solved.status, Status.NON_FINITE).index_fill(0, rows[missed], Status.CONVERGED)
+            x, cost = stationarity.attach(goal, solved.x, status, x, cost, exact=True)
+            rows, replayed = rows[~missed], replayed[~missed]
+            if not len(rows):
+                return x, cost
+        change = watch(change_of(replayed), arrivals)
     cost_change = change_of(goal.costs(solved.x[rows] + change, rows))
     return x.index_add(0, rows, change), cost.index_add(0, rows, cost_change)
+
+
+def _is_elsewhere(goal: Goal, solved: Progress, replayed: Tensor, rows: Tensor) -> Tensor:
+    """For each of `rows`, whether the solve has converged to a lower cost than its replay."""
+    converged = solved.status[rows] == Status.CONVERGED
+    if goal.kind != "least_squares" or goal.problem.equality:
+        return torch.zeros_like(converged)
+    with without_derivatives():
+        x, tolerance = solved.x[rows], thresholds.NEAR_MINIMUM(torch.finfo(replayed.dtype).eps)
+        apart = (replayed - x).abs().amax(1) > tolerance * torch.maximum(x.abs(), replayed.abs()).amax(1)
+        return converged & apart & (goal.costs(replayed, rows) > (1 + tolerance) * goal.costs(x, rows))
 
 
 class _Unrolled:
     def __init__(self, goal: Goal, solved: Progress) -> None:
         evaluator = copy.copy(goal.evaluator)
         evaluator.problem = evaluator.problem.with_own_multipliers()
-        self._goal, self._x0 = replace(goal, evaluator=evaluator), evaluator.problem.x0
+        self._goal, self._x0 = replace(goal, evaluator=evaluator, finishes=False), evaluator.problem.x0
         self._engine = self._goal.eager_engine(differentiable=True)
         self._iterations = solved.iterations
         # A callback stops all that are still running, at the last iteration.

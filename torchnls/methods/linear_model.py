@@ -29,7 +29,8 @@ class Point(NamedTuple):
 class Step(NamedTuple):
     z: EngineValue
     slope: EngineValue  # −cᵀz, summed from squares so that it suffers no cancellation
-    reliable: EngineValue  # False if the factorisation failed or lost all its digits
+    reliable: EngineValue  # False if the factorisation failed or lost all its digits; from QR, if J lacks rank
+    truncated: EngineValue = ()  # from QR: whether singular values below `Limits.rounding` hide much of the cost
 
 
 class ScaledStep(NamedTuple):
@@ -75,6 +76,11 @@ def smallest_eigenvalue(finfo: torch.finfo) -> float:
 def rank_cutoff(finfo: torch.finfo, rows: int) -> float:
     """Singular values below this fraction of the largest are rounding errors of zero."""
     return finfo.eps * (4 + rows**0.5 / 2)
+
+
+def significant_fraction(rows: int, n: int) -> float:
+    """Of the cost at a fit. Noise puts no more than this along one more direction: 4σ, where there are enough rows."""
+    return min(0.9, 16 / max(rows - n + 1, 1))
 
 
 def least_curvature(finfo: torch.finfo, scalar_unknowns: int | None) -> float:

@@ -68,6 +68,9 @@ class Ops(Protocol):
 
     def max(self, vector: Value) -> Value: ...
 
+    def argmax(self, vector: Value) -> Value:
+        """As a float."""
+
     def all(self, vector: Value) -> Value: ...
 
     def size(self, vector: Value) -> int: ...
@@ -85,6 +88,9 @@ class Ops(Protocol):
 
     def when(self, condition: Value, compute: Callable[[], T]) -> T:
         """`compute()`, whose result is meaningful only where `condition` holds."""
+
+    def iterate(self, step: Callable[[T], tuple[T, Value]], state: T, most: int) -> T:
+        """Apply `step`, which also says whether to go on: at least once, and at `most` that often."""
 
 
 def _operator(fn: Callable[..., Any], swap: bool = False) -> Callable[..., Any]:
@@ -137,6 +143,17 @@ def choose(ops: Ops, condition: Value, a: T, b: T) -> T:
     if not isinstance(a, tuple) or isinstance(condition, np.bool_):
         return ops.where(condition, a, b)  # type: ignore[arg-type, return-value]
     return type(a)(*[choose(ops, condition, u, v) for u, v in zip(a, b, strict=True)])  # type: ignore[call-overload]
+
+
+def iterated(ops: Ops, step: Callable[[T], tuple[T, Value]], state: T, most: int) -> T:
+    """`Ops.iterate` by a loop in Python."""
+    state, going = step(state)
+    for _ in range(most - 1):
+        if not ops.may_hold(going):
+            break
+        following, onward = step(state)
+        state, going = choose(ops, going, following, state), going & onward
+    return state
 
 
 class Space(Protocol):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol
 
@@ -75,3 +76,13 @@ class Engine(Protocol):
 
         With `fallback` it takes the slower, safer way that the code `FALLBACK` asks for.
         """
+
+
+class LazyEngine:
+    """One that is made when it is first needed, since that may take a compile."""
+
+    def __init__(self, make: Callable[[], Engine]) -> None:
+        self._make = functools.cache(make)
+
+    def start(self, progress: Progress, rows: Tensor | None, fallback: bool) -> SubBatch:
+        return self._make().start(progress, rows, fallback)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .ops import EngineValue, Value
+from .ops import EngineValue, Operand, Ops, Value
 
 
 class Status(IntEnum):
@@ -31,8 +31,9 @@ class Status(IntEnum):
 
 
 ADVICE = {
+    Status.CONVERGED: "x is a solution, to the tolerances",
     Status.MAX_ITER: "the iterations ran out; raise max_iter or start closer",
-    Status.STALLED: "no step helps, yet this is no minimum (a plateau, a kink or a wrong Jacobian); start elsewhere",
+    Status.STALLED: "no step helps, yet this is no minimum (a plateau, a jump or a wrong Jacobian); start elsewhere",
     Status.NON_FINITE: (
         "x0, or the residual or Jacobian there, holds NaN or inf, or the mask and the weights leave nothing to fit; "
         "check x0 and the data"
@@ -63,12 +64,15 @@ class Reason(IntEnum):
     STATIONARY = 6
     IMPRECISE = 7
     NO_DATA = 8
+    VANISHES = 9
     # Least squares and minima.
     KINK = 10
     RECEDES = 11
     PLATEAU = 12
     SADDLE = 13
     NO_DESCENT = 14
+    NO_INFLUENCE = 15
+    VIOLATION = 16
     # Minima and roots.
 
 
@@ -77,6 +81,10 @@ class Ending(NamedTuple):
 
     reason: EngineValue  # a `Reason`, as a float
     measure: EngineValue  # the number that the test looked at, or the index of the unknown that it blames
+
+    def unless(self, ops: Ops, condition: Value, reason: Reason, measure: Operand) -> Ending:
+        """This one, but another where the `condition` holds."""
+        return Ending(ops.where(condition, float(reason), self.reason), ops.where(condition, measure, self.measure))
 
 
 def has_code(status: Value, code: int) -> Value:

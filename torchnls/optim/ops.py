@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..methods.minimize.secant import SHORT
-from ..methods.ops import EngineValue, Value
+from ..methods.ops import EngineValue, Value, iterated
 from ..runtime.host import may_hold, on_host
 from .pending import Pending, Readback, known_if_free, noted
 
@@ -84,6 +84,11 @@ class SingleOps:
 
     def along(self, x: EngineValue, step: EngineValue, direction: EngineValue) -> Tensor:
         return torch.add(x, direction, alpha=min(float(step), self.finfo.max))
+
+    def argmax(self, vector: EngineValue) -> Value:
+        return self.scalar(vector.argmax().to(vector.dtype))
+
+    iterate = iterated
 
     def size(self, vector: EngineValue) -> int:
         return len(vector)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..geometry.chart import Chart, piece_for
 from ..runtime.errors import ResidualError
 from ..runtime.internals import pytree
+from ..runtime.widening import widened
 from .bounds import ActiveSet, Bounds, confine
 from .broadcast import spread
 from .leaves import INTEGERS, LEAF, Leaf, behind_a_mask, converted, flatten, promote, unflatten
@@ -115,6 +116,19 @@ class Problem:
         twin.objective.tensors = weighting
         return twin
 
+    def in_float64(self, rows: Tensor) -> Problem:
+        """The problems `rows` as a batch of their own."""
+
+        def own(value: Tensor) -> Tensor:
+            return widened((value if len(value) == 1 else value[rows]).detach())
+
+        twin = self.with_tensors({key: own(value) for key, value in self.objective.tensors.items()})
+        twin.count, twin.dtype = len(rows), torch.float64
+        twin.batch = self.batch._replace(size=twin.count, dtype=twin.dtype)
+        twin.x0, *twin.data = (widened(value.detach()[rows]) for value in (self.x0, *self.data))
+        twin.bounds = self.bounds and Bounds(*map(own, self.bounds))
+        return twin
+
     def with_float_arguments(self, slots: Sequence[int]) -> Problem:
         """A copy in which these leaves of the arguments have the solve's dtype."""
         twin = copy.copy(self)
@@ -155,6 +169,12 @@ class Problem:
         return self.objective.masked or (
             self.bounds is not None and bool((self.bounds.lower >= self.bounds.upper).any())
         )
+
+    @property
+    def unknowns(self) -> tuple[Sequence[str], Sequence[Sequence[int]]]:
+        """The name of each tensor of x0, and the shape of its step."""
+        shapes = self.x_shapes if self.chart.flat else [piece.tangent_shape for piece in self.chart.pieces]
+        return self._signature.names[: len(shapes)], shapes
 
     def describe(self) -> str:
         return ", ".join(leaf.describe() for leaf in map(Leaf, self._signature.names, self._given))

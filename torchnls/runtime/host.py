@@ -14,6 +14,11 @@ def on_host(tensor: Tensor) -> bool:
     return _CPU_IS_THE_HOST and tensor.is_cpu
 
 
+def has_float64(tensor: Tensor) -> bool:
+    """Whether its device does. Apple's GPUs do not, and of other makers' nothing is known."""
+    return on_host(tensor) or tensor.is_cuda
+
+
 def may_hold(condition: Tensor) -> bool:
     """False only if it is known without a synchronisation that the condition holds nowhere."""
     return not on_host(condition) or bool(as_array(condition).any())

@@ -54,6 +54,7 @@ class Traits:
     casts_integers: bool = False  # to float32
     rounds_integers: bool = False  # in doing so
     half_tensors: bool = False  # it captured some, as autocast makes them
+    widened: bool = False  # it was written for float32, and is to run in float64
 
 
 LARGEST_IN_FLOAT32 = 2**24  # of the integers that it holds exactly

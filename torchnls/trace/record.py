@@ -23,6 +23,7 @@ from ..runtime import internals
 from ..runtime.errors import Unsupported
 from ..runtime.internals import OpOverload
 from ..runtime.operators import storage_of, tensors_in
+from ..runtime.widening import widened
 from ..runtime.wrappers import is_lazy
 from .guard import Trace, Tracer
 from .probe import Probe, Source
@@ -96,6 +97,17 @@ class Tape:
         return Tape(self.inputs, tuple(steps), self.output)
 
     @functools.cached_property
+    def in_float64(self) -> Tape:
+        """The same with double precision in place of single, for contiguous copies of the shared tensors."""
+
+        def wide(value: Any) -> Any:
+            if not isinstance(value, tuple):
+                return widened(value)
+            return tuple(map(wide, value)) if type(value) is tuple else type(value)(*map(wide, value))
+
+        return Tape(*map(wide, (self.inputs, self.dense.steps, self.output)))
+
+    @functools.cached_property
     def _hash(self) -> int:
         return hash((self.inputs, self.steps, self.output))
 
@@ -138,6 +150,10 @@ class Recording(NamedTuple):
 
     def on(self, shared: list[Tensor], dense: bool = False) -> Recording:
         return Recording(self.tape.dense if dense else self.tape, shared, self.numbers, self.differentiable)
+
+    def in_float64(self) -> Recording:
+        shared = [widened(value.detach()).contiguous() for value in self.shared]
+        return Recording(self.tape.in_float64, shared, self.numbers, self.differentiable)
 
 
 class Recorder(Probe):

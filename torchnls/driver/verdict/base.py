@@ -35,6 +35,32 @@ class Judgement(NamedTuple):
     measure: Tensor
     moved: Moved | None = None
 
+    def apply(self, progress: Progress, rows: Tensor) -> None:
+        ending = torch.stack([self.reason.to(self.measure), self.measure], 1).to(progress.ending)
+        progress.status[rows] = self.status
+        progress.ending[rows] = torch.where(ending[:, :1] != int(Reason.UNKNOWN), ending, progress.ending[rows])
+        if moved := self.moved:
+            progress.x[rows] = moved.x + change_of(progress.x[rows])  # to an unrolled backward, a constant shift
+            progress.cost[rows] = moved.cost
+            progress.iterations[rows] += moved.iterations
+
+    @staticmethod
+    def between(before: Progress, after: Progress) -> Judgement:
+        """The one that makes `after` of `before`."""
+        moved = Moved(after.x, after.cost, after.iterations - before.iterations)
+        return Judgement(after.status, after.ending[:, 0], after.ending[:, 1], moved)
+
+
+def part_of(progress: Progress, rows: Tensor) -> Progress:
+    """A copy."""
+    return Progress(*(values[rows].detach() for values in progress.results))  # type: ignore[arg-type]
+
+
+def spread_out(ends: Progress, rows: Tensor, count: int) -> Progress:
+    """For an engine, which finds a problem by its row in the whole batch. The other rows count as converged."""
+    whole = (values.new_zeros(count, *values.shape[1:]).index_copy_(0, rows, values) for values in ends.results)
+    return Progress(*whole)  # type: ignore[arg-type]
+
 
 class Verdict(ABC):
     def __init__(self, unobserved: Unobserved) -> None:
@@ -46,14 +72,8 @@ class Verdict(ABC):
         if not len(rows := positions((status == DOUBTFUL) | (status == LAST_DOUBT))):
             return
         with without_derivatives():
-            found = self.judge(Progress(*(values[rows].detach() for values in progress.results)), rows)  # type: ignore[arg-type]
-        ending = torch.stack([found.reason.to(found.measure), found.measure], 1).to(progress.ending)
-        status[rows] = found.status
-        progress.ending[rows] = torch.where(ending[:, :1] != int(Reason.UNKNOWN), ending, progress.ending[rows])
-        if moved := found.moved:
-            progress.x[rows] = moved.x + change_of(progress.x[rows])  # to an unrolled backward, a constant shift
-            progress.cost[rows] = moved.cost
-            progress.iterations[rows] += moved.iterations
+            found = self.judge(part_of(progress, rows), rows)
+        found.apply(progress, rows)
 
     def reject_unobserved(self, progress: Progress, constrained: bool) -> None:
         """Without any data the cost is zero everywhere, which an iteration takes for convergence."""

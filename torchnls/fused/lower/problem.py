@@ -95,6 +95,10 @@ def lower(kernel_spec: KernelSpec) -> Lowered:
         both = [pair.force((Affine(k), *index)) for k in range(2)] if pair else [output.force(index)] * 2
         return [ir.cast(value, dtype) for value in both]
 
+    if kernel_spec.scalar and (stage := kernel_spec.cost):
+        cost = run(stage.tape, [flat_array(x_ref.dtype, output.__getitem__), *weighting], "cost", stage.constants)
+        value = ir.cast(cost.force(()), dtype)
+        return lowered._replace(rows=[Rows((), [value], [value], [ir.const(0, ir.I64)])])
     for variables, rows in Domain(output.shape, _UNROLLED_ROWS).visit(row).items():
         values, carriers = map(list, zip(*(both for _, both in rows), strict=True))
         lowered.rows.append(Rows(variables, values, carriers, [index[0].node() for index, _ in rows]))

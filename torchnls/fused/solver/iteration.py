@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...methods.least_squares.iteration import SquaresIteration
 from ...methods.least_squares.levenberg_marquardt import DampingRule
+from ...methods.least_squares.trust_region import RadiusRule
 from ...methods.minimize.iteration import CostIteration
 from ...methods.ops import FLAT
 from ...methods.settings import Limits
@@ -50,8 +51,12 @@ class Iteration:
         if problem.scalar:
             self._model, self._solver = HessianModel(ops, problem), CostIteration(ops, rule, limits, True, space)
         else:
-            any_step = isinstance(rule, DampingRule)  # it takes no undamped step
-            self._model = OrthogonalModel(ops, problem) if method.fallback else NormalModel(ops, problem, any_step)
+            any_step = isinstance(rule, DampingRule | RadiusRule)  # they take no undamped step
+            self._model = (
+                OrthogonalModel(ops, problem, limits.rounding)
+                if method.fallback
+                else NormalModel(ops, problem, any_step)
+            )
             self._solver = SquaresIteration(ops, rule, limits, method.fallback, space, None, method.equations)
 
         zero = ir.const(0, dtype)

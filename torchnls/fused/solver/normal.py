@@ -20,6 +20,7 @@ class NormalModel(Algebra):
         super().__init__(ops, problem.n)
         self._wide = any_step and problem.residuals < problem.n
         self._problem = problem
+        self._damping: Vector | None = None  # of the last factorisation
         self.sums = self.temporary("gram", (self.n + 1) ** 2)  # a lower triangle, with rows of n + 1
         self.matrix = Buffer("A", problem.dtype, self.n**2)
 
@@ -80,7 +81,9 @@ class NormalModel(Algebra):
         return factor, factor.factorise(lambda at: self.program.read(self.matrix, at), damping)
 
     def damped(self, damping: Vector, towards: Vector | None = None) -> Step:
-        factor, pivot = self._factorised(damping.items)
+        if damping is not self._damping:
+            self._damping, self._factor = damping, self._factorised(damping.items)
+        factor, pivot = self._factor
         return Step(*factor.solve(self._target if towards is None else (damping * towards).items), pivot > 0)
 
     def undamped(self) -> Step:

@@ -103,6 +103,12 @@ class NodeOps:
     def max(self, vector: EngineValue) -> Node:
         return functools.reduce(ir.larger, vector.items)
 
+    def argmax(self, vector: EngineValue) -> Node:
+        largest, index = self.max(vector), self._lift(0)
+        for j, item in reversed(list(enumerate(vector.items))):
+            index = ir.where(item >= largest, j, index)
+        return index
+
     def all(self, vector: EngineValue) -> Node:
         return functools.reduce(operator.and_, vector.items)
 
@@ -130,4 +136,24 @@ class NodeOps:
             values = nodes_of(result)
             kept = ir.Buffer("kept", self.dtype, len(values))
             program.write_all(kept, values)
-        return rebuilt(result, [ir.cast(program.read(kept, k), value.dtype) for k, value in enumerate(values)])
+        return self._read_back(kept, result)
+
+    def _read_back(self, buffer: ir.Buffer, like: T) -> T:
+        nodes = enumerate(nodes_of(like))
+        return rebuilt(like, [ir.cast(self.program.read(buffer, k), node.dtype) for k, node in nodes])
+
+    def iterate(self, step: Callable[[T], tuple[T, EngineValue]], state: T, most: int) -> T:
+        program, kept = self.program, ir.Buffer("iterated", self.dtype, len(nodes_of(state)))
+        program.write_all(kept, nodes_of(state))
+        going, trips = program.local(self.active), program.local(ir.const(0, ir.I64), varies=False)
+        with program.repeat():
+            old, wanted = self._read_back(kept, state), program.read(going)
+            new, onward = step(old)
+            program.compute([wanted & onward])
+            program.write_all(
+                kept, [ir.where(wanted, *pair) for pair in zip(nodes_of(new), nodes_of(old), strict=True)]
+            )
+            program.write(going, 0, wanted & onward)
+            program.write(trips, 0, program.read(trips) + 1)
+            program.leave_unless(program.read(going) & (program.read(trips) < most))
+        return self._read_back(kept, state)

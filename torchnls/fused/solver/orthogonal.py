@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ...methods.linear_model import Point, Step, rank_cutoff
+from ...methods.linear_model import Point, Step, rank_cutoff, significant_fraction
 from ...methods.ops import nonzero
 from ...runtime import thresholds
 from .. import ir
@@ -26,13 +26,16 @@ _ZERO = ir.const(0, F64)
 
 
 class OrthogonalModel:
-    """`matrix` is [ΣVᵀ | Uᵀr] from the SVD of the scaled J, with the rows beyond its rank zeroed."""
+    """`matrix` is [ΣVᵀ | Uᵀr] from the SVD of the scaled J, with the rows beyond its rank zeroed.
 
-    def __init__(self, ops: NodeOps, problem: Linearised) -> None:
-        self._ops, self._program, self._problem = ops, ops.program, problem
+    After that come the rank that J lacks, and the part of the cost that singular values below `rounding` hide.
+    """
+
+    def __init__(self, ops: NodeOps, problem: Linearised, rounding: ir.Operand = 0.0) -> None:
+        self._ops, self._program, self._problem, self._rounding = ops, ops.program, problem, rounding
         n = self._n = problem.n
         self._width = n + 1
-        self.matrix = Buffer("rows", F64, n * (n + 1))
+        self.matrix = Buffer("rows", F64, n * (n + 1) + 2)
         self.triangle = Buffer("work", F64, (n + 1) ** 2)
         self._row = Buffer("row", F64, n + 1)
         self._absorb_row = self._program.subroutine(self._givens)
@@ -140,15 +143,25 @@ class OrthogonalModel:
         if held is not None:
             free = self._buffer([*(~held).items, ir.const(1, F64)])
             self._fill(n, lambda i, j: self._at(i, j) * program.read(free, j))
+        present = self._fold(n, lambda count, j: count + ir.cast(self._column_dot(j, j) > 0, F64))
         self._orthogonalise()
         largest = self._fold(n, lambda top, i: ir.larger(self._dot(i, i), top))
-        floor = largest * rank_cutoff(self._ops.finfo, self._problem.residuals) ** 2
-        program.compute([taken, floor])
+        resolved = largest * rank_cutoff(self._ops.finfo, self._problem.residuals) ** 2
+        rounding = ir.cast(self._ops.full_like(point.norm, self._rounding), F64)
+        floor = ir.larger(largest * rounding * rounding, resolved)
+        program.compute([taken, floor, resolved, present])
+        lacking, hidden = program.local(present), program.local(_ZERO)
         for i in program.range(0, n):
-            kept = self._dot(i, i) > floor
+            size = self._dot(i, i)
+            kept = size > floor
+            program.write(lacking, 0, program.read(lacking) - ir.cast(kept, F64))
+            part = where(~kept & (size > resolved), self._at(i, n), 0)
+            program.write(hidden, 0, ir.fma(part, part, program.read(hidden)))
             for j in program.range(0, n + 1):
                 old = program.read(self.matrix, i * (n + 1) + j)
                 program.write(self.matrix, i * (n + 1) + j, where(taken, where(kept, self._at(i, j), 0), old))
+        for k, found in enumerate((lacking, hidden), n * (n + 1)):
+            program.write(self.matrix, k, where(taken, program.read(found), program.read(self.matrix, k)))
         return self
 
     def curvature(self, z: Vector) -> Node:
@@ -203,7 +216,9 @@ class OrthogonalModel:
         short = ops.when(deficient, shortest)
         # Rounding errors are amplified by the ratio of two units, which shows as a huge step.
         safe = deficient & ops.all(abs(short) * thresholds.TOLERABLE_CANCELLATION(ops.finfo.eps) <= ops.max(abs(z)))
-        return Step(ops.where(safe, short, z), ir.cast(slope, ops.dtype), slope >= 0)
+        lacking, hidden = (program.read(self.matrix, n * (n + 1) + k) for k in range(2))
+        truncated = hidden > significant_fraction(self._problem.residuals, n)
+        return Step(ops.where(safe, short, z), ir.cast(slope, ops.dtype), lacking <= 0, truncated)
 
     def _combination(self) -> Vector:
         """The shortest z that zeroes the rows in `triangle`, which are orthogonal."""

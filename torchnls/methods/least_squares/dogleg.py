@@ -62,7 +62,7 @@ class _DoglegRule(NamedTuple):
     def propose(
         self, ops: Ops, state: _DoglegState, iterate: SquaresIterate, decision: Decision
     ) -> tuple[ScaledStep, _DoglegState]:
-        _, point, model, newton = iterate
+        _, point, model, newton = iterate[:4]
         assert newton is not None
         # The region is a ball in u = stretch · z.
         stretch, radius = shrinkage(ops, state.scale, point), state.radius / point.norm

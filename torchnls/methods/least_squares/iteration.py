@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 from ..box import Box
 from ..linear_model import LinearModel, Point
-from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite
+from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite, nonzero
 from ..settings import Limits
 from ..status import RUNNING, Ending, has_code
 from ..step_rule import Decision, is_hidden_by_rounding
-from ..stopping import fit
+from ..stopping import fit, trend
 from ..stopping.fit import Situation
 from ..stopping.root import root_status
 from .rule import SquaresIterate, SquaresRule, SquaresTrial, landed
@@ -37,6 +37,7 @@ class SquaresState(NamedTuple):
     lowest_norm: Value
     lowest_cosine: Value
     idle: Value  # iterations since either of those two has fallen
+    history: trend.History
     iterations: Value
     status: Value
     ending: Ending
@@ -66,6 +67,7 @@ class SquaresIteration(NamedTuple):
     space: Space = FLAT
     box: Box | None = None
     equations: int | None = None  # how many there are, if only a root counts as success
+    watched: bool = True  # whether a fit that crawls or vanishes ends early, for the driver to finish it
 
     def begin(self, x: Value, iterations: Value, resumed: bool = False) -> SquaresState:
         def scalar(value: float) -> Value:
@@ -86,6 +88,7 @@ class SquaresIteration(NamedTuple):
             lowest_norm=scalar(_INF),
             lowest_cosine=scalar(_INF),
             idle=scalar(0.0),
+            history=trend.begin(self.ops, zeros, self.orthogonal and self.watched),
             iterations=iterations,
             status=scalar(RUNNING),
             ending=Ending(scalar(0.0), scalar(0.0)),
@@ -103,7 +106,9 @@ class SquaresIteration(NamedTuple):
         decision, rule_state = rule.judge(ops, state.rule_state, trial)
         taken = decision.first | decision.accepted
         x, point = ops.where(taken, state.trial, state.x), choose(ops, taken, free, state.point)
-        iterate = SquaresIterate(self.space.coordinates(x), point, adopt(taken, point, held))
+        at = self.space.coordinates(x)
+        reach = ops.maximum(state.reach, abs(at))
+        iterate = SquaresIterate(at, point, adopt(taken, point, held), None, reach, self.orthogonal)
         rule_state = rule.update(ops, rule_state, iterate, detached, decision)
 
         # Test for convergence.
@@ -112,7 +117,7 @@ class SquaresIteration(NamedTuple):
         progressed = progressed | (decision.accepted & (trial.predicted > 1024 * state.resolution * state.resolution))
         now = Situation(
             at=iterate.at,
-            reach=ops.maximum(state.reach, abs(iterate.at)),
+            reach=reach,
             point=point,
             resolution=fit.resolution(ops, iterate.at, point),
             trial=detached,
@@ -123,9 +128,13 @@ class SquaresIteration(NamedTuple):
         seen = fit.cheap_tests(ops, self.limits, now)
         examined = seen.any() | rule.is_undamped(ops, rule_state)
         newton = ops.when(examined, iterate.model.undamped)
-        converged = examined & fit.has_converged(ops, self.limits, now, seen, newton)
-        ending, findings = state.ending, fit.Findings(converged, seen.exhausted, examined & ~newton.reliable, finite)
-        status = fit.squares_status(ops, self.limits, now, findings, self.box, self.orthogonal)
+        converged, ending = fit.convergence(ops, self.limits, now, seen, newton)
+        history, course = trend.followed(ops, state.history, at, reach, point, detached, decision.accepted, held)
+        if not self.watched or self.equations is not None:
+            never = taken & ~taken
+            course = course._replace(symmetric=never, slow=never, vanishes=never)
+        findings = fit.Findings(examined & converged, ending, seen.exhausted, newton, examined, finite)
+        status, ending = fit.squares_status(ops, self.limits, now, findings, course, self.box, self.orthogonal)
         first_norm = ops.where(decision.first, point.norm, state.first_norm)
         if self.equations is not None:
             square = not self.orthogonal and self.box is None and self.equations == ops.size(now.at)
@@ -140,6 +149,7 @@ class SquaresIteration(NamedTuple):
             lowest_norm=ops.minimum(state.lowest_norm, point.norm),
             lowest_cosine=ops.minimum(state.lowest_cosine, cosine),
             idle=now.idle,
+            history=history,
             iterations=now.iterations,
             status=status,
             ending=ending,
@@ -155,7 +165,9 @@ class SquaresIteration(NamedTuple):
         """Choose the same trial again, from what was `found` at `state.x`. This lets autograd see it."""
         point, held = self._without_held(state.x, found)
         model, first = adopt(state.iterations >= 0, point, held), state.iterations <= 0
-        iterate = SquaresIterate(self.space.coordinates(state.x), point, model, model.undamped())
+        iterate = SquaresIterate(
+            self.space.coordinates(state.x), point, model, model.undamped(), state.reach, self.orthogonal
+        )
         return self._with_next_trial(state._replace(point=point), iterate, Decision.of(first, ~first))
 
     def _without_held(self, x: Value, found: Point) -> tuple[Point, Value | None]:
@@ -165,11 +177,13 @@ class SquaresIteration(NamedTuple):
         return found._replace(cosines=self.ops.where(held, 0.0, found.cosines)), held
 
     def _with_next_trial(self, state: SquaresState, iterate: SquaresIterate, decision: Decision) -> SquaresState:
-        step, _ = self.rule.propose(self.ops, state.rule_state, iterate, decision)
+        step, rule_state = self.rule.propose(self.ops, state.rule_state, iterate, decision)
         step, landing = landed(self.ops, self.box, iterate, step)
         moved = landing - iterate.at  # rounded as the unknowns are, so that a step too small to matter is no step
         trial = self.space.move(state.x, moved, landing)
-        return state._replace(trial=trial, moved=moved, slope=step.slope, predicted=step.predicted)
+        return state._replace(
+            trial=trial, moved=moved, slope=step.slope, predicted=step.predicted, rule_state=rule_state
+        )
 
     def _measured(
         self, state: SquaresState, found: Point, held: Value | None, finite: Value
@@ -185,6 +199,7 @@ class SquaresIteration(NamedTuple):
         cosines = old.cosines if held is None else ops.where(held, 0.0, old.cosines)
         hidden = is_hidden_by_rounding(measured, state.predicted, noise) & (ops.max(cosines * cosines) <= noise)
         decrease = ops.where(hidden, inferred, measured)
+        before = self.space.coordinates(state.x)
         trial = SquaresTrial(
             ~is_finite(old.norm),
             ops.where(finite, decrease, float("nan")),
@@ -192,6 +207,8 @@ class SquaresIteration(NamedTuple):
             state.slope,
             2 * end_slope,
             state.moved,
+            ~ops.all(before * (before + state.moved) >= 0),
+            ops.max(abs(found.columns - old.columns) / nonzero(ops, old.columns)),
         )
         faint = state.predicted * state.predicted <= noise
         return trial, trial._replace(

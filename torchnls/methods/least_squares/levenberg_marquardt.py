@@ -10,34 +10,48 @@ from ..linear_model import ScaledStep, smallest_eigenvalue
 from ..ops import Ops, Value, length, nonzero
 from ..settings import check_choice, check_number
 from ..step_rule import Decision, Method, gains_enough
-from .rule import SURPLUS, SquaresIterate, SquaresTrial, first_bound, shrinkage
+from .rule import SURPLUS, SquaresIterate, SquaresTrial, first_bound, secant_multiple, shrinkage
+from .trust_region import RadiusRule
 
 Scaling = Literal["jacobian", "current", "identity"]
 
-_LONGEST_EXTRAPOLATION = 0.05  # as a fraction of the residual
+USUAL_DAMPING = 1e-3
+_MEMORY = 0.9  # of a column's largest norm, from step to step. One that was huge once must not freeze its unknown
 
 
 @dataclass(frozen=True)
 class LevenbergMarquardt(Method):
-    """`method="lm"`: Gauss–Newton steps, damped by how well the last one was predicted.
+    """`method="lm"`: Gauss–Newton steps, damped so that they stay within a trust region.
 
     Args:
-        damping: The first damping, relative to the diagonal of JᵀJ.
+        damping: If given, the first damping, relative to the diagonal of JᵀJ. It is then updated directly, by
+            Nielsen's rule, which takes one factorisation for a step but copes less well with a far start.
         scaling: `"jacobian"` damps each unknown by the largest that its entry of that diagonal has been, so that
             units do not matter. `"current"` takes the entry as it is, which lets an unknown run far off, as a
             distant point must. `"identity"` damps all by the largest entry, for unknowns that share a unit.
     """
 
-    damping: float = 1e-3
+    damping: float | None = None
     scaling: Scaling = "jacobian"
     _name = "lm"
 
     def __post_init__(self) -> None:
-        check_number("damping", self.damping, "a positive number", lambda v: v > 0)
+        if self.damping is not None:
+            check_number("damping", self.damping, "a positive number", lambda v: v > 0)
         check_choice("scaling", self.scaling, get_args(Scaling))
 
     def _rule(self) -> tuple[type, tuple[float, ...]]:
-        return DampingRule, (self.damping, float(self.scaling == "identity"), float(self.scaling != "current"))
+        uniform, remembers = float(self.scaling == "identity"), float(self.scaling != "current")
+        if self.damping is None:
+            return RadiusRule, RadiusRule(uniform, _MEMORY * remembers)
+        return DampingRule, (self.damping, uniform, remembers)
+
+
+class CautiousLevenbergMarquardt(LevenbergMarquardt):
+    """For a second attempt from the start: short steps, measured relative to each unknown."""
+
+    def _rule(self) -> tuple[type, tuple[float, ...]]:
+        return RadiusRule, RadiusRule(0.0, _MEMORY, 0.3, 0.0, 10.0, 1e9)
 
 
 class DampingState(NamedTuple):
@@ -74,7 +88,7 @@ class DampingRule(NamedTuple):
         factor = ops.where(trial.first | extrapolated, 1.0, ops.where(decision.accepted, eased, state.growth))
         damping = ops.maximum(state.damping * factor, thresholds.LEAST_DAMPING(eps))
         # Near a minimum whose curvature JᵀJ overstates, every other step goes as far as the last one should have.
-        further = ops.minimum(1 / ops.maximum(2 - gain, 1e-3), _LONGEST_EXTRAPOLATION / ops.sqrt(trial.predicted))
+        further = secant_multiple(ops, trial)
         falls_short = decision.accepted & ~extrapolated & (gain > SURPLUS) & (further > 1)
         return DampingState(
             ops.minimum(damping, ops.finfo.max / thresholds.MOST_DAMPING(eps) / 16),

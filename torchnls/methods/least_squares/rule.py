@@ -6,11 +6,12 @@ from typing import NamedTuple, Protocol
 
 from ..box import Box
 from ..linear_model import LinearModel, Point, ScaledStep, Step, step_in_x
-from ..ops import Ops, Value, length, nonzero
+from ..ops import EngineValue, Ops, Value, length, nonzero
 from ..step_rule import FIRST_STEP, State, StepRule
 
 SURPLUS = 1.5  # a gain ratio above this shows that JᵀJ overstates the curvature, so that steps fall short
-_LEAST_FIRST_STEP = 0.01  # times the residual, so that a start near zero can still move
+LEAST_FIRST_STEP = 0.01  # times the residual, so that a start near zero can still move
+_LONGEST_EXTRAPOLATION = 0.05  # as a fraction of the residual
 
 
 class SquaresTrial(NamedTuple):
@@ -22,6 +23,9 @@ class SquaresTrial(NamedTuple):
     slope: Value  # as in `Step`
     end_slope: Value  # of the cost along the step, at its end
     moved: Value  # the step
+    # These are for the trust region.
+    crosses_zero: EngineValue = None  # an unknown changes its sign
+    column_change: EngineValue = None  # the largest relative change of a column's norm
 
 
 class SquaresIterate(NamedTuple):
@@ -29,11 +33,19 @@ class SquaresIterate(NamedTuple):
     point: Point
     model: LinearModel
     newton: Step | None = None  # the undamped step, for `propose`. It is valid where the rule `is_undamped`
+    reach: EngineValue = None  # the largest |x| so far
+    orthogonal: bool = False  # whether the model comes from QR
 
 
 class SquaresRule(StepRule[State, SquaresTrial, SquaresIterate, ScaledStep], Protocol[State]):
     def is_undamped(self, ops: Ops, state: State) -> Value:
         """Whether the next step relies on A itself being well conditioned."""
+
+
+def secant_multiple(ops: Ops, trial: SquaresTrial) -> Value:
+    """The multiple of an undamped step that would have been best, going by its gain ratio. It is kept moderate."""
+    best = 1 / ops.maximum(2 - trial.decrease / trial.predicted, 1e-3)
+    return ops.minimum(best, ops.maximum(_LONGEST_EXTRAPOLATION / ops.sqrt(trial.predicted), 1.0))
 
 
 def shrinkage(ops: Ops, scale: Value, point: Point) -> Value:
@@ -44,7 +56,7 @@ def shrinkage(ops: Ops, scale: Value, point: Point) -> Value:
 def first_bound(ops: Ops, iterate: SquaresIterate) -> Value:
     """For ‖z‖. A long first step can carry an unknown onto a plateau from which there is no way back."""
     point = iterate.point
-    return ops.maximum(FIRST_STEP * length(ops, point.columns * iterate.at / point.norm), _LEAST_FIRST_STEP)
+    return ops.maximum(FIRST_STEP * length(ops, point.columns * iterate.at / point.norm), LEAST_FIRST_STEP)
 
 
 def landed(ops: Ops, box: Box | None, iterate: SquaresIterate, step: ScaledStep) -> tuple[ScaledStep, Value]:

@@ -16,10 +16,14 @@ from ..least_squares.rule import SURPLUS, SquaresTrial
 from ..linear_model import Point, Step, smallest_square, step_in_x
 from ..ops import EngineValue, Operand, Ops, Value, is_finite, length, nonzero
 from ..settings import Limits
-from ..status import DOUBTFUL, FALLBACK, RUNNING, Status
+from ..status import DOUBTFUL, FALLBACK, RUNNING, Ending, Reason, Status, has_code
+from .trend import Trend
 
 _INF = float("inf")
 _PATIENCE = 12  # iterations without a new lowest cost or gradient
+_NOT_WORTH_A_STEP = 0.01  # times xtol
+_COLLAPSE = 0.99  # a decrease of the cost, which no parabola without a root allows
+_EXACT_FIT = 0.1  # a resolution at which the residual is all rounding
 
 
 def resolution(ops: Ops, x: Value, point: Point) -> Value:
@@ -53,15 +57,18 @@ class CheapTests(NamedTuple):
     xtol_met: Value
     stagnant: Value  # no progress, and rounding may be why
     exhausted: Value  # no further step can help
+    close: Value  # the gradient leaves each unknown, taken alone, next to nothing to move
 
     def any(self) -> Value:
-        return self.gtol_met | self.ftol_met | self.xtol_met | self.stagnant | self.exhausted
+        return self.gtol_met | self.ftol_met | self.xtol_met | self.stagnant | self.exhausted | self.close
 
 
 class Findings(NamedTuple):
     converged: Value
+    ending: Ending  # the test that was met; else NO_DESCENT, with the fraction of the cost that the model promises
     exhausted: Value
-    unreliable: Value  # the undamped step was wanted, and the normal equations could not give it
+    newton: Step
+    examined: Value  # whether `newton` is valid
     finite: Value  # the trial is
 
 
@@ -74,6 +81,7 @@ def cheap_tests(ops: Ops, limits: Limits, now: Situation) -> CheapTests:
     trial = now.trial
     rejected = ~(now.accepted | trial.first)
     unresolvable = trial.predicted <= cost_noise(ops, now.resolution)
+    extent = now.point.columns * abs(now.at)
     return CheapTests(
         gtol_met=ops.max(abs(now.point.cosines)) <= limits.gtol,
         ftol_met=now.accepted
@@ -82,40 +90,40 @@ def cheap_tests(ops: Ops, limits: Limits, now: Situation) -> CheapTests:
         xtol_met=now.accepted & is_small(ops, now, trial.moved, limits.xtol, ops.finfo.eps),
         stagnant=(now.idle > 0) & (unresolvable | (now.resolution > 0.01)),
         exhausted=(rejected & ops.all(abs(trial.moved) <= 0)) | ((now.idle >= _PATIENCE) & unresolvable),
+        close=~trial.first
+        & ops.all(abs(now.point.cosines) * now.point.norm <= _NOT_WORTH_A_STEP * limits.xtol * extent),
     )
 
 
-def has_converged(ops: Ops, limits: Limits, now: Situation, seen: CheapTests, newton: Step) -> Value:
-    """Whether the Gauss–Newton step confirms one of the cheap tests.
+def convergence(ops: Ops, limits: Limits, now: Situation, seen: CheapTests, newton: Step) -> tuple[Value, Ending]:
+    """Whether the Gauss–Newton step confirms one of the cheap tests, and which.
 
     `newton.slope` is the squared Newton decrement, relative to ‖r‖².
     """
-    remaining = step_in_x(ops, now.point, newton.z)
-    root_eps = thresholds.STEP_UNSEEN_BY_COST(ops.finfo.eps)
-    noise = now.resolution
+    point, eps, noise, size = now.point, ops.finfo.eps, now.resolution, abs(now.at)
+    remaining = abs(step_in_x(ops, point, newton.z))
     in_noise = newton.slope <= noise * noise
-    floor = ops.where(in_noise, ops.finfo.eps, thresholds.ZERO_ANSWER_OF_A_FIT(ops.finfo.eps))
+    # No step is small beside an answer of zero. But only a cost that collapses shows that zero is where x is going.
+    collapses = now.accepted & (now.trial.decrease > _COLLAPSE)
+    floor = ops.where(in_noise, eps, ops.where(collapses, thresholds.ZERO_ANSWER_OF_A_FIT(eps), 0.0))
+    relative = ops.max(ops.where(remaining > floor * now.reach, remaining / size, 0.0))
     # A large part of the cost that no step can remove makes any gradient and any decrease look small.
-    extent = now.point.columns * now.reach / nonzero(ops, now.point.norm)
+    extent = point.columns * size / nonzero(ops, point.norm)
     fraction = ops.sum(newton.z * newton.z) / nonzero(ops, ops.sum(extent * extent))
     in_place = (fraction <= limits.ftol) | (limits.promise > 1)
-    by_tolerance = (
-        (seen.gtol_met & (newton.slope <= limits.gtol) & (fraction <= limits.gtol))
-        # Under linear convergence many small decreases add up, so the next must be far smaller.
-        | (seen.ftol_met & (newton.slope <= limits.promise * limits.ftol) & in_place)
-        | (seen.xtol_met & is_small(ops, now, remaining, limits.xtol, floor))
-    )
-    # `noise` is pooled over the unknowns, and a large one can swamp a small one. So it ends a solve
-    # early only if each unknown is also known to half its digits.
-    at_rounding = seen.stagnant & in_noise & ops.all(abs(remaining) <= root_eps * now.reach)
-    as_good_as_it_gets = seen.exhausted & (
-        (newton.slope <= ops.maximum(64 * noise * noise, root_eps))
-        # Where the answer is zero, x says nothing of the terms whose rounding is all that is left.
-        | ops.all(abs(remaining) <= thresholds.EXHAUSTED_STEP(ops.finfo.eps) * now.reach)
-        # At a minimum with a singular Jacobian the undamped step means nothing, but the gradient is zero.
-        | (ops.max(abs(now.point.cosines)) <= ops.maximum(8 * noise, limits.gtol))
-    )
-    return by_tolerance | at_rounding | as_good_as_it_gets
+    by_gtol = seen.gtol_met & (newton.slope <= limits.gtol) & (fraction <= limits.gtol)
+    # Under linear convergence many small decreases add up, so the next must be far smaller.
+    by_ftol = seen.ftol_met & (newton.slope <= limits.promise * limits.ftol) & in_place
+    by_xtol = (newton.slope >= 0) & (relative <= ops.where(seen.xtol_met, limits.xtol, _NOT_WORTH_A_STEP * limits.xtol))
+    # `noise` is pooled over the unknowns, and a large one can swamp a small one. So each must also have settled.
+    at_rounding = seen.stagnant & in_noise & ops.all(remaining <= thresholds.STEP_UNSEEN_BY_COST(eps) * now.reach)
+    settled = ops.all((remaining <= thresholds.NEAR_MINIMUM(eps) * size) | (extent <= 8 * noise))
+    at_rounding = at_rounding | (seen.exhausted & (newton.slope <= 64 * noise * noise) & settled)
+
+    ending = Ending(ops.where(at_rounding, float(Reason.ROUNDING), float(Reason.NO_DESCENT)), newton.slope)
+    ending = ending.unless(ops, by_gtol, Reason.GTOL, ops.max(abs(point.cosines)))
+    ending = ending.unless(ops, by_ftol, Reason.FTOL, now.trial.decrease).unless(ops, by_xtol, Reason.XTOL, relative)
+    return by_gtol | by_ftol | by_xtol | at_rounding, ending
 
 
 def has_no_influence(finfo: torch.finfo, x: Value, columns: Value, norm: Value) -> EngineValue:
@@ -124,35 +132,49 @@ def has_no_influence(finfo: torch.finfo, x: Value, columns: Value, norm: Value) 
 
 
 def squares_status(
-    ops: Ops, limits: Limits, now: Situation, found: Findings, box: Box | None, orthogonal: bool
-) -> Value:
+    ops: Ops, limits: Limits, now: Situation, found: Findings, trend: Trend, box: Box | None, orthogonal: bool
+) -> tuple[Value, Ending]:
     """Later lines overrule earlier ones. `orthogonal` says that the QR fallback is already in use."""
-    point = now.point
+    point, newton, eps = now.point, found.newton, ops.finfo.eps
     no_influence = has_no_influence(ops.finfo, now.at, point.columns, point.norm)
-    vanished_jacobian = ops.max(point.columns) <= 0
     if box is not None:
         no_influence = no_influence & ~box.holds(now.at, point)
-        vanished_jacobian = vanished_jacobian & ops.all(~box.fixed())
-    untested = now.trial.first & (point.norm > 0)  # a stationary start may be a maximum
-    bad_start = now.trial.first & ~found.finite
+    exact = now.resolution >= _EXACT_FIT
+    blind = ~ops.all(~no_influence)
+    # JᵀJ cannot tell a minimum from a saddle at a stationary start, after a symmetric path, or without full rank.
+    uncertain = (now.trial.first | trend.symmetric | ~newton.reliable) & ~exact
+    stuck = (found.exhausted | trend.slow) & ~found.converged
 
     status = ops.where(now.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
-    status = ops.where(found.exhausted, float(Status.STALLED if orthogonal else FALLBACK), status)
-    status = ops.where(
-        found.converged,
-        ops.where(ops.all(~no_influence) & ~untested, float(Status.CONVERGED), float(DOUBTFUL)),
-        status,
-    )
+    status = ops.where(stuck, float(DOUBTFUL if orthogonal else FALLBACK), status)
+    status = ops.where(found.converged, ops.where(blind | uncertain, float(DOUBTFUL), float(Status.CONVERGED)), status)
+    ending = found.ending.unless(ops, found.converged & uncertain, Reason.STATIONARY, ops.max(abs(point.cosines)))
+    ending = ending.unless(ops, found.converged & blind, Reason.NO_INFLUENCE, 0.0)
+    vanishes = trend.vanishes & has_code(status, RUNNING)
+    status, ending = ops.where(vanishes, float(DOUBTFUL), status), ending.unless(ops, vanishes, Reason.VANISHES, 0.0)
+    bad_start = now.trial.first & ~found.finite
     if orthogonal:
-        status = ops.where(vanished_jacobian, float(Status.STALLED), status)
-        status = ops.where(point.norm <= 0, float(Status.CONVERGED), status)
-        return ops.where(bad_start, float(Status.NON_FINITE), status)
+        if not isinstance(newton.truncated, tuple):
+            beyond = found.converged & newton.truncated & (now.resolution * limits.rounding < _EXACT_FIT * eps)
+            status = ops.where(beyond, float(DOUBTFUL), status)
+            ending = ending.unless(ops, beyond, Reason.IMPRECISE, limits.rounding)
+        zero = point.norm <= 0
+        status, ending = (
+            ops.where(zero, float(Status.CONVERGED), status),
+            ending.unless(ops, zero, Reason.EXACT_FIT, 0.0),
+        )
+        recedes = trend.receding & (has_code(status, DOUBTFUL) | trend.underflows)
+        status = ops.where(recedes, float(DOUBTFUL), status)
+        ending = ending.unless(ops, recedes, Reason.RECEDES, trend.fastest)
+        return ops.where(bad_start, float(Status.NON_FINITE), status), ending
 
     # Squares underflow and overflow where the residual itself is fine, and QR forms none.
     floor = smallest_square(ops.finfo) ** 0.5
-    truly_zero = ops.max(point.columns * now.reach) * thresholds.ZERO_ANSWER_OF_A_FIT(ops.finfo.eps) >= floor
-    status = ops.where(found.unreliable, float(FALLBACK), status)
-    status = ops.where(point.norm < floor, ops.where(truly_zero, float(Status.CONVERGED), float(FALLBACK)), status)
+    underflows = point.norm < floor
+    truly_zero = ops.max(point.columns * now.reach) * thresholds.ZERO_ANSWER_OF_A_FIT(eps) >= floor
+    status = ops.where(found.examined & ~newton.reliable, float(FALLBACK), status)
+    status = ops.where(underflows, ops.where(truly_zero, float(Status.CONVERGED), float(FALLBACK)), status)
     # `<= inf` is False only for NaN. An inf may be an overflow of the squares.
     overflowed = (point.norm <= _INF) & ops.all((point.columns <= _INF) & is_finite(now.at))
-    return ops.where(bad_start, ops.where(overflowed, float(FALLBACK), float(Status.NON_FINITE)), status)
+    status = ops.where(bad_start, ops.where(overflowed, float(FALLBACK), float(Status.NON_FINITE)), status)
+    return status, ending.unless(ops, underflows, Reason.EXACT_FIT, 0.0)

@@ -1,0 +1,85 @@
+"""The verdict on a fit by the full Hessian of its cost, where JᵀJ leaves a doubt."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...methods.progress import Engine, Progress
+from ...methods.settings import Limits
+from ...methods.status import DOUBTFUL, FALLBACK, LAST_DOUBT, RESUME, Reason, Status
+from ...runtime.host import positions
+from .base import Judgement, Unobserved, Verdict, part_of, spread_out
+
+_PROGRESS = 1e-4  # of the cost
+
+
+class SecondOrderVerdict(Verdict):
+    """Newton's method finishes a fit whose J has lost rank, and leaves a saddle. It is compiled if the fit was.
+
+    What it cannot settle goes to the verdicts that evaluate around x: `first_order`, and then that on a `minimum`.
+    `newton(max_iter)` is None if there is no Hessian to be had.
+    """
+
+    def __init__(
+        self,
+        unobserved: Unobserved,
+        first_order: Verdict,
+        minimum: Callable[[], Verdict],
+        newton: Callable[[float], Engine | None],
+        x0: Tensor,
+        limits: Limits,
+    ) -> None:
+        super().__init__(unobserved)
+        self._first_order, self._minimum, self._newton = first_order, minimum, newton
+        self._count, self._max_iter = len(x0), limits.max_iter
+
+    def judge(self, ends: Progress, rows: Tensor) -> Judgement:
+        now = part_of(ends, torch.arange(len(rows), device=rows.device))
+
+        def in_doubt(*reasons: Reason) -> Tensor:
+            found = torch.isin(now.ending[:, 0], now.ending.new_tensor(reasons))
+            return positions(found & (now.status == DOUBTFUL))
+
+        has_hessian = True
+        if len(which := in_doubt(Reason.STATIONARY)):
+            found = self._by_newton(now, which, rows, max_iter=0)
+            has_hessian = found is not None
+            if found is not None:
+                now.status[which[found.ending[:, 0] != int(Reason.SADDLE)]] = Status.CONVERGED
+        curved = in_doubt(Reason.STATIONARY, Reason.NO_INFLUENCE, Reason.NO_DESCENT)
+        if len(curved) and has_hessian:
+            has_hessian = self._finish(now, curved, rows)
+        if len(which := positions(now.status == DOUBTFUL)):
+            self._first_order.judge(part_of(now, which), rows[which]).apply(now, which)
+            # That verdict sees plateaus and rounding, but of the curvature only one direction.
+            curved = curved[torch.isin(curved, which)]
+            seen = torch.isin(
+                now.ending[curved, 0], now.ending.new_tensor([Reason.PLATEAU, Reason.RECEDES, Reason.ROUNDING])
+            )
+            if has_hessian and len(which := curved[~seen]):
+                now.status[which] = LAST_DOUBT
+                self._minimum().judge(part_of(now, which), rows[which]).apply(now, which)
+        now.status.masked_fill_(now.status == RESUME, FALLBACK)
+        return Judgement.between(ends, now)
+
+    def _by_newton(self, now: Progress, which: Tensor, rows: Tensor, max_iter: float) -> Progress | None:
+        if (engine := self._newton(max_iter)) is None:
+            return None
+        whole = spread_out(part_of(now, which), rows[which], self._count)
+        engine.start(whole, rows[which], fallback=False).advance(None)
+        return part_of(whole, rows[which])
+
+    def _finish(self, now: Progress, which: Tensor, rows: Tensor) -> bool:
+        """Keep Newton's answer if that is a strict minimum. If it is merely better, the fit goes on from there."""
+        if (found := self._by_newton(now, which, rows, self._max_iter)) is None:
+            return False
+        solved, spent = found.status == Status.CONVERGED, found.status == Status.MAX_ITER
+        better = found.cost < (1 - _PROGRESS) * now.cost[which]
+        found.status[better & ~solved & ~spent] = RESUME
+        taken = positions(solved | better)
+        for target, values in zip(now.results, found.results, strict=True):
+            target[which[taken]] = values[taken]
+        return True

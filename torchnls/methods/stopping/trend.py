@@ -1,0 +1,85 @@
+"""What only many iterations of a fit can show: that it crawls, runs away, or keeps to a symmetry."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..least_squares.rule import SquaresTrial
+from ..linear_model import Point
+from ..ops import EngineValue, Ops, Value, nonzero
+
+_WINDOW = 12  # iterations
+_PROGRESS = 5e-6  # of the norm of the residual, in a window
+_MUCH_PROGRESS = 5e-4
+_RECEDED = 1.5  # the factor by which an unknown has grown without much progress
+_LONGEST_STREAK = 40
+_SUBSTANTIAL = 1e-4  # a step that promises a smaller fraction of the cost may be mostly rounding
+
+
+class History(NamedTuple):
+    # At the last progress, which is a fall of the norm, or of the largest cosine to a tenth.
+    norm: Value
+    cosine: Value
+    since: Value  # iterations
+    streak: Value  # steps in a row that have halved the cost
+    symmetric: Value  # 1 at the start; 2 while each step has left some unknown exactly as it was; else 0
+    # The norm, and the largest |x| so far, when there last was much progress. `()` before the QR fallback.
+    anchor_norm: EngineValue = ()
+    anchor: EngineValue = ()
+
+
+class Trend(NamedTuple):
+    symmetric: Value  # the steps may have been confined to a subspace, whose minimum may be a saddle
+    slow: Value
+    vanishes: Value  # the cost and an unknown converge to zero, but only linearly
+    receding: Value
+    underflows: Value  # the cost has fallen steadily to the end of the floating-point range
+    fastest: Value  # the index of the unknown that has grown most
+
+
+def begin(ops: Ops, zeros: Value, orthogonal: bool) -> History:
+    zero, far, one = (ops.full_like(ops.sum(zeros), value) for value in (0.0, float("inf"), 1.0))
+    return History(far, far, zero, zero, one, *((far, zeros) if orthogonal else ()))
+
+
+def followed(
+    ops: Ops,
+    old: History,
+    at: Value,
+    reach: Value,
+    point: Point,
+    trial: SquaresTrial,
+    accepted: Value,
+    held: Value | None,
+) -> tuple[History, Trend]:
+    """After a trial. `at` and `point` belong to the current x."""
+    eps, cosine, size = ops.finfo.eps, ops.max(abs(point.cosines)), abs(at)
+    progressed = (point.norm < (1 - _PROGRESS) * old.norm) | (cosine < 0.1 * old.cosine)
+    step = abs(trial.moved) * point.columns
+    left_alone = (step <= 4 * eps * ops.max(step)) & (point.columns > 0)
+    confined = ~ops.all(~left_alone if held is None else ~left_alone | held)
+    # The first step counts even if it is slight, or a start near the answer would seem to keep a symmetry.
+    telling = ~trial.first & ((trial.predicted > _SUBSTANTIAL) | (old.symmetric < 2))
+    new = old._replace(
+        norm=ops.where(progressed, point.norm, old.norm),
+        cosine=ops.where(progressed, cosine, old.cosine),
+        since=ops.where(progressed, 0.0, old.since + 1),
+        streak=ops.where(accepted, ops.where(trial.decrease > 0.5, old.streak + 1, 0.0), old.streak),
+        symmetric=ops.where(telling, ops.where(confined & (old.symmetric > 0), 2.0, 0.0), old.symmetric),
+    )
+    never = vanishes = accepted & ~accepted
+    if ops.may_hold(steady := new.streak >= _LONGEST_STREAK):
+        vanishes = steady & ~ops.all((size > 0.01 * reach) | (abs(trial.moved) <= 0.01 * size))
+    trend = Trend(new.symmetric > 0, new.since >= _WINDOW, vanishes, never, never, new.since)
+    if isinstance(old.anchor, tuple):
+        return new, trend
+
+    underflows = steady & (point.norm < ops.finfo.tiny / eps) & ~ops.all(size < reach)
+    anew = (point.norm < (1 - _MUCH_PROGRESS) * old.anchor_norm) & ~underflows
+    new = new._replace(
+        anchor_norm=ops.where(anew, point.norm, old.anchor_norm), anchor=ops.where(anew, reach, old.anchor)
+    )
+    growth = ops.where(new.anchor > 0, size / nonzero(ops, new.anchor), 0.0)
+    receding = (ops.max(growth) > _RECEDED) | underflows
+    slow = new.since >= ops.where(receding, _WINDOW, 2 * _WINDOW)
+    return new, trend._replace(slow=slow, receding=receding, underflows=underflows, fastest=ops.argmax(growth))
