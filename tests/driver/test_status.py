@@ -48,10 +48,11 @@ def test_an_answer_at_zero_with_only_rounding_left(engine, dtype):
     assert solution.success.all() and solution.cost.any()
 
 
-def test_a_start_on_a_maximum_is_stalled(engine, dtype):
+def test_a_start_on_a_maximum_leaves_it(engine, dtype):
     options = {"manifold": Sphere, "in_dims": 0, "engine": engine}
     solution = least_squares(lambda x: x - tensor(0, 2, dtype=dtype), tensor([0, -1], [0, 1], dtype=dtype), **options)
-    assert solution.status.tolist() == [Status.STALLED, Status.CONVERGED]
+    assert solution.success.all()
+    close(solution.x, [[0, 1], [0, 1]], 1e-3)
 
 
 def test_a_cost_that_no_step_can_remove_hides_nothing(engine, dtype):

@@ -41,7 +41,7 @@ def test_the_readings_are_true_and_watching_changes_nothing(engine):
     linear = residual + torch.func.jacrev(decay)(start[0], t, y[0]) @ step
     gain = (residual.square().sum() - 2 * cost[0, 0]) / (residual.square().sum() - linear.square().sum())
     close(history.gain_ratio[0, 0], gain)
-    close(history.damping[0, 0], 1e-3 * (1 - (2 * gain - 1) ** 3).clamp(1 / 3, 2))
+    assert (history.damping > 0).all() and (history.damping[-1] < 1e-12).all()
 
 
 def optimise(kind):

@@ -27,12 +27,12 @@ SENTENCES = {
     ),
     Reason.IMPRECISE: (
         Status.STALLED,
-        "the cost falls only in a direction that a precision of {measure:.2g} cannot resolve; use float64, or centre the data",
+        "the cost falls only in a direction that a precision of {measure:.2g} cannot resolve; use float64",
     ),
     Reason.NO_DATA: (Status.NON_FINITE, "the mask and the weights leave nothing to fit"),
     Reason.RECEDES: (
         Status.STALLED,
-        "the cost has stopped falling while {unknown} recedes, so the data do not limit it; bound it, or simplify the model",
+        "the cost has stopped falling while {unknown} recedes; bound it, or simplify the model",
     ),
     Reason.PLATEAU: (
         Status.STALLED,
@@ -41,7 +41,7 @@ SENTENCES = {
     Reason.SADDLE: (Status.STALLED, "x is a saddle or a maximum; start elsewhere"),
     Reason.NO_DESCENT: (
         Status.STALLED,
-        "no step helps, though the model says that {measure:.2g} is left, relatively; look for a jump or a wrong Jacobian",
+        "no step helps, though the model says that {measure:.2g} is left, relatively, as at a jump or with a wrong J",
     ),
     Reason.VIOLATION: (Status.INFEASIBLE, "a constraint is violated by {measure:.3g}, and no step nearby reduces that"),
     Reason.KINK: (Status.CONVERGED, "x is a minimum on a kink, where no step promises over {measure:.2g} of the cost"),
@@ -60,9 +60,13 @@ class Ends(NamedTuple):
     limits: tuple[float, ...]  # max_iter, ftol, xtol and gtol
     names: Sequence[str]  # of the tensors of unknowns
     shapes: Sequence[Sequence[int]]  # of their steps
+    columns: Sequence[Tensor] | None = None  # in a graph: where each variable's step begins in the whole, or −1
 
     def unknown(self, row: int, index: int) -> str:
         value = "" if self.x is None else f" = {float(self.x[row, index]):.4g}"
+        for name, shape, columns in zip(self.names, self.shapes, self.columns or (), strict=False):
+            if len(found := ((columns >= 0) & (columns <= index) & (index < columns + shape[0])).nonzero()):
+                return f"variable {int(found[0])} of {name!r}"
         for name, shape in zip(self.names, self.shapes, strict=True):
             if index < math.prod(shape):
                 place = [index // math.prod(shape[k + 1 :]) % size for k, size in enumerate(shape)]
@@ -88,7 +92,8 @@ def why(status: Status, ends: Ends | None, row: int) -> str:
 
 
 def of_one(status: Status, cost: float, iterations: int, ends: Ends | None, row: int) -> str:
-    return f"{status.name} after {iterations} iteration{'s' * (iterations != 1)}, at cost {cost:.6g}: {why(status, ends, row)}."
+    steps = f"{iterations} iteration" + "s" * (iterations != 1)
+    return f"{status.name} after {steps}, at cost {cost:.6g}: {why(status, ends, row)}."
 
 
 def summary(status: Tensor, ends: Ends | None, successes: bool = True) -> list[str]:

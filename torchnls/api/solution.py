@@ -82,8 +82,10 @@ class Solution:
     @property
     def _ends(self) -> Ends | None:
         """None if this is a part of the Solution that the solve returned, or has its problems in another order."""
-        ends, cost = self._origin.ends and Ends(*self._origin.ends), self.cost.detach().reshape(-1)
-        if not ends or ends.cost.shape != cost.shape:
+        if self._origin.ends is None:
+            return None
+        ends, cost = Ends(*self._origin.ends), self.cost.detach().reshape(-1)
+        if ends.cost.shape != cost.shape:
             return None
         return ends if torch.allclose(ends.cost.to(cost), cost, rtol=0, atol=0, equal_nan=True) else None
 

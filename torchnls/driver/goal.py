@@ -135,7 +135,7 @@ class Goal:
             return first_order
         minimum = functools.cache(lambda: MinimumVerdict(None, self.surface, xtol))
         verdict = SecondOrderVerdict(unobserved, first_order, minimum, self._newton, problem.x0, self.limits)
-        retries = type(self.method) is LevenbergMarquardt and self.method.damping is None
+        retries = type(self.method) is LevenbergMarquardt
         return (
             WithSecondAttempt(unobserved, verdict, self._second_attempt, problem.x0, self.limits)
             if retries

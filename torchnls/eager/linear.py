@@ -15,9 +15,9 @@ from ..methods.linear_model import (
     Point,
     Step,
     conditioning_probe,
+    hides_signal,
     point_from_sums,
     rank_cutoff,
-    significant_fraction,
     smallest_eigenvalue,
 )
 from ..methods.ops import nonzero
@@ -69,21 +69,23 @@ class NormalModel:
         target = self._target if towards is None else (damping * towards).T[..., None]
         if damping is not self._damping:
             self._damping, self._factor = damping, torch.linalg.cholesky_ex(self._matrix + torch.diag_embed(damping.T))
-        return self._solve(self._factor.L, self._factor.info, target)
+        factor, failed = self._factor
+        pivot = factor.detach().diagonal(dim1=1, dim2=2).amin(1)
+        return self._solve(factor, (failed == 0) & (pivot * pivot > 0.5 * smallest_eigenvalue(self._ops.finfo)), target)
 
     def undamped(self) -> Step:
         factor, failed = torch.linalg.cholesky_ex(self._matrix)
-        step, factor = self._solve(factor, failed, self._target), factor.detach()
+        step, factor = self._solve(factor, failed == 0, self._target), factor.detach()
         probe = factor.new_tensor(conditioning_probe(factor.shape[-1]))
         image = torch.cholesky_solve(probe[:, None].expand(len(factor), -1, 1), factor)[..., 0]
         pivot = factor.diagonal(dim1=1, dim2=2).square().amin(1)
         eigenvalue = torch.minimum(pivot, (image * probe).sum(1) / image.square().sum(1))
         return step._replace(reliable=step.reliable & (eigenvalue > smallest_eigenvalue(self._ops.finfo)))
 
-    def _solve(self, factor: Tensor, failed: Tensor, target: Tensor) -> Step:
+    def _solve(self, factor: Tensor, reliable: Tensor, target: Tensor) -> Step:
         half = torch.linalg.solve_triangular(factor, target, upper=False)
         z = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-        return Step(z[..., 0].T, half.square().sum((1, 2)), failed == 0)
+        return Step(z[..., 0].T, half.square().sum((1, 2)), reliable)
 
 
 class HessianModel(NormalModel):
@@ -117,6 +119,7 @@ class TallModel:
     def __init__(self, ops: TensorOps, matrix: Tensor, point: Point, rows: int) -> None:
         self._rows = matrix.permute(2, 0, 1)
         self._units = nonzero(ops, point.columns).T
+        self._least_damping = ops.finfo.eps  # in place of a cutoff for the rank
 
     @staticmethod
     def summarise(ops: TensorOps, r: Tensor, jacobian: Tensor) -> tuple[Point, Tensor]:
@@ -131,6 +134,7 @@ class TallModel:
         return (self._rows[..., :-1] * z.T[:, None]).sum(2).square().sum(1)
 
     def damped(self, damping: Tensor, towards: Tensor | None = None) -> Step:
+        damping = damping.clamp_min(self._least_damping)
         roots, r = damping.T.sqrt(), self._rows[..., -1]
         target = torch.cat([-r, 0 * roots] if towards is None else [0 * r, roots * towards.T], 1)
         q, triangle = torch.linalg.qr(torch.cat([self._rows[..., :-1], torch.diag_embed(roots)], 1))
@@ -148,7 +152,7 @@ class OrthogonalModel(TallModel):
 
     def __init__(self, ops: TensorOps, matrix: Tensor, point: Point, rows: int, rounding: float = 0.0) -> None:
         super().__init__(ops, matrix, point, rows)
-        present = self._rows[..., :-1].any(1).sum(1)
+        present, self._least_damping = self._rows[..., :-1].any(1).sum(1), 0.0
         left, values, self._right = torch.linalg.svd(self._rows[..., :-1], full_matrices=False)
         resolved, projection = (
             values > rank_cutoff(ops.finfo, rows) * values[:, :1],
@@ -157,7 +161,10 @@ class OrthogonalModel(TallModel):
         self._kept = resolved & (values > rounding * values[:, :1])
         self._values, self._projection = torch.where(self._kept, values, 1.0), projection * self._kept
         hidden = (projection * (resolved & ~self._kept)).square().sum(1)
-        self._flags = self._kept.sum(1) >= present, hidden > significant_fraction(rows, values.shape[1])
+        self._flags = (
+            self._kept.sum(1) >= present,
+            hides_signal(hidden, (resolved & ~self._kept).sum(1), rows - resolved.sum(1)),
+        )
         rotated = (values * self._kept)[..., None] * self._right
         self._rows = torch.cat([rotated, self._projection[..., None]], dim=2)
 

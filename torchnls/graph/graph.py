@@ -17,7 +17,7 @@ from ..eager.engine import EagerEngine
 from ..methods.least_squares.levenberg_marquardt import LevenbergMarquardt
 from ..methods.line_search import LineSearch, LineSearchName
 from ..methods.progress import Progress
-from ..methods.settings import check_choice, check_count
+from ..methods.settings import Limits, check_choice, check_count
 from ..methods.status import Status
 from ..methods.step_rule import Method
 from ..problem.leaves import Leaf
@@ -178,8 +178,9 @@ class Graph:
             fixed = [array.fixed.clone() for array in self._arrays.values()]
             system = System(self._starts(x0, "x0"), fixed, self._factors, self.batch_size, linear_solver, engine)
             chosen = _default_method(system) if method == "lm" else options.chosen_method(system.n)
+            limits = options.limits(chosen, system.dtype, _LARGE_FTOL if system.n > _MOST_TO_ROUNDING else None)
             with without_derivatives():
-                progress = _iterated(system, chosen, options)
+                progress = _iterated(system, chosen, limits, options.callback)
                 system.check_other_branches(progress.x)
             x, cost = progress.x, progress.cost
             if torch.is_grad_enabled():
@@ -203,7 +204,7 @@ class Graph:
             engine="eager" if system.reason else "fused",
             engine_reason=system.reason,
             method=options.name_of(chosen),
-            _origin=Origin(covariance),
+            _origin=Origin(covariance, (progress.cost, progress.ending, None, limits[:4], *system.unknowns)),
         )
 
     @entry_point
@@ -239,12 +240,11 @@ def _default_method(system: System) -> Method:
     return LevenbergMarquardt(1e-5 if system.structure.bipartite else 1e-10, scaling="current")
 
 
-def _iterated(system: System, method: Method, options: Options) -> Progress:
+def _iterated(system: System, method: Method, limits: Limits, callback: Callback | None) -> Progress:
     progress = at_start(system.x0.detach())
     if not system.n:
         cost = 0.5 * system.sums(progress.x, torch.arange(system.count, device=system.device)).squares.to(system.dtype)
         return progress._replace(cost=cost, status=torch.where(cost.isfinite(), Status.CONVERGED, Status.NON_FINITE))
-    limits = options.limits(method, system.dtype, _LARGE_FTOL if system.n > _MOST_TO_ROUNDING else None)
     # The linear model promises a point that recedes to infinity a thousand times what there is to gain.
     scheme = GraphScheme(system, method, limits._replace(promise=100.0) if system.structure.bipartite else limits)
-    return Driver(EagerEngine(scheme), scheme.verdict(), system, progress).run(options.callback)
+    return Driver(EagerEngine(scheme), scheme.verdict(), system, progress).run(callback)

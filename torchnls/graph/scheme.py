@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
@@ -13,7 +12,7 @@ from ..driver.verdict.fit import FitVerdict
 from ..eager.engine import Work
 from ..eager.ops import TensorOps
 from ..methods.least_squares.iteration import SquaresIteration
-from ..methods.least_squares.levenberg_marquardt import USUAL_DAMPING, LevenbergMarquardt
+from ..methods.least_squares.levenberg_marquardt import LevenbergMarquardt
 from ..methods.linear_model import Point, Step, point_from_sums
 from ..methods.minimize.secant import ProblemsFirst
 from ..methods.ops import EngineValue, choose, nonzero
@@ -119,10 +118,9 @@ class GraphScheme:
     def __init__(self, system: System, method: Method, limits: Limits) -> None:
         self._system, self.limits, self.state_size = system, limits, system.pattern.size
         self._ops = _SparingOps(system.dtype, system.n)
-        if isinstance(method, LevenbergMarquardt) and method.damping is None:
-            method = replace(method, damping=USUAL_DAMPING)  # a trust region takes several factorisations for a step
-        rule, settings = method._rule()
-        self._solver = SquaresIteration(self._ops, rule(*settings), limits, False, system, watched=False)
+        make, settings = method._rule()
+        rule = method._rule_without_radius() if isinstance(method, LevenbergMarquardt) else make(*settings)
+        self._solver = SquaresIteration(self._ops, rule, limits, False, system, watched=False)
 
     def varied(self, rough: Tensor, resumed: bool) -> GraphScheme:
         return self

@@ -155,6 +155,12 @@ class System:
                 "row: with one variable of each selection, and one row of each tensor that in_dims does not mark None."
             ) from cause
 
+    @property
+    def unknowns(self) -> tuple[list[Any], ...]:
+        """For each array of variables: its name, the shape of one step, and each variable's first column."""
+        each = [(own.variables.name, (own.chart.n,), torch.from_numpy(own.first_columns)) for own in self.arrays]
+        return tuple(map(list, zip(*each, strict=True)))
+
     def _arrays(self, starts: Mapping[Variables, Leaf], charts: Sequence[Chart]) -> Iterator[VariableArray]:
         start = 0
         for (variables, leaf), chart, columns in zip(starts.items(), charts, self.structure.columns, strict=True):

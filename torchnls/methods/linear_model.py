@@ -78,9 +78,9 @@ def rank_cutoff(finfo: torch.finfo, rows: int) -> float:
     return finfo.eps * (4 + rows**0.5 / 2)
 
 
-def significant_fraction(rows: int, n: int) -> float:
-    """Of the cost at a fit. Noise puts no more than this along one more direction: 4σ, where there are enough rows."""
-    return min(0.9, 16 / max(rows - n + 1, 1))
+def hides_signal(fraction: EngineValue, directions: EngineValue, freedom: EngineValue) -> EngineValue:
+    """An F-test: whether so many directions hold a larger `fraction` of the cost than noise would put there."""
+    return (freedom >= 3) & (fraction * freedom > 50 * directions * (1 - fraction)) & (directions > 0)
 
 
 def least_curvature(finfo: torch.finfo, scalar_unknowns: int | None) -> float:

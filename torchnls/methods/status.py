@@ -47,7 +47,7 @@ RUNNING = -1
 FALLBACK = -2  # go on with the fallback: QR in place of the normal equations, or for a minimiser scaled unknowns
 DOUBTFUL = -3  # ended, but it takes a closer look to tell whether that is success
 AGAIN = -4  # go on with new multipliers for the constraints
-LAST_DOUBT = -5  # as DOUBTFUL, with no fallback left to try
+LAST_DOUBT = -5  # as DOUBTFUL, with no fallback left to try; for a fit, on what may be a plateau
 RESUME = -6  # the verdict has found a lower point; start afresh from there
 
 

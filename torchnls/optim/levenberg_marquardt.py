@@ -82,7 +82,7 @@ class LevenbergMarquardt(Optimizer[SquaresTrial, SquaresIterate, ScaledStep]):
 
     def _rule(self, run: Run) -> levenberg_marquardt.DampingRule:
         method = levenberg_marquardt.LevenbergMarquardt(run.options["damping"], run.options["scaling"])
-        return levenberg_marquardt.DampingRule(*map(scalar, method._rule()[1]))
+        return levenberg_marquardt.DampingRule(*map(scalar, method._rule_without_radius()))
 
     def _default_budget(self, options: GroupOptions) -> int:
         return int(options["max_iter"]) + 1

@@ -103,7 +103,7 @@ class Tape:
         def wide(value: Any) -> Any:
             if not isinstance(value, tuple):
                 return widened(value)
-            return tuple(map(wide, value)) if type(value) is tuple else type(value)(*map(wide, value))
+            return getattr(value, "_make", tuple)(map(wide, value))
 
         return Tape(*map(wide, (self.inputs, self.dense.steps, self.output)))
 

@@ -46,6 +46,7 @@ class FitVerdict(Verdict):
         tests = (
             ((Reason.STATIONARY, Reason.NO_INFLUENCE), self._stationary),
             ((Reason.NO_DESCENT,), self._without_descent),
+            ((Reason.EXACT_FIT,), self._exact),
             ((Reason.VANISHES,), self._vanishing),
         )
         for reasons, test in tests:
@@ -64,6 +65,11 @@ class FitVerdict(Verdict):
             around.point.cosines.abs().amax(0),
         )
         return self._unless_on_a_plateau(smooth, around, rows)
+
+    def _exact(self, around: _Around, ends: Progress, rows: Tensor) -> Judgement:
+        """The residual is rounding, if a large unknown does not merely swamp one that is on a plateau."""
+        found = Judgement(torch.full_like(rows, Status.CONVERGED), torch.full_like(rows, Reason.EXACT_FIT), ends.cost)
+        return self._unless_on_a_plateau(found, around, rows)
 
     def _without_descent(self, around: _Around, ends: Progress, rows: Tensor) -> Judgement:
         """No step has helped. That is success only if rounding hides what the linear model promises."""
@@ -153,6 +159,10 @@ class _Around:
         absent = absent & ~flat.any(0) & flat_entries[:, None]
         if absent.any():
             flat |= absent & (self._measure(absent, at * torch.nan).columns != 0)
+        # A column also vanishes at the bottom of a bowl, as for x² + 5.
+        for step in (1e-3 * at, torch.full_like(at, 1e-3)) if flat.any() else ():
+            rises = [self._measure(flat, sign * step).norm > norm * (1 + 100 * eps) for sign in (1, -1)]
+            flat &= ~(rises[0] & rises[1])
         return flat
 
     def is_summit(self) -> Tensor:

@@ -16,6 +16,11 @@ from .base import Judgement, Unobserved, Verdict, part_of, spread_out
 _PROGRESS = 1e-4  # of the cost
 
 
+def _is_conclusive(reason: Tensor) -> Tensor:
+    """Whether the Hessian has nothing to add."""
+    return torch.isin(reason, reason.new_tensor([Reason.PLATEAU, Reason.RECEDES, Reason.ROUNDING, Reason.EXACT_FIT]))
+
+
 class SecondOrderVerdict(Verdict):
     """Newton's method finishes a fit whose J has lost rank, and leaves a saddle. It is compiled if the fit was.
 
@@ -43,12 +48,17 @@ class SecondOrderVerdict(Verdict):
             found = torch.isin(now.ending[:, 0], now.ending.new_tensor(reasons))
             return positions(found & (now.status == DOUBTFUL))
 
+        if len(which := positions(now.status == LAST_DOUBT)):  # on a plateau, Newton's steps mean nothing
+            found = self._first_order.judge(part_of(now, which), rows[which])
+            found.apply(now, which)
+            curved = which[~_is_conclusive(found.reason)]
+            now.status[curved], now.ending[curved] = DOUBTFUL, ends.ending[curved]
         has_hessian = True
         if len(which := in_doubt(Reason.STATIONARY)):
-            found = self._by_newton(now, which, rows, max_iter=0)
-            has_hessian = found is not None
-            if found is not None:
-                now.status[which[found.ending[:, 0] != int(Reason.SADDLE)]] = Status.CONVERGED
+            seen = self._by_newton(now, which, rows, max_iter=0)
+            has_hessian = seen is not None
+            if seen is not None:
+                now.status[which[seen.ending[:, 0] != int(Reason.SADDLE)]] = Status.CONVERGED
         curved = in_doubt(Reason.STATIONARY, Reason.NO_INFLUENCE, Reason.NO_DESCENT)
         if len(curved) and has_hessian:
             has_hessian = self._finish(now, curved, rows)
@@ -56,10 +66,7 @@ class SecondOrderVerdict(Verdict):
             self._first_order.judge(part_of(now, which), rows[which]).apply(now, which)
             # That verdict sees plateaus and rounding, but of the curvature only one direction.
             curved = curved[torch.isin(curved, which)]
-            seen = torch.isin(
-                now.ending[curved, 0], now.ending.new_tensor([Reason.PLATEAU, Reason.RECEDES, Reason.ROUNDING])
-            )
-            if has_hessian and len(which := curved[~seen]):
+            if has_hessian and len(which := curved[~_is_conclusive(now.ending[curved, 0])]):
                 now.status[which] = LAST_DOUBT
                 self._minimum().judge(part_of(now, which), rows[which]).apply(now, which)
         now.status.masked_fill_(now.status == RESUME, FALLBACK)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ...methods.least_squares.iteration import SquaresIteration
-from ...methods.least_squares.levenberg_marquardt import DampingRule
 from ...methods.least_squares.trust_region import RadiusRule
 from ...methods.minimize.iteration import CostIteration
 from ...methods.ops import FLAT
@@ -51,7 +50,7 @@ class Iteration:
         if problem.scalar:
             self._model, self._solver = HessianModel(ops, problem), CostIteration(ops, rule, limits, True, space)
         else:
-            any_step = isinstance(rule, DampingRule | RadiusRule)  # they take no undamped step
+            any_step = isinstance(rule, RadiusRule)  # it takes no undamped step
             self._model = (
                 OrthogonalModel(ops, problem, limits.rounding)
                 if method.fallback

@@ -84,7 +84,10 @@ class NormalModel(Algebra):
         if damping is not self._damping:
             self._damping, self._factor = damping, self._factorised(damping.items)
         factor, pivot = self._factor
-        return Step(*factor.solve(self._target if towards is None else (damping * towards).items), pivot > 0)
+        return Step(
+            *factor.solve(self._target if towards is None else (damping * towards).items),
+            pivot > 0.5 * smallest_eigenvalue(self.ops.finfo),
+        )
 
     def undamped(self) -> Step:
         floor = smallest_eigenvalue(self.ops.finfo)

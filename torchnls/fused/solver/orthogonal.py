@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ...methods.linear_model import Point, Step, rank_cutoff, significant_fraction
+from ...methods.linear_model import Point, Step, hides_signal, rank_cutoff
 from ...methods.ops import nonzero
 from ...runtime import thresholds
 from .. import ir
@@ -28,7 +28,7 @@ _ZERO = ir.const(0, F64)
 class OrthogonalModel:
     """`matrix` is [ΣVᵀ | Uᵀr] from the SVD of the scaled J, with the rows beyond its rank zeroed.
 
-    After that come the rank that J lacks, and the part of the cost that singular values below `rounding` hide.
+    After that come the two flags of its undamped `Step`. Singular values below `rounding` count as zero.
     """
 
     def __init__(self, ops: NodeOps, problem: Linearised, rounding: ir.Operand = 0.0) -> None:
@@ -150,18 +150,22 @@ class OrthogonalModel:
         rounding = ir.cast(self._ops.full_like(point.norm, self._rounding), F64)
         floor = ir.larger(largest * rounding * rounding, resolved)
         program.compute([taken, floor, resolved, present])
-        lacking, hidden = program.local(present), program.local(_ZERO)
+        rank, dropped, hidden = (program.local(_ZERO) for _ in range(3))
         for i in program.range(0, n):
             size = self._dot(i, i)
             kept = size > floor
-            program.write(lacking, 0, program.read(lacking) - ir.cast(kept, F64))
-            part = where(~kept & (size > resolved), self._at(i, n), 0)
+            lost = ~kept & (size > resolved)
+            program.write(rank, 0, program.read(rank) + ir.cast(kept, F64))
+            program.write(dropped, 0, program.read(dropped) + ir.cast(lost, F64))
+            part = where(lost, self._at(i, n), 0)
             program.write(hidden, 0, ir.fma(part, part, program.read(hidden)))
             for j in program.range(0, n + 1):
                 old = program.read(self.matrix, i * (n + 1) + j)
                 program.write(self.matrix, i * (n + 1) + j, where(taken, where(kept, self._at(i, j), 0), old))
-        for k, found in enumerate((lacking, hidden), n * (n + 1)):
-            program.write(self.matrix, k, where(taken, program.read(found), program.read(self.matrix, k)))
+        seen, unseen = program.read(rank), program.read(dropped)
+        flags = seen >= present, hides_signal(program.read(hidden), unseen, self._problem.residuals - seen - unseen)
+        for k, flag in enumerate(flags, n * (n + 1)):
+            program.write(self.matrix, k, where(taken, ir.cast(flag, F64), program.read(self.matrix, k)))
         return self
 
     def curvature(self, z: Vector) -> Node:
@@ -216,9 +220,8 @@ class OrthogonalModel:
         short = ops.when(deficient, shortest)
         # Rounding errors are amplified by the ratio of two units, which shows as a huge step.
         safe = deficient & ops.all(abs(short) * thresholds.TOLERABLE_CANCELLATION(ops.finfo.eps) <= ops.max(abs(z)))
-        lacking, hidden = (program.read(self.matrix, n * (n + 1) + k) for k in range(2))
-        truncated = hidden > significant_fraction(self._problem.residuals, n)
-        return Step(ops.where(safe, short, z), ir.cast(slope, ops.dtype), lacking <= 0, truncated)
+        flags = (program.read(self.matrix, n * (n + 1) + k) > 0 for k in range(2))
+        return Step(ops.where(safe, short, z), ir.cast(slope, ops.dtype), *flags)
 
     def _combination(self) -> Vector:
         """The shortest z that zeroes the rows in `triangle`, which are orthogonal."""

@@ -13,7 +13,7 @@ from ..box import Box
 from ..linear_model import LinearModel, Point
 from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite, nonzero
 from ..settings import Limits
-from ..status import RUNNING, Ending, has_code
+from ..status import DOUBTFUL, LAST_DOUBT, RUNNING, Ending, has_code
 from ..step_rule import Decision, is_hidden_by_rounding
 from ..stopping import fit, trend
 from ..stopping.fit import Situation
@@ -138,6 +138,7 @@ class SquaresIteration(NamedTuple):
         first_norm = ops.where(decision.first, point.norm, state.first_norm)
         if self.equations is not None:
             square = not self.orthogonal and self.box is None and self.equations == ops.size(now.at)
+            status = ops.where(has_code(status, LAST_DOUBT), float(DOUBTFUL), status)
             status, ending = root_status(ops, self.limits, now, status, newton if square else None, first_norm)
         state = state._replace(
             x=x,

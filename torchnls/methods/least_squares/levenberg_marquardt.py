@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, get_args
 
 from ...runtime import thresholds
 from ..linear_model import ScaledStep, smallest_eigenvalue
-from ..ops import Ops, Value, length, nonzero
+from ..ops import EngineValue, Ops, Value, length, nonzero
 from ..settings import check_choice, check_number
 from ..step_rule import Decision, Method, gains_enough
 from .rule import SURPLUS, SquaresIterate, SquaresTrial, first_bound, secant_multiple, shrinkage
@@ -15,7 +15,6 @@ from .trust_region import RadiusRule
 
 Scaling = Literal["jacobian", "current", "identity"]
 
-USUAL_DAMPING = 1e-3
 _MEMORY = 0.9  # of a column's largest norm, from step to step. One that was huge once must not freeze its unknown
 
 
@@ -24,34 +23,36 @@ class LevenbergMarquardt(Method):
     """`method="lm"`: Gauss–Newton steps, damped so that they stay within a trust region.
 
     Args:
-        damping: If given, the first damping, relative to the diagonal of JᵀJ. It is then updated directly, by
-            Nielsen's rule, which takes one factorisation for a step but copes less well with a far start.
+        damping: Of the first step, relative to the diagonal of JᵀJ.
         scaling: `"jacobian"` damps each unknown by the largest that its entry of that diagonal has been, so that
             units do not matter. `"current"` takes the entry as it is, which lets an unknown run far off, as a
             distant point must. `"identity"` damps all by the largest entry, for unknowns that share a unit.
     """
 
-    damping: float | None = None
+    damping: float = 1e-3
     scaling: Scaling = "jacobian"
     _name = "lm"
 
     def __post_init__(self) -> None:
-        if self.damping is not None:
-            check_number("damping", self.damping, "a positive number", lambda v: v > 0)
+        check_number("damping", self.damping, "a positive number", lambda v: v > 0)
         check_choice("scaling", self.scaling, get_args(Scaling))
 
     def _rule(self) -> tuple[type, tuple[float, ...]]:
-        uniform, remembers = float(self.scaling == "identity"), float(self.scaling != "current")
-        if self.damping is None:
-            return RadiusRule, RadiusRule(uniform, _MEMORY * remembers)
-        return DampingRule, (self.damping, uniform, remembers)
+        return RadiusRule, RadiusRule(
+            self.damping, float(self.scaling == "identity"), _MEMORY * (self.scaling != "current")
+        )
+
+    def _rule_without_radius(self) -> DampingRule:
+        """For graphs and the optimizer, whose large factorisations should each yield a step."""
+        return DampingRule(self.damping, float(self.scaling == "identity"), float(self.scaling != "current"))
 
 
 class CautiousLevenbergMarquardt(LevenbergMarquardt):
     """For a second attempt from the start: short steps, measured relative to each unknown."""
 
     def _rule(self) -> tuple[type, tuple[float, ...]]:
-        return RadiusRule, RadiusRule(0.0, _MEMORY, 0.3, 0.0, 10.0, 1e9)
+        bounds = {"first_radius": 0.3, "least_first_radius": 0.0, "relative_weight": 10.0, "most_weight": 1e9}
+        return RadiusRule, RadiusRule(self.damping, 0.0, _MEMORY, **bounds)
 
 
 class DampingState(NamedTuple):
@@ -62,16 +63,16 @@ class DampingState(NamedTuple):
 
 
 class DampingRule(NamedTuple):
-    first_damping: Value
-    uniform: Value  # 1 or 0
-    remembers: Value  # likewise
+    """The damping is updated directly, after Marquardt and Nielsen."""
+
+    first_damping: EngineValue
+    uniform: EngineValue  # 1 or 0
+    remembers: EngineValue  # likewise
 
     def begin(self, ops: Ops, zeros: Value, resumed: bool) -> DampingState:
         scalar = ops.sum(zeros)
-        # Ordinary damping would hide the weak directions that the normal equations could not resolve.
-        damping = ops.finfo.eps if resumed else self.first_damping
         return DampingState(
-            ops.full_like(scalar, damping), ops.full_like(scalar, 2.0), zeros, ops.full_like(scalar, 1.0)
+            ops.full_like(scalar, self.first_damping), ops.full_like(scalar, 2.0), zeros, ops.full_like(scalar, 1.0)
         )
 
     def judge(self, ops: Ops, state: DampingState, trial: SquaresTrial) -> tuple[Decision, DampingState]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ...runtime import thresholds
 from ..linear_model import ScaledStep, smallest_eigenvalue
 from ..ops import EngineValue, Ops, Value, length, nonzero
 from ..step_rule import FIRST_STEP, Decision, gains_enough
@@ -20,14 +21,15 @@ _OVERSHOOT = 1.1  # a step this much longer than the radius counts as on it
 
 
 class RadiusState(NamedTuple):
-    radius: Value  # in the units of the residual
+    extent: Value  # the radius, in the units of the residual
     scale: Value  # the largest norm that each column has had of late
     multiple: Value  # of the next step, if that is undamped
+    least_damping: Value  # of the next step
     # Of the step that was proposed last.
     damping: Value  # relative to D²
     length: Value  # in the region's norm
     bounded: Value  # 1 if the radius has shortened it
-    ill_conditioned: Value  # 1 if the least damping decides it
+    ill_conditioned: Value  # 1 if it lies along directions that the normal equations may not resolve
 
 
 class _Secular(NamedTuple):
@@ -40,6 +42,7 @@ class _Secular(NamedTuple):
 
 
 class RadiusRule(NamedTuple):
+    first_damping: EngineValue
     uniform: EngineValue  # 1 to scale all unknowns by the largest column, else 0
     memory: EngineValue  # what the columns' earlier norms are multiplied by at each step
     first_radius: EngineValue = FIRST_STEP  # relative to the start
@@ -49,7 +52,9 @@ class RadiusRule(NamedTuple):
 
     def begin(self, ops: Ops, zeros: Value, resumed: bool) -> RadiusState:
         zero = ops.sum(zeros)
-        return RadiusState(zero, zeros, ops.full_like(zero, 1.0), zero, zero, zero, zero)
+        # Any damping would hide the weak directions that an earlier run has left unresolved.
+        damping = ops.full_like(zero, 0.0 if resumed else self.first_damping)
+        return RadiusState(zero, zeros, ops.full_like(zero, 1.0), damping, zero, zero, zero, zero)
 
     def judge(self, ops: Ops, state: RadiusState, trial: SquaresTrial) -> tuple[Decision, RadiusState]:
         # Poles and mirror images lie at zero, so a long step across it has to be as good as promised.
@@ -65,8 +70,8 @@ class RadiusRule(NamedTuple):
 
         # Where J has hardly changed, the model holds much further than the step went.
         growth = ops.maximum(0.1 / ops.maximum(trial.column_change, 1e-4), 2.0)
-        radius = ops.where(gain > _GOOD, ops.maximum(state.radius, growth * state.length), state.radius)
-        taken = ops.where(state.length > 0, ops.minimum(state.length, state.radius), state.radius)
+        radius = ops.where(gain > _GOOD, ops.maximum(state.extent, growth * state.length), state.extent)
+        taken = ops.where(state.length > 0, ops.minimum(state.length, state.extent), state.extent)
         radius = ops.where(accepted & (gain >= _POOR), radius, 0.25 * taken)
         if ops.may_hold(trial.first):
             size = length(ops, self._stretch(ops, state, iterate) * point.columns * iterate.at / point.norm)
@@ -77,7 +82,11 @@ class RadiusRule(NamedTuple):
         plain = (state.bounded <= 0) & (abs(state.multiple - 1) <= 0)
         corrects = accepted & plain & (trial.predicted < _SLIGHT) & (abs(gain - 1) > 0.1)
         multiple = ops.where(corrects, secant_multiple(ops, trial), 1.0)
-        return state._replace(radius=ops.minimum(radius, ops.finfo.max / 1024), multiple=multiple)
+        return state._replace(
+            extent=ops.minimum(radius, ops.finfo.max / 1024),
+            multiple=multiple,
+            least_damping=ops.where(trial.first, state.least_damping, 0.0),
+        )
 
     def is_undamped(self, ops: Ops, state: RadiusState) -> Value:
         return state.ill_conditioned > 0
@@ -95,37 +104,39 @@ class RadiusRule(NamedTuple):
         self, ops: Ops, state: RadiusState, iterate: SquaresIterate, decision: Decision
     ) -> tuple[ScaledStep, RadiusState]:
         model, eps, stretch = iterate.model, ops.finfo.eps, self._stretch(ops, state, iterate)
-        metric, radius = stretch * stretch, state.radius / iterate.point.norm
+        metric, radius = stretch * stretch, state.extent / iterate.point.norm
         least = 16 * eps * eps if iterate.orthogonal else 2 * eps
 
         def newton_step(last: _Secular) -> tuple[_Secular, Value]:
-            """Hebden's: on 1/‖u‖ as a function of the damping. From zero it never overshoots."""
+            """Hebden's: on 1/‖u‖ as a function of the damping. From below it never overshoots."""
             damping = last.following
             diagonal = damping * metric + least
             step = model.damped(diagonal)
             z, slope = ops.where(step.reliable, step.z, 0.0), ops.where(step.reliable, step.slope, 0.0)
             size = length(ops, stretch * z)
             outside = size > _OVERSHOOT * radius
-            following = ops.where(step.reliable, damping, 100 * damping + smallest_eigenvalue(ops.finfo))
+            # Without rank, a smaller damping would fill the null space with rounding errors.
+            following = ops.where(step.reliable, damping, 100 * damping + thresholds.REGULARISATION(eps))
             if ops.may_hold(outside):
                 rate = ops.when(outside, lambda: model.damped(diagonal, metric * (z / size) / diagonal).slope)
                 following = ops.where(outside, damping + (size / radius - 1) / rate, following)
             return _Secular(z, slope, damping, following), outside | ~step.reliable
 
         zero = ops.full_like(radius, 0.0)
-        start = _Secular(ops.full_like(metric, 0.0), zero, zero, zero)
+        start = _Secular(ops.full_like(metric, 0.0), zero, zero, state.least_damping)
         z, slope, damping, _ = ops.iterate(newton_step, start, _SECULAR_STEPS)
 
         size, diagonal = length(ops, stretch * z), damping * metric + least
-        multiple = ops.where(damping > 0, 1.0, state.multiple)
+        bounded = size > radius / _OVERSHOOT
+        multiple = ops.where(bounded, 1.0, state.multiple)
         fraction = ops.minimum(_OVERSHOOT * radius / nonzero(ops, size), multiple)
         # The gain ratio of a corrected step is measured against the curvature that has called for it.
         nominal = fraction / multiple
         predicted = multiple * nominal * ((2 - nominal) * slope + nominal * ops.sum(diagonal * z * z))
-        weak = smallest_eigenvalue(ops.finfo) * ops.sum(z * z) >= slope
+        weak = ~bounded & ~decision.first & (4 * ops.sum((diagonal + smallest_eigenvalue(ops.finfo)) * z * z) >= slope)
         return ScaledStep(fraction * z, fraction * slope, predicted, diagonal), state._replace(
             damping=damping + least,
             length=fraction * size * iterate.point.norm,
-            bounded=ops.where(damping > 0, 1.0, 0.0),
+            bounded=ops.where(bounded | decision.first, 1.0, 0.0),
             ill_conditioned=ops.where(weak, 1.0, 0.0),
         )

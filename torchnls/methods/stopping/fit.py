@@ -16,12 +16,11 @@ from ..least_squares.rule import SURPLUS, SquaresTrial
 from ..linear_model import Point, Step, smallest_square, step_in_x
 from ..ops import EngineValue, Operand, Ops, Value, is_finite, length, nonzero
 from ..settings import Limits
-from ..status import DOUBTFUL, FALLBACK, RUNNING, Ending, Reason, Status, has_code
+from ..status import DOUBTFUL, FALLBACK, LAST_DOUBT, RUNNING, Ending, Reason, Status, has_code
 from .trend import Trend
 
 _INF = float("inf")
 _PATIENCE = 12  # iterations without a new lowest cost or gradient
-_NOT_WORTH_A_STEP = 0.01  # times xtol
 _COLLAPSE = 0.99  # a decrease of the cost, which no parabola without a root allows
 _EXACT_FIT = 0.1  # a resolution at which the residual is all rounding
 
@@ -90,8 +89,7 @@ def cheap_tests(ops: Ops, limits: Limits, now: Situation) -> CheapTests:
         xtol_met=now.accepted & is_small(ops, now, trial.moved, limits.xtol, ops.finfo.eps),
         stagnant=(now.idle > 0) & (unresolvable | (now.resolution > 0.01)),
         exhausted=(rejected & ops.all(abs(trial.moved) <= 0)) | ((now.idle >= _PATIENCE) & unresolvable),
-        close=~trial.first
-        & ops.all(abs(now.point.cosines) * now.point.norm <= _NOT_WORTH_A_STEP * limits.xtol * extent),
+        close=~trial.first & ops.all(abs(now.point.cosines) * now.point.norm <= 4 * ops.finfo.eps * extent),
     )
 
 
@@ -114,7 +112,7 @@ def convergence(ops: Ops, limits: Limits, now: Situation, seen: CheapTests, newt
     by_gtol = seen.gtol_met & (newton.slope <= limits.gtol) & (fraction <= limits.gtol)
     # Under linear convergence many small decreases add up, so the next must be far smaller.
     by_ftol = seen.ftol_met & (newton.slope <= limits.promise * limits.ftol) & in_place
-    by_xtol = (newton.slope >= 0) & (relative <= ops.where(seen.xtol_met, limits.xtol, _NOT_WORTH_A_STEP * limits.xtol))
+    by_xtol = (newton.slope >= 0) & (relative <= ops.where(seen.xtol_met, limits.xtol, 2 * eps))
     # `noise` is pooled over the unknowns, and a large one can swamp a small one. So each must also have settled.
     at_rounding = seen.stagnant & in_noise & ops.all(remaining <= thresholds.STEP_UNSEEN_BY_COST(eps) * now.reach)
     settled = ops.all((remaining <= thresholds.NEAR_MINIMUM(eps) * size) | (extent <= 8 * noise))
@@ -140,7 +138,8 @@ def squares_status(
     if box is not None:
         no_influence = no_influence & ~box.holds(now.at, point)
     exact = now.resolution >= _EXACT_FIT
-    blind = ~ops.all(~no_influence)
+    # An unknown that is near zero has no influence by that measure, wherever it is.
+    blind, far = ~ops.all(~no_influence), ~ops.all(~no_influence | (abs(now.at) <= 1e-3 * now.reach))
     # JᵀJ cannot tell a minimum from a saddle at a stationary start, after a symmetric path, or without full rank.
     uncertain = (now.trial.first | trend.symmetric | ~newton.reliable) & ~exact
     stuck = (found.exhausted | trend.slow) & ~found.converged
@@ -148,8 +147,12 @@ def squares_status(
     status = ops.where(now.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
     status = ops.where(stuck, float(DOUBTFUL if orthogonal else FALLBACK), status)
     status = ops.where(found.converged, ops.where(blind | uncertain, float(DOUBTFUL), float(Status.CONVERGED)), status)
-    ending = found.ending.unless(ops, found.converged & uncertain, Reason.STATIONARY, ops.max(abs(point.cosines)))
-    ending = ending.unless(ops, found.converged & blind, Reason.NO_INFLUENCE, 0.0)
+    ending = found.ending.unless(
+        ops, found.converged & (uncertain | far), Reason.STATIONARY, ops.max(abs(point.cosines))
+    )
+    ending = ending.unless(ops, found.converged & blind & ~far, Reason.NO_INFLUENCE, 0.0)
+    ending = ending.unless(ops, found.converged & blind & exact, Reason.EXACT_FIT, 0.0)
+    status = ops.where(has_code(status, DOUBTFUL) & (far | (found.converged & exact)), float(LAST_DOUBT), status)
     vanishes = trend.vanishes & has_code(status, RUNNING)
     status, ending = ops.where(vanishes, float(DOUBTFUL), status), ending.unless(ops, vanishes, Reason.VANISHES, 0.0)
     bad_start = now.trial.first & ~found.finite
@@ -163,7 +166,7 @@ def squares_status(
             ops.where(zero, float(Status.CONVERGED), status),
             ending.unless(ops, zero, Reason.EXACT_FIT, 0.0),
         )
-        recedes = trend.receding & (has_code(status, DOUBTFUL) | trend.underflows)
+        recedes = trend.receding & (has_code(status, DOUBTFUL) | has_code(status, LAST_DOUBT) | trend.underflows)
         status = ops.where(recedes, float(DOUBTFUL), status)
         ending = ending.unless(ops, recedes, Reason.RECEDES, trend.fastest)
         return ops.where(bad_start, float(Status.NON_FINITE), status), ending
