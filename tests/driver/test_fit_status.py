@@ -49,12 +49,16 @@ def test_two_exponentials_from_equal_rates(engine, dtype):
 def test_the_worst_angle_is_left(engine, offset):
     points = torch.cartesian_prod(tensor(-1, 0, 1), tensor(-0.5, 0.5))
     identity = SE2.exp(torch.zeros(3, dtype=F64))
-    solution = least_squares(lambda pose: SE2.act(pose, points) + points - offset, identity, manifold=SE2, engine=engine)
+    solution = least_squares(
+        lambda pose: SE2.act(pose, points) + points - offset, identity, manifold=SE2, engine=engine
+    )
     assert solution.success and solution.cost < 1e-20
 
 
 @pytest.mark.parametrize(
-    ("model", "points", "truth"), [(lifetime, 51, (2000, 10, 30)), (logistic, 61, (8e4, 0.25, 30))], ids=["decay", "growth"]
+    ("model", "points", "truth"),
+    [(lifetime, 51, (2000, 10, 30)), (logistic, 61, (8e4, 0.25, 30))],
+    ids=["decay", "growth"],
 )
 def test_a_far_start_reaches_the_truth(engine, dtype, model, points, truth):
     t, truth = torch.arange(points, dtype=dtype), tensor(*truth, dtype=dtype)
@@ -95,7 +99,9 @@ def test_float32_is_finished_in_float64_or_is_no_success(engine, degree):
     solution = fit(polynomial, years, y, torch.ones(degree + 1), engine=engine)
     assert solution.x.dtype == F32 and solution.success == (degree == 2)
     if degree == 2:
-        close(solution.x.double() / torch.linalg.lstsq(powers, y.double()[:, None], driver="gels").solution[:, 0], 1, 1e-5)
+        close(
+            solution.x.double() / torch.linalg.lstsq(powers, y.double()[:, None], driver="gels").solution[:, 0], 1, 1e-5
+        )
     else:
         assert "float64" in solution.message()
 
@@ -110,8 +116,12 @@ def test_columns_that_differ_only_by_rounding_are_one(engine):
 
 def test_a_tiny_answer_from_a_start_of_zero(engine, dtype):
     y = torch.randn(40, 9, dtype=dtype)
-    mean = least_squares(torch.sub, tensor(0, dtype=dtype), y - y.mean(1, keepdim=True), in_dims=(None, 0), engine=engine)
-    growth = least_squares(lambda x: x.exp() - tensor(1.001, 1.0010001, dtype=dtype), tensor(0, dtype=dtype), engine=engine)
+    mean = least_squares(
+        torch.sub, tensor(0, dtype=dtype), y - y.mean(1, keepdim=True), in_dims=(None, 0), engine=engine
+    )
+    growth = least_squares(
+        lambda x: x.exp() - tensor(1.001, 1.0010001, dtype=dtype), tensor(0, dtype=dtype), engine=engine
+    )
     square = least_squares(lambda x: (x - 3) ** 2, tensor(1e-30, dtype=dtype), engine=engine)
     assert mean.success.all() and growth.success and square.success
     close(mean.x, 0, 1e-6)
@@ -129,9 +139,10 @@ def test_a_minimum_at_which_only_the_jacobian_loses_rank(engine, dtype, centre):
 def test_a_floor_in_quadrature_that_often_ends_at_zero(engine, dtype):
     t = torch.linspace(0.5, 10, 20, dtype=dtype)
     y = (1.5 * t + 0.3 * torch.randn(30, 20, dtype=dtype)).requires_grad_()
-    popt, _ = curve_fit(lambda t, a, b: torch.sqrt(a * a * t * t + b * b), t, y, engine=engine, absolute_sigma=True)
+    solution = fit(lambda p, t: torch.hypot(p[0] * t, p[1]), t, y, [1, 1], in_dims=(None, None, 0), engine=engine)
+    popt = solution.x
     at_zero = popt[:, 1].abs() < 1e-6
-    assert popt.isfinite().all() and at_zero.sum() > 5
+    assert solution.success.all() and at_zero.sum() > 5
     close(popt[at_zero, 0], (y @ t / (t @ t))[at_zero], 1e-5)
     close(torch.autograd.grad(popt[:, 0].sum(), y)[0][at_zero], (t / (t @ t)).expand(int(at_zero.sum()), -1), 1e-5)
 
@@ -162,8 +173,8 @@ def test_a_bound_at_which_a_column_blows_up(engine, dtype):
     solution = fit(model, t, model(tensor(3, 9, 0), t), torch.ones(3, dtype=dtype), bounds=bounds, engine=engine)
     assert solution.success
     close(solution.x, [3, 9, 0], 1e-3)
-    # These data want the onset beyond the bound.
-    y = 3 * (t - 11).relu().sqrt()
+    # The first point presses the onset against the bound.
+    y = 3 * (t - 10).sqrt() - 5 * (t == 10)
     solution = fit(model, t, y, torch.ones(3, dtype=dtype), bounds=bounds, engine=engine)
     line = np.polyfit((t - 10).sqrt().numpy(), y.numpy(), 1)
     assert solution.success
@@ -227,7 +238,9 @@ def test_curve_fit_returns_a_runaway_with_a_warning(batch):
 def test_a_decay_that_becomes_a_line_is_no_success(engine, dtype):
     t = torch.arange(20, dtype=dtype)
     y = 10 - 0.2 * t - 0.002 * t * t  # it bends the other way
-    solution = fit(lifetime, t, y, tensor(5, 20, 5, dtype=dtype), bounds=([-math.inf, 0, -math.inf], None), engine=engine)
+    solution = fit(
+        lifetime, t, y, tensor(5, 20, 5, dtype=dtype), bounds=([-math.inf, 0, -math.inf], None), engine=engine
+    )
     assert solution.status == Status.STALLED and "recedes" in solution.message() and solution.iterations < 300
 
 
@@ -241,7 +254,9 @@ def test_a_large_offset_hides_neither_a_minimum_nor_its_absence(engine):
     noisy = least_squares(lambda x: (a @ x + 1e9) - (b + 1e9), torch.zeros(2, dtype=F64), engine=engine)
     assert noisy.success
     close(noisy.x, torch.linalg.lstsq(a, b).solution, 1e-5)
-    swamped = least_squares(lambda x: (3 * x[0] - 30000001, torch.atan(x[1] - 1)), torch.tensor([0, 9.0]), engine=engine)
+    swamped = least_squares(
+        lambda x: (3 * x[0] - 30000001, torch.atan(x[1] - 1)), torch.tensor([0, 9.0]), engine=engine
+    )
     assert swamped.success
     close(swamped.x[1], 1, 1e-4)
 

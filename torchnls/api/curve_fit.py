@@ -329,7 +329,10 @@ def _results(solution: Solution, batched: bool, absolute_sigma: bool) -> tuple[T
     popt, failed = solution.x, ~solution.success
     if failed.any():
         ends = solution._ends
-        receded = (solution.status == Status.STALLED) & (ends is not None and ends.ending[:, 0] == int(Reason.RECEDES))
+        assert ends is not None
+        reasons = ends.ending[:, 0]
+        receded = torch.isin(reasons, reasons.new_tensor([Reason.RECEDES, Reason.IMPRECISE]))
+        receded &= solution.status == Status.STALLED
         failed = failed & ~receded
         if not batched and failed.any():
             status = Status(int(solution.status))

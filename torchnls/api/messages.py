@@ -27,7 +27,7 @@ SENTENCES = {
     ),
     Reason.IMPRECISE: (
         Status.STALLED,
-        "the cost falls only in a direction that a precision of {measure:.2g} cannot resolve; use float64",
+        "the cost falls only as {unknown} recedes in a direction that float32 cannot resolve; use float64",
     ),
     Reason.NO_DATA: (Status.NON_FINITE, "the mask and the weights leave nothing to fit"),
     Reason.RECEDES: (

@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .linear_model import LinearModel, Point, ScaledStep, smallest_eigenvalue, step_in_x
-from .ops import EngineValue, Ops, Value, choose
+from .ops import EngineValue, Ops, Value, choose, is_finite
 
 _PASSES = 2
 
@@ -33,6 +33,19 @@ class Box(NamedTuple):
 
     def excludes(self, at: Value) -> Value:
         return (at < self.lower) | (at > self.upper)
+
+    def interior(self, ops: Ops) -> Box:
+        """An ulp or two inside. A slope that is infinite on a bound, as that of √x, is finite there."""
+        lower, upper = (ops.finfo.eps * abs(side) + ops.finfo.tiny**0.5 for side in self)
+        return Box(
+            ops.where(is_finite(self.lower), self.lower + lower, self.lower),
+            ops.where(is_finite(self.upper), self.upper - upper, self.upper),
+        )
+
+    def as_reached(self, ops: Ops, at: Value) -> Box:
+        """With an unknown that has stopped at the edge of the `interior` as good as on its bound."""
+        inside = self.interior(ops)
+        return Box(*(ops.where(abs(at - edge) <= 0, edge, side) for edge, side in zip(inside, self, strict=True)))
 
     def clip(self, ops: Ops, at: Value) -> EngineValue:
         return ops.where(at < self.lower, self.lower, ops.where(at > self.upper, self.upper, at))

@@ -47,6 +47,7 @@ class FitVerdict(Verdict):
             ((Reason.STATIONARY, Reason.NO_INFLUENCE), self._stationary),
             ((Reason.NO_DESCENT,), self._without_descent),
             ((Reason.EXACT_FIT,), self._exact),
+            ((Reason.IMPRECISE,), self._imprecise),
             ((Reason.VANISHES,), self._vanishing),
         )
         for reasons, test in tests:
@@ -94,6 +95,11 @@ class FitVerdict(Verdict):
 
     def _start(self, rows: Tensor) -> Tensor:
         return self._space.coordinates(self._x0.detach()[rows].T).abs()
+
+    def _imprecise(self, around: _Around, ends: Progress, rows: Tensor) -> Judgement:
+        """Name the unknown that has grown most."""
+        growth = around.at.abs() / nonzero(TensorOps(ends.x.dtype), self._start(rows))
+        return Judgement(torch.full_like(rows, Status.STALLED), ends.ending[:, 0], growth.argmax(0).to(growth))
 
     def _vanishing(self, around: _Around, ends: Progress, rows: Tensor) -> Judgement:
         """Toward a singular root at zero, steps never get small beside x. So try zero itself, or else go on."""

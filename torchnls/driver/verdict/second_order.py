@@ -14,6 +14,7 @@ from ...runtime.host import positions
 from .base import Judgement, Unobserved, Verdict, part_of, spread_out
 
 _PROGRESS = 1e-4  # of the cost
+_SHRUNK = 1e-4  # of the start
 
 
 def _is_conclusive(reason: Tensor) -> Tensor:
@@ -39,7 +40,7 @@ class SecondOrderVerdict(Verdict):
     ) -> None:
         super().__init__(unobserved)
         self._first_order, self._minimum, self._newton = first_order, minimum, newton
-        self._count, self._max_iter = len(x0), limits.max_iter
+        self._x0, self._max_iter = x0, limits.max_iter
 
     def judge(self, ends: Progress, rows: Tensor) -> Judgement:
         now = part_of(ends, torch.arange(len(rows), device=rows.device))
@@ -48,6 +49,8 @@ class SecondOrderVerdict(Verdict):
             found = torch.isin(now.ending[:, 0], now.ending.new_tensor(reasons))
             return positions(found & (now.status == DOUBTFUL))
 
+        # An unknown that has gone to zero has no influence either, and Newton's method settles that soonest.
+        now.status.masked_fill_((now.x.abs() < _SHRUNK * self._x0.detach()[rows].abs()).any(1), DOUBTFUL)
         if len(which := positions(now.status == LAST_DOUBT)):  # on a plateau, Newton's steps mean nothing
             found = self._first_order.judge(part_of(now, which), rows[which])
             found.apply(now, which)
@@ -75,7 +78,7 @@ class SecondOrderVerdict(Verdict):
     def _by_newton(self, now: Progress, which: Tensor, rows: Tensor, max_iter: float) -> Progress | None:
         if (engine := self._newton(max_iter)) is None:
             return None
-        whole = spread_out(part_of(now, which), rows[which], self._count)
+        whole = spread_out(part_of(now, which), rows[which], len(self._x0))
         engine.start(whole, rows[which], fallback=False).advance(None)
         return part_of(whole, rows[which])
 
@@ -86,7 +89,9 @@ class SecondOrderVerdict(Verdict):
         solved, spent = found.status == Status.CONVERGED, found.status == Status.MAX_ITER
         better = found.cost < (1 - _PROGRESS) * now.cost[which]
         found.status[better & ~solved & ~spent] = RESUME
-        taken = positions(solved | better)
+        taken = positions(
+            solved | better | (found.ending[:, 0] == int(Reason.RECEDES)) & (found.status == Status.STALLED)
+        )
         for target, values in zip(now.results, found.results, strict=True):
             target[which[taken]] = values[taken]
         return True

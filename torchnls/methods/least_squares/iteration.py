@@ -97,6 +97,24 @@ class SquaresIteration(NamedTuple):
 
     def advance(self, state: SquaresState, found: Point, adopt: AdoptJacobian) -> SquaresState:
         """Given what was `found` at `state.trial`."""
+        following = self._advanced(state, found, adopt)
+        if self.box is None:
+            return following
+        # Where the slope is infinite on a bound, the same step is tried again, to just inside it.
+        ops, box, at = self.ops, self.box, self.space.coordinates(state.trial)
+        steep = ((at <= box.lower) | (at >= box.upper)) & ~is_finite(found.columns) & ~box.fixed()
+        again = ~ops.all(~steep) & (is_finite(found.norm) | is_finite(state.point.norm))
+        if not ops.may_hold(again):
+            return following
+        landing = ops.where(steep, box.interior(ops).clip(ops, at), at)
+        again = again & ops.all(~steep | ((landing > box.lower) & (landing < box.upper)))
+        trial = self.space.move(state.trial, landing - at, landing)
+        return choose(ops, again, state._replace(trial=trial, moved=state.moved + (landing - at)), following)
+
+    def _box_at(self, at: Value) -> Box | None:
+        return self.box and self.box.as_reached(self.ops, at)
+
+    def _advanced(self, state: SquaresState, found: Point, adopt: AdoptJacobian) -> SquaresState:
         ops, rule = self.ops, self.rule
 
         # Accept or reject the trial.
@@ -126,15 +144,15 @@ class SquaresIteration(NamedTuple):
             iterations=ops.where(decision.first, state.iterations, state.iterations + 1),
         )
         seen = fit.cheap_tests(ops, self.limits, now)
-        examined = seen.any() | rule.is_undamped(ops, rule_state)
-        newton = ops.when(examined, iterate.model.undamped)
-        converged, ending = fit.convergence(ops, self.limits, now, seen, newton)
         history, course = trend.followed(ops, state.history, at, reach, point, detached, decision.accepted, held)
         if not self.watched or self.equations is not None:
             never = taken & ~taken
             course = course._replace(symmetric=never, slow=never, vanishes=never)
+        examined = seen.any() | course.slow | rule.is_undamped(ops, rule_state)
+        newton = ops.when(examined, iterate.model.undamped)
+        converged, ending = fit.convergence(ops, self.limits, now, seen, newton)
         findings = fit.Findings(examined & converged, ending, seen.exhausted, newton, examined, finite)
-        status, ending = fit.squares_status(ops, self.limits, now, findings, course, self.box, self.orthogonal)
+        status, ending = fit.squares_status(ops, self.limits, now, findings, course, self._box_at(at), self.orthogonal)
         first_norm = ops.where(decision.first, point.norm, state.first_norm)
         if self.equations is not None:
             square = not self.orthogonal and self.box is None and self.equations == ops.size(now.at)
@@ -174,12 +192,13 @@ class SquaresIteration(NamedTuple):
     def _without_held(self, x: Value, found: Point) -> tuple[Point, Value | None]:
         if self.box is None:
             return found, None
-        held = self.box.holds(self.space.coordinates(x), found)
+        at = self.space.coordinates(x)
+        held = self.box.as_reached(self.ops, at).holds(at, found)
         return found._replace(cosines=self.ops.where(held, 0.0, found.cosines)), held
 
     def _with_next_trial(self, state: SquaresState, iterate: SquaresIterate, decision: Decision) -> SquaresState:
         step, rule_state = self.rule.propose(self.ops, state.rule_state, iterate, decision)
-        step, landing = landed(self.ops, self.box, iterate, step)
+        step, landing = landed(self.ops, self._box_at(iterate.at), iterate, step)
         moved = landing - iterate.at  # rounded as the unknowns are, so that a step too small to matter is no step
         trial = self.space.move(state.x, moved, landing)
         return state._replace(

@@ -68,8 +68,9 @@ class RadiusRule(NamedTuple):
         scale = ops.maximum(ops.where(accepted, self.memory, 1.0) * state.scale, point.columns)
         state = state._replace(scale=ops.maximum(scale, self.uniform * ops.max(point.columns)))
 
-        # Where J has hardly changed, the model holds much further than the step went.
-        growth = ops.maximum(0.1 / ops.maximum(trial.column_change, 1e-4), 2.0)
+        # Where J has hardly changed and the prediction was exact, the model holds much further than the step went.
+        error = ops.maximum(trial.column_change, 0.5 * ops.sqrt(ops.maximum(abs(gain - 1), 1e-8)))
+        growth = ops.maximum(0.1 / error, 2.0)
         radius = ops.where(gain > _GOOD, ops.maximum(state.extent, growth * state.length), state.extent)
         taken = ops.where(state.length > 0, ops.minimum(state.length, state.extent), state.extent)
         radius = ops.where(accepted & (gain >= _POOR), radius, 0.25 * taken)

@@ -158,7 +158,7 @@ def squares_status(
     bad_start = now.trial.first & ~found.finite
     if orthogonal:
         if not isinstance(newton.truncated, tuple):
-            beyond = found.converged & newton.truncated & (now.resolution * limits.rounding < _EXACT_FIT * eps)
+            beyond = found.converged & newton.truncated
             status = ops.where(beyond, float(DOUBTFUL), status)
             ending = ending.unless(ops, beyond, Reason.IMPRECISE, limits.rounding)
         zero = point.norm <= 0

@@ -12,7 +12,8 @@ _WINDOW = 12  # iterations
 _PROGRESS = 5e-6  # of the norm of the residual, in a window
 _MUCH_PROGRESS = 5e-4
 _RECEDED = 1.5  # the factor by which an unknown has grown without much progress
-_LONGEST_STREAK = 40
+_LONG = 40  # iterations
+_COLLAPSE = 1e-4  # of the norm, in that many
 _SUBSTANTIAL = 1e-4  # a step that promises a smaller fraction of the cost may be mostly rounding
 
 
@@ -21,7 +22,8 @@ class History(NamedTuple):
     norm: Value
     cosine: Value
     since: Value  # iterations
-    streak: Value  # steps in a row that have halved the cost
+    age: Value  # all of them
+    first_norm: Value
     symmetric: Value  # 1 at the start; 2 while each step has left some unknown exactly as it was; else 0
     # The norm, and the largest |x| so far, when there last was much progress. `()` before the QR fallback.
     anchor_norm: EngineValue = ()
@@ -39,7 +41,7 @@ class Trend(NamedTuple):
 
 def begin(ops: Ops, zeros: Value, orthogonal: bool) -> History:
     zero, far, one = (ops.full_like(ops.sum(zeros), value) for value in (0.0, float("inf"), 1.0))
-    return History(far, far, zero, zero, one, *((far, zeros) if orthogonal else ()))
+    return History(far, far, zero, zero, far, one, *((far, zeros) if orthogonal else ()))
 
 
 def followed(
@@ -64,12 +66,13 @@ def followed(
         norm=ops.where(progressed, point.norm, old.norm),
         cosine=ops.where(progressed, cosine, old.cosine),
         since=ops.where(progressed, 0.0, old.since + 1),
-        streak=ops.where(accepted, ops.where(trial.decrease > 0.5, old.streak + 1, 0.0), old.streak),
+        age=old.age + 1,
+        first_norm=ops.where(trial.first, point.norm, old.first_norm),
         symmetric=ops.where(telling, ops.where(confined & (old.symmetric > 0), 2.0, 0.0), old.symmetric),
     )
     never = vanishes = accepted & ~accepted
-    if ops.may_hold(steady := new.streak >= _LONGEST_STREAK):
-        vanishes = steady & ~ops.all((size > 0.01 * reach) | (abs(trial.moved) <= 0.01 * size))
+    if ops.may_hold(steady := (new.age >= _LONG) & (point.norm < _COLLAPSE * new.first_norm)):
+        vanishes = steady & accepted & ~ops.all((size > 0.1 * reach) | (trial.moved * at >= -1e-3 * size * size))
     trend = Trend(new.symmetric > 0, new.since >= _WINDOW, vanishes, never, never, new.since)
     if isinstance(old.anchor, tuple):
         return new, trend
