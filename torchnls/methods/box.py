@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .linear_model import LinearModel, Point, ScaledStep, smallest_eigenvalue, step_in_x
-from .ops import EngineValue, Ops, Value, choose, is_finite
+from .ops import EngineValue, Operand, Ops, Value, choose, is_finite
 
 _PASSES = 2
 
@@ -34,13 +34,19 @@ class Box(NamedTuple):
     def excludes(self, at: Value) -> Value:
         return (at < self.lower) | (at > self.upper)
 
-    def interior(self, ops: Ops) -> Box:
-        """An ulp or two inside. A slope that is infinite on a bound, as that of √x, is finite there."""
-        lower, upper = (ops.finfo.eps * abs(side) + ops.finfo.tiny**0.5 for side in self)
-        return Box(
-            ops.where(is_finite(self.lower), self.lower + lower, self.lower),
-            ops.where(is_finite(self.upper), self.upper - upper, self.upper),
+    def interior(self, ops: Ops, relative: Operand | None = None, absolute: Operand | None = None) -> Box:
+        """By default an ulp or two inside. A slope that is infinite on a bound, as that of √x, is finite there."""
+        relative, absolute = (
+            ops.finfo.eps if relative is None else relative,
+            ops.finfo.tiny**0.5 if absolute is None else absolute,
         )
+        lower, upper = (ops.where(is_finite(side), relative * abs(side) + absolute, 0.0) for side in self)
+        return Box(self.lower + lower, self.upper - upper)
+
+    def is_at_edge(self, ops: Ops, at: Value) -> Value:
+        """Of the `interior`."""
+        lower, upper = self.interior(ops)
+        return (abs(at - lower) <= 0) | (abs(at - upper) <= 0)
 
     def as_reached(self, ops: Ops, at: Value) -> Box:
         """With an unknown that has stopped at the edge of the `interior` as good as on its bound."""

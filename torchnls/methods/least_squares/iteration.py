@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from ...runtime import thresholds
 from ..box import Box
 from ..linear_model import LinearModel, Point
 from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite, nonzero
@@ -106,7 +107,10 @@ class SquaresIteration(NamedTuple):
         again = ~ops.all(~steep) & (is_finite(found.norm) | is_finite(state.point.norm))
         if not ops.may_hold(again):
             return following
-        landing = ops.where(steep, box.interior(ops).clip(ops, at), at)
+        # A start may have to leave the bound, and from so close the cost would not see it do that.
+        margin, edge = thresholds.SECOND_ORDER_PROBE(ops.finfo.eps), box.interior(ops).clip(ops, at)
+        inside = box.interior(ops, margin, margin * margin).clip(ops, at)
+        landing = ops.where(steep, ops.where(is_finite(state.point.norm), edge, inside), at)
         again = again & ops.all(~steep | ((landing > box.lower) & (landing < box.upper)))
         trial = self.space.move(state.trial, landing - at, landing)
         return choose(ops, again, state._replace(trial=trial, moved=state.moved + (landing - at)), following)
@@ -120,6 +124,9 @@ class SquaresIteration(NamedTuple):
         # Accept or reject the trial.
         finite = is_finite(found.norm) & ops.all(is_finite(found.columns)) & ops.all(is_finite(state.trial))
         free, held = self._without_held(state.trial, found)
+        if self.box is not None and held is not None:  # a step to a steep bound has gone too far, unless it holds
+            at = self.space.coordinates(state.trial)
+            finite = finite & ops.all(held | (abs(state.moved) <= 0) | ~self.box.is_at_edge(ops, at))
         trial, detached = self._measured(state, found, held, finite)
         decision, rule_state = rule.judge(ops, state.rule_state, trial)
         taken = decision.first | decision.accepted

@@ -118,7 +118,8 @@ def convergence(ops: Ops, limits: Limits, now: Situation, seen: CheapTests, newt
     settled = ops.all((remaining <= thresholds.NEAR_MINIMUM(eps) * size) | (extent <= 8 * noise))
     at_rounding = at_rounding | (seen.exhausted & (newton.slope <= 64 * noise * noise) & settled)
 
-    ending = Ending(ops.where(at_rounding, float(Reason.ROUNDING), float(Reason.NO_DESCENT)), newton.slope)
+    rounded = ops.where(noise >= _EXACT_FIT, float(Reason.EXACT_FIT), float(Reason.ROUNDING))
+    ending = Ending(ops.where(at_rounding, rounded, float(Reason.NO_DESCENT)), newton.slope)
     ending = ending.unless(ops, by_gtol, Reason.GTOL, ops.max(abs(point.cosines)))
     ending = ending.unless(ops, by_ftol, Reason.FTOL, now.trial.decrease).unless(ops, by_xtol, Reason.XTOL, relative)
     return by_gtol | by_ftol | by_xtol | at_rounding, ending
