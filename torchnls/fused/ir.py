@@ -42,10 +42,11 @@ class Buffer:
     kind: Literal["external", "scratch", "local"] = "scratch"
     varies: bool = True
     labels: tuple[str, ...] = ()  # of its elements, for printing
+    unbounded: bool = False  # it may well hold inf
 
 
-def external(name: str, dtype: str, labels: tuple[str, ...] = ()) -> Buffer:
-    return Buffer(name, dtype, kind="external", varies=False, labels=labels)
+def external(name: str, dtype: str, labels: tuple[str, ...] = (), unbounded: bool = False) -> Buffer:
+    return Buffer(name, dtype, kind="external", varies=False, labels=labels, unbounded=unbounded)
 
 
 _ids = itertools.count()

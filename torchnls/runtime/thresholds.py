@@ -87,3 +87,6 @@ AGREEMENT = Threshold(0.5)
 ROUGH_AGREEMENT = Threshold(0.25)
 # Of the norm of a residual on two engines, relative to its terms.
 SAME_RESIDUAL = Threshold(0.7)
+
+# The factor that keeps the tangent of a value near overflow finite. Cotangents grow by as much, and must fit too.
+SMALL_TANGENT = Threshold(0.5)

@@ -49,6 +49,7 @@ class Traits:
     fills_in_place: bool = False  # a tensor that all problems share gets one problem's values
     inference_tensors: bool = False
     needs_replacements: bool = False  # for functions whose derivatives in torch are wrong
+    exponentials: bool = True  # whether it may take one of a value of x
     without_derivative: str | None = None  # an operator on values of x whose result autograd takes for a constant
     narrows_to: torch.dtype | None = None  # the lowest precision to which it rounds a value of x
     casts_integers: bool = False  # to float32
@@ -76,7 +77,7 @@ class Probe(internals.DispatchMode, AroundAFunction):
 
     def __init__(self) -> None:
         super().__init__()
-        self.traits = Traits()
+        self.traits = Traits(exponentials=False)
         self.hides_data_derivative = False  # as `Traits.hidden_derivative`, but on the way from the data
         self._sources: dict[int, Source] = {}
         self._own: set[int] = set()  # storages that the function made, and so may write to
@@ -192,6 +193,13 @@ class Probe(internals.DispatchMode, AroundAFunction):
 
     def _note_result(self, op: OpOverload, args: tuple[Any, ...], kwargs: dict[str, Any], dtype: torch.dtype) -> None:
         """Of an operation that computes floats from x."""
+        self.traits.exponentials |= internals.name_of(op).removesuffix("_") in (
+            "exp",
+            "exp2",
+            "expm1",
+            "sinh",
+            "cosh",
+        ) or (internals.name_of(op) == "pow" and isinstance(args[1], Tensor))
         if dtype != self.dtype and torch.finfo(dtype).eps > torch.finfo(self.traits.narrows_to or self.dtype).eps:
             self.traits.narrows_to = dtype
         if torch.is_grad_enabled() and lacks_derivative(op, args, kwargs):

@@ -54,6 +54,7 @@ class Shared(NamedTuple):
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     dtype: torch.dtype
+    unbounded: bool = False  # the function made it by way of a pole, as log(t), so finite data may have given inf
 
 
 class Number(NamedTuple):
@@ -163,6 +164,7 @@ class Recorder(Probe):
         self._steps: list[Call | Adopt] = []
         self._shared: list[Tensor] = []
         self._slots: dict[tuple[Any, ...], int] = {}
+        self._unbounded: set[int] = set()  # shared storages
         self._loses_history = False
         self._numbers: list[float] = []
         self._obstacle: str | None = None
@@ -208,9 +210,10 @@ class Recorder(Probe):
             self._preserve_inputs_in(tensor)
         if source is Source.SHARED:
             result = run()
-            self._tracer.note_operation(
-                tensors_in(arguments.values()), written or tensors_in((result,)), True, bool(written)
-            )
+            inputs, outputs = tensors_in(arguments.values()), written or tensors_in((result,))
+            self._tracer.note_operation(inputs, outputs, True, bool(written))
+            if _has_a_pole(op, arguments) or not self._unbounded.isdisjoint(map(storage_of, inputs)):
+                self._unbounded.update(map(storage_of, outputs))
             return result
         self._tracer.note_operation(written, written, False, bool(written))
         if op is _EMBEDDING:  # these ask for another gradient than the true one
@@ -277,7 +280,7 @@ class Recorder(Probe):
         if slot == len(self._shared):
             self._shared.append(tensor)
             self._tracer.note_input(tensor)
-        return Shared(slot, tuple(tensor.shape), tensor.stride(), tensor.dtype)
+        return Shared(slot, tuple(tensor.shape), tensor.stride(), tensor.dtype, key[0] in self._unbounded)
 
     def _copy_of_storage(self, tensor: Tensor) -> Tensor:
         """With its history."""
@@ -314,6 +317,15 @@ def _numeric_arguments(op: OpOverload) -> frozenset[str]:
     return frozenset(
         a.name for a in internals.parameters_of(op) if str(a.type).removeprefix("Optional[").rstrip("]") in kinds
     )
+
+
+def _has_a_pole(op: OpOverload, arguments: dict[str, Any]) -> bool:
+    name = internals.name_of(op).removesuffix("_")
+    if name == "div":
+        return isinstance(divisor := arguments["other"], Tensor) and divisor.numel() > 1
+    if name == "pow":
+        return isinstance(exponent := arguments["exponent"], Tensor) or exponent.real < 0
+    return name in ("log", "log2", "log10", "log1p", "logit", "atanh", "reciprocal", "rsqrt")
 
 
 def _is_structural(name: str, value: Any) -> bool:

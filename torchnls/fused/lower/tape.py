@@ -24,8 +24,8 @@ _NARROW = {torch.bool: "u8", torch.uint8: "u8", torch.int8: "i8", torch.int16: "
 NUMBERS = ir.external("numbers", F64)
 
 
-def external(name: str, dtype: torch.dtype) -> Buffer:
-    return ir.external(name, _NARROW.get(dtype) or ir_type(dtype))
+def external(name: str, dtype: torch.dtype, unbounded: bool = False) -> Buffer:
+    return ir.external(name, _NARROW.get(dtype) or ir_type(dtype), unbounded=unbounded)
 
 
 def in_buffer(buffer: Buffer, dtype: torch.dtype) -> Array:
@@ -67,7 +67,7 @@ class _Machine:
     def _flat(self, shared: Shared) -> Array:
         if shared.slot not in self._shared:
             self._shared[shared.slot] = in_buffer(
-                external(f"{self._prefix}shared{shared.slot}", shared.dtype), shared.dtype
+                external(f"{self._prefix}shared{shared.slot}", shared.dtype, shared.unbounded), shared.dtype
             )
         return self._shared[shared.slot]
 
