@@ -15,6 +15,7 @@ from . import ir
 from .autodiff import PARTIALS, STEEP, passes_a_derivative, times
 from .ir import I32, Node, where
 from .operations import Op
+from .saturation import Saturation
 
 
 class _Adjoint(NamedTuple):
@@ -41,7 +42,7 @@ def adjoints(root: Node, is_input: Callable[[Node], bool]) -> dict[Node, Node]:
     passed: dict[Node, dict[frozenset[Node], list[_Adjoint]]] = {
         root: {frozenset(): [_Adjoint(ir.const(1, root.dtype))]}
     }
-    found = {}
+    found, saturation = {}, Saturation(nodes)
     for node in reversed(nodes):
         if node not in live or node not in passed:
             continue
@@ -49,12 +50,14 @@ def adjoints(root: Node, is_input: Callable[[Node], bool]) -> dict[Node, Node]:
         if is_input(node):
             found[node] = adjoint.plain
             continue
-        for operand, contribution in _contributions(node, adjoint, live):
+        for operand, contribution in _contributions(node, adjoint, live, saturation):
             passed.setdefault(operand, {}).setdefault(node.free - operand.free, []).append(contribution)
     return found
 
 
-def _contributions(node: Node, adjoint: _Adjoint, live: set[Node]) -> Iterator[tuple[Node, _Adjoint]]:
+def _contributions(
+    node: Node, adjoint: _Adjoint, live: set[Node], saturation: Saturation
+) -> Iterator[tuple[Node, _Adjoint]]:
     if node.op is Op.WHERE:
         condition, *branches = node.args
         for branch, taken in zip(branches, (condition, ~condition), strict=True):
@@ -65,12 +68,13 @@ def _contributions(node: Node, adjoint: _Adjoint, live: set[Node]) -> Iterator[t
     elif node.op not in PARTIALS:
         raise Unsupported(f"the derivative of {node.op} is not compiled")
     else:
-        for operand, partial in zip(node.args, PARTIALS[node.op], strict=True):
+        for position, (operand, partial) in enumerate(zip(node.args, PARTIALS[node.op], strict=True)):
             if operand in live and not (factor := partial(node, *node.args)).equals(0):
                 value, steep = times(factor, adjoint.value), adjoint.steep or node.op in STEEP
                 if steep and factor.op is not Op.CONST:
                     value = where(ir.equal(factor, 0) | ir.equal(adjoint.value, 0), 0, value)
-                yield operand, _Adjoint(value, adjoint.guard, steep)
+                flat = saturation.flat(node, position, factor)
+                yield operand, _Adjoint(value, adjoint.guard if flat is None else adjoint.guard & ~flat, steep)
 
 
 def _merged(parts: list[_Adjoint]) -> _Adjoint:

@@ -71,7 +71,7 @@ class LocalCost:
 
     def _slope(self, cost: Node, direction: Buffer) -> Node:
         seeds: dict[Node, Gradient] = {node: {0: ir.load(direction, j)} for j, node in enumerate(self.step)}
-        return gradients([cost], seeds, 4 * MOST_NODES)[0].get(0, ir.const(0, self._dtype))
+        return gradients([cost], seeds, 4 * MOST_NODES, for_reverse=True)[0].get(0, ir.const(0, self._dtype))
 
     def _by(self, value: Node, is_input: Callable[[Node], bool]) -> dict[Node, Node]:
         found = adjoints(value, is_input)
