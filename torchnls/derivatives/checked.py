@@ -41,6 +41,7 @@ class Hints(NamedTuple):
     at_answers: bool = False  # it is only evaluated at solutions, of which the first are as telling as any
     wary: bool = False  # it sets derivatives of its own, which a transform may miss at any point
     on_loop: Callable[[Exception], None] | None = None  # told why, when it has had to be looped over
+    small_tangents: bool = False  # see `Passes`
 
 
 class Derivative:
@@ -52,7 +53,7 @@ class Derivative:
 
     def __init__(self, fn: Function, order: int, shape: tuple[int, ...], n: int, hints: Hints = Hints()) -> None:  # noqa: B008
         self._fn, self._order, self._shape, self._n, self._hints = fn, order, shape, n, hints
-        self._ways = Alternatives(compositions(fn, order, shape, n, hints.mode))
+        self._ways = Alternatives(compositions(fn, order, shape, n, hints.mode, hints.small_tangents))
         self._reference = Reference(fn, order, hints.precision)
         self._evaluations: Counter[_Kind] = Counter()
 

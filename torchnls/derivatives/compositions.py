@@ -69,14 +69,17 @@ def _reverse(fn: Function, order: int, passes: Passes, count: int) -> Compositio
         with torch.enable_grad():
             variable = as_variable(torch.zeros_like(x) if connected else x)
             results = list(values(x + variable if connected else variable, *data))
+        # A huge value's adjoint is tiny, and its product with a small tangent must not underflow.
+        gain = 1 / torch.finfo(x.dtype).eps if passes.small_tangents and order == 2 else 1
         for remaining in reversed(range(order)):
             output, graph = results[-1], connected or remaining > 0
             if output.ndim == 1:
-                results.append(vjp(output, variable, torch.ones_like(output), graph))
+                results.append(vjp(output, variable, torch.full_like(output, gain), graph))
             elif output.shape[1]:
                 results.append(passes.jacobian(functools.partial(vjp, output, variable), output, graph))
             else:
                 results.append(output[..., None] * x[:, None])
+        results[1:] = results[1:] if gain == 1 else [derivative / gain for derivative in results[1:]]
         return tuple(results if connected else map(Tensor.detach, results))
 
     return Composition(
@@ -109,10 +112,13 @@ def plain(fn: Function, order: int) -> Composition:
     return _loop(fn, order, [_PLAIN])
 
 
-def compositions(fn: Function, order: int, shape: tuple[int, ...], n: int, mode: Mode) -> list[Composition]:
+def compositions(
+    fn: Function, order: int, shape: tuple[int, ...], n: int, mode: Mode, small_tangents: bool = False
+) -> list[Composition]:
     """In order of speed, for a function of `n` unknowns whose value has this `shape`."""
     m = n if order == 2 else shape[0] if order and shape else 1  # the rows of the last derivative
     ways = passes_for(m, n) if m > 1 else [_PLAIN]
+    ways = [passes._replace(small_tangents=small_tangents and (passes.by_columns or order == 2)) for passes in ways]
     loop = _loop(fn, order, ways)
     if mode == "loop":
         return [loop]

@@ -91,6 +91,7 @@ class Passes(NamedTuple):
     vmapped: bool
     at_once: int | None = None
     verified: bool = True  # whether one problem's columns are compared with the backward pass that they come from
+    small_tangents: bool = False  # the unit vectors are scaled by eps, so that a huge value's tangent does not overflow
 
     def jacobian(self, pullback: Pullback, output: Tensor, graph: bool) -> Tensor:
         """`(k, m, n)` for an `output` of shape `(k, m)`."""
@@ -110,16 +111,18 @@ class Passes(NamedTuple):
     def _on_unit_vectors(self, linear: Pullback, like: Tensor, output: Tensor, graph: bool) -> Tensor:
         count, parts = like.shape[1], []
         size = self.at_once or max(1, _ELEMENTS_AT_ONCE // max(like.numel(), output.numel()))
+        length = torch.finfo(like.dtype).eps if self.small_tangents else 1
         for start in range(0, count, size):
             units = like.new_zeros(min(size, count - start), 1, count)
-            units[:, 0, start:].diagonal().fill_(1)
+            units[:, 0, start:].diagonal().fill_(length)
             units = units.expand(-1, *like.shape)
             if self.uses_vmap(count):
                 with quiet_vmap:
                     parts.append(torch.vmap(lambda unit: linear(unit, graph))(units))
             else:
                 parts.append(torch.stack([linear(unit, graph) for unit in units]))
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        found = parts[0] if len(parts) == 1 else torch.cat(parts)
+        return found / length if self.small_tangents else found
 
 
 def passes_for(outputs: int, unknowns: int) -> list[Passes]:

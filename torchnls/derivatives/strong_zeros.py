@@ -31,12 +31,13 @@ def watch(value: Tensor, arrivals: dict[int, Tensor]) -> Tensor:
     return value
 
 
-def with_strong_zeros(fn: F, arrivals: dict[int, Tensor] | None = None) -> F:
+def with_strong_zeros(fn: F, arrivals: dict[int, Tensor] | None = None, keeps_inf: bool = False) -> F:
     """`fn`, whose tensor results can be differentiated although NaN arose in values that they ignore.
 
     NaN or inf among the `arrivals` is real, and a loss scaler, for one, must see it. Then nothing is dropped.
+    With `keeps_inf`, an infinite slope that meets no zero stays infinite in every pass.
     """
-    return with_node_mode(fn, lambda: _DropNaN(torch.isnan, {} if arrivals is None else arrivals))
+    return with_node_mode(fn, lambda: _DropNaN(torch.isnan, {} if arrivals is None else arrivals, keeps_inf))
 
 
 def _not_finite(value: Tensor) -> Tensor:
@@ -44,13 +45,13 @@ def _not_finite(value: Tensor) -> Tensor:
 
 
 class _DropNaN(NodeMode):
-    def __init__(self, faulty: Callable[[Tensor], Tensor], arrivals: dict[int, Tensor]) -> None:
+    def __init__(self, faulty: Callable[[Tensor], Tensor], arrivals: dict[int, Tensor], keeps_inf: bool) -> None:
         super().__init__()
-        self._faulty, self._arrivals = faulty, arrivals
+        self._faulty, self._arrivals, self._keeps_inf = faulty, arrivals, keeps_inf
 
     def for_next_order(self) -> NodeMode:
         """A second derivative runs back toward the discarded values, and meets their infinite slopes."""
-        return _DropNaN(_not_finite, self._arrivals)
+        return _DropNaN(torch.isnan if self._keeps_inf else _not_finite, self._arrivals, self._keeps_inf)
 
     def _zeroed(self, value: Tensor, faulty: Callable[[Tensor], Tensor]) -> Tensor:
         if not (value.is_floating_point() or value.is_complex()) or internals.is_zero_tensor(value):
@@ -67,8 +68,13 @@ class _DropNaN(NodeMode):
     ) -> Any:
         signature = signature_of(op)
         if internals.name_of(op) in _PRODUCTS:
-            args = pytree.tree_map_only(Tensor, lambda t: self._zeroed(t, _not_finite), args)
-        result = super().__torch_dispatch__(op, types, args, kwargs)
+            finite = pytree.tree_map_only(Tensor, lambda t: self._zeroed(t, _not_finite), args)
+            result = super().__torch_dispatch__(op, types, finite, kwargs)
+            if self._keeps_inf and isinstance(result, Tensor) and not signature.written:
+                plain = super().__torch_dispatch__(op, types, args, kwargs)
+                result = torch.where(plain.isinf(), plain, result)
+        else:
+            result = super().__torch_dispatch__(op, types, args, kwargs)
         if signature.is_view or signature.shape_only or internals.name_of(op) == "_to_copy":
             return result
         if signature.written:

@@ -15,15 +15,16 @@ from ..derivatives.alternatives import DOMAIN_ERRORS
 from ..derivatives.checked import Derivative, Hints, OnFailure
 from ..derivatives.compositions import Function, Mode
 from ..derivatives.first_order import Cut, Findings, examined
+from ..derivatives.mended import MendedDerivative
+from ..derivatives.rescaled import rescaled
 from ..derivatives.strong_zeros import with_strong_zeros
 from ..problem.objective import CONSTRAINTS
 from ..problem.problem import Problem
 from ..runtime.environment import without_derivatives
 from ..runtime.errors import ResidualError, first_line, warn
-from ..runtime.host import has_float64, on_host, positions
+from ..runtime.host import has_float64, on_host
 from ..runtime.memory import check_dense
 from ..runtime.ranks import Ranks
-from ..runtime.wrappers import as_array
 from ..trace.probe import Traits
 from .curvature import Curvature, with_curvature
 from .given_jacobian import with_jacobian
@@ -90,9 +91,11 @@ class Evaluator:
         """One of the user's functions `fn(x, *data)`, ready for torch's transforms."""
         return transformable(self.problem, self.traits, fn, self.findings.plain_branch)
 
-    def residual(self, for_jacobian: bool = True) -> Function:
-        """The output of one problem, in the solve's dtype."""
+    def residual(self, for_jacobian: bool = True, curved: bool = False) -> Function:
+        """The output of one problem, in the solve's dtype. With `curved`, for second derivatives."""
         problem, residual = self.problem, self.shimmed(self.problem.residual)
+        if curved and self.traits.exponentials:
+            residual = rescaled(residual)
         if problem.has_ignored_nans:
             residual = with_strong_zeros(residual, None if for_jacobian else problem.arrivals)
         return lambda x, *data: residual(x, *data).to(problem.dtype)
@@ -162,7 +165,9 @@ class Evaluator:
             and min(self.problem.count, self._chunk) * self.traits.elements > _LARGEST_GRAPH
         ):
             hints = hints._replace(mode="forward")
-        return Derivative(self.residual(), 1, (m,), n, hints)
+        # Strong zeros would drop a tangent that has overflowed, and leave no trace of it.
+        hints = hints._replace(small_tangents=self.problem.has_ignored_nans and self.traits.exponentials)
+        return MendedDerivative(self.residual(), 1, (m,), n, hints)
 
     @property
     def _chunk(self) -> int:
@@ -181,12 +186,7 @@ class Evaluator:
     def _constraint_jacobian(self) -> Derivative:
         problem = self.problem
         shape = (problem.objective.formula.constraints,)
-        return Derivative(self.shimmed(problem.constraints), 1, shape, problem.n, self.hints())
-
-    @functools.cached_property
-    def _jacobian_with_strong_zeros(self) -> Derivative:
-        hints = self.hints()._replace(mode="loop" if self.looped else "reverse")
-        return Derivative(with_strong_zeros(self.residual()), 1, (self.traits.size,), self.problem.n, hints)
+        return MendedDerivative(self.shimmed(problem.constraints), 1, shape, problem.n, self.hints())
 
     @functools.cached_property
     def _constraint_curvature(self) -> Curvature:
@@ -194,7 +194,7 @@ class Evaluator:
 
     @functools.cached_property
     def output_curvature(self) -> Curvature:
-        return Curvature(self.residual(), self.problem.chart, self.hints())
+        return Curvature(self.residual(curved=True), self.problem.chart, self.hints())
 
     def chunks(self, x: Tensor, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The objective's rows `(k, m)` and their Jacobian `(k, m, n)`, a bounded number at a time."""
@@ -264,18 +264,7 @@ class Evaluator:
             r, jacobian = self._jacobian(x, *data, on_failure=on_failure)
         except NotImplementedError as error:
             raise without_derivative(first_line(error).rstrip(".")) from error
-        return r, self._repaired(x, data, r, jacobian.to(r.dtype))
-
-    def _repaired(self, x: Tensor, data: Sequence[Tensor], r: Tensor, jacobian: Tensor) -> Tensor:
-        """Mend the NaN that 0 · inf leaves where r is fine, as in the derivative of √(a·t) by a at t = 0."""
-        if not as_array(jacobian.detach().sum().isnan()):
-            return jacobian
-        spoiled = jacobian.isnan() & r.isfinite()[..., None]
-        if not len(rows := positions(spoiled.any((1, 2)))):
-            return jacobian
-        mended = self._jacobian_with_strong_zeros(x[rows], *(value[rows] for value in data))[1]
-        mended = torch.nn.functional.pad(mended.to(jacobian), (0, 0, 0, jacobian.shape[1] - mended.shape[1]))
-        return torch.where(spoiled, jacobian.index_copy(0, rows, mended), jacobian)
+        return r, jacobian.to(r.dtype)
 
 
 def without_derivative(reason: str) -> ResidualError:

@@ -7,6 +7,7 @@ follows the bound and not δ; its entry of δ gets a quadratic of its own, which
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from ..eager.second_derivative import second_derivative_fault, small_step
 from ..eager.surface import Surface
 from ..methods.linear_model import Point
 from ..problem.objective import CONSTRAINTS
+from ..runtime import thresholds
 from ..runtime.environment import without_derivatives
 from ..runtime.wrappers import change_of
 from .inverse import Whitening, scale, whiten, with_multipliers
@@ -45,11 +47,21 @@ class CostDerivatives:
         def along(u: Tensor, steps: Tensor, w: Tensor, *inputs: Tensor) -> Tensor:
             return cost(w + (steps * u).sum(1), *inputs)
 
+        def magnified(*inputs: Tensor) -> Tensor:
+            return cost(*inputs) * self._gain
+
+        # Dividing by the gain makes the tangents of the caller's backward pass small, as `small_tangents` does.
+        grows = evaluator.traits.exponentials
+        self._gain = (
+            2.0 ** round(-math.log2(thresholds.SMALL_TANGENT(torch.finfo(evaluator.problem.dtype).eps))) if grows else 1
+        )
         hints = evaluator.hints()._replace(at_answers=True)
-        self._gradient, self._hessian = Derivative(cost, 1, (), n, hints), Derivative(along, 2, (), n, hints)
+        self._gradient = Derivative(magnified if grows else cost, 1, (), n, hints)
+        self._hessian = Derivative(along, 2, (), n, hints._replace(small_tangents=grows))
 
     def cost_and_gradient(self, w: Tensor, inputs: Sequence[Tensor]) -> Results:
-        return self._gradient(w, *inputs)
+        found = self._gradient(w, *inputs)
+        return found if self._gain == 1 else tuple(value / self._gain for value in found)
 
     def hessian_along(self, steps: Tensor, w: Tensor, inputs: Sequence[Tensor]) -> Tensor:
         """The Hessian of u ↦ cost(w + steps u) at zero."""
@@ -64,7 +76,7 @@ class Lagrangian:
         self._objective, self._n = self._problem.objective, self._problem.chart.n
         self._keys = [key for key in self._objective.tensors if key[0] != CONSTRAINTS]
         self._constraints = self._objective.formula.constraints
-        self.residual = evaluator.residual(for_jacobian=False)
+        self.residual = evaluator.residual(for_jacobian=False, curved=True)
         # −1 on the lower bound, 1 on the upper, 0 if free. `linearise` fills it.
         self._side = None if self._problem.bounds is None else x.new_zeros(len(x), self._n)
 
