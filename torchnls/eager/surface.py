@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..derivatives.checked import Derivative
 from ..derivatives.compositions import Function, Results
+from ..derivatives.mended import MendedDerivative
 from ..derivatives.passes import transposed, vjp
 from ..derivatives.second_order import Fault
 from ..methods.krylov import Product
@@ -37,7 +38,7 @@ class Surface:
         self._outputs = self._derivative(self._output, 0, (evaluator.size,))
 
     def _derivative(self, fn: Function, order: int, shape: tuple[int, ...] = ()) -> Derivative:
-        return Derivative(fn, order, shape, self.problem.chart.n, self.evaluator.hints(warns=True))
+        return MendedDerivative(fn, order, shape, self.problem.chart.n, self.evaluator.hints(warns=True))
 
     def outputs(self, x: Tensor, rows: Tensor) -> Tensor:
         data = [value[rows] for value in self.problem.data]
@@ -62,9 +63,9 @@ class Surface:
         # Far from the constraints a cost may fall without end. With no slope there, the round ends.
         return torch.where(scaled.square().sum(-1).sqrt() > wall[..., 0], cost.detach(), cost)
 
-    def _cost(self, step: Tensor, x: Tensor, *rest: Tensor) -> Tensor:
+    def _cost(self, output: Function, step: Tensor, x: Tensor, *rest: Tensor) -> Tensor:
         weighting, data = rest[: len(self._keys)], rest[len(self._keys) :]
-        return self._cost_of(self._output(self.problem.chart.retract(x, step), *data), *weighting)
+        return self._cost_of(output(self.problem.chart.retract(x, step), *data), *weighting)
 
     def _rise(self, curved: bool, step: Tensor, x: Tensor, *data: Tensor) -> Tensor:
         """Of the cost along a step, from the user's gradient: to first order, or by the trapezoidal rule to second."""
@@ -83,9 +84,15 @@ class Surface:
     def _derivatives(self) -> dict[tuple[int, bool], Derivative]:
         """By their order, and by whether second derivatives are wanted of them."""
         given = callable(self.evaluator.jacobian)
-        curved = functools.partial(self._rise, True) if given else self._cost
+        curved = (
+            functools.partial(self._rise, True)
+            if given
+            else functools.partial(self._cost, self.evaluator.residual(curved=True))
+        )
         first = self._derivative(curved, 1)
-        plain = self._derivative(functools.partial(self._rise, False), 1) if given else first
+        plain = self._derivative(
+            functools.partial(self._rise, False) if given else functools.partial(self._cost, self._output), 1
+        )
         return {(1, False): plain, (1, True): first, (2, True): self._derivative(curved, 2)}
 
     def _differentiated(self, order: int, x: Tensor, rows: Tensor, step: Tensor | None = None) -> Results:

@@ -81,6 +81,25 @@ def with_multipliers(whitening: Whitening, rows: Tensor, penalty: Tensor) -> Whi
     )
 
 
+def without_mixing(whitening: Whitening, hessian: Tensor) -> Whitening | None:
+    """The unknowns' own axes, for the problems in which this `hessian` dwarfs JᵀJ. None if there are none.
+
+    That happens where a column of J vanishes at the minimum. Its curvature would drown all that is mixed with it.
+    """
+    finfo = torch.finfo(hessian.dtype)
+    dwarfs = ~(hessian.abs().amax((1, 2)) * thresholds.WELL_CONDITIONED(finfo.eps) <= 1)
+    if not dwarfs.any():
+        return None
+    eye = torch.eye(hessian.shape[1], dtype=hessian.dtype, device=hessian.device)
+    least = finfo.eps * whitening.units.amax(1, keepdim=True)  # or the curvature in these units may overflow
+    return whitening._replace(
+        units=torch.where(
+            dwarfs[:, None] & (whitening.units < finfo.tiny**0.25), whitening.units.clamp_min(least), whitening.units
+        ),
+        basis=torch.where(dwarfs[:, None, None], eye, whitening.basis),
+    )
+
+
 class Inverse(NamedTuple):
     """H⁺ = `matrix` / (`units` ⊗ `units`), kept apart because the product may overflow."""
 

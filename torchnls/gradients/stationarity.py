@@ -14,7 +14,7 @@ from ..runtime.environment import without_derivatives
 from ..runtime.wrappers import as_variable
 from . import implicit
 from .implicit import LinearisedCondition, LinearSolver
-from .inverse import Inverse, pseudoinverse
+from .inverse import Inverse, pseudoinverse, without_mixing
 from .lagrangian import Lagrangian
 from .products import IterativeInverse
 
@@ -108,9 +108,11 @@ class Stationarity:
             own = local.rows
             derivatives = self._exact if exact else self._linear
             inputs = lagrangian.inputs(own) if exact else lagrangian.linear_inputs(own, local.output, local.jacobian)
-            hessian = derivatives.hessian_along(local.whitening.steps, lagrangian.start(own), inputs)
-            hessian = self._evaluator.total(hessian)
-            inverse = pseudoinverse(local.whitening, hessian.nan_to_num(0.0, 0.0, 0.0))
+            whitening, w = local.whitening, lagrangian.start(own)
+            hessian = self._evaluator.total(derivatives.hessian_along(whitening.steps, w, inputs))
+            if not self.scalar and (plain := without_mixing(whitening, hessian)):
+                whitening, hessian = plain, self._evaluator.total(derivatives.hessian_along(plain.steps, w, inputs))
+            inverse = pseudoinverse(whitening, hessian.nan_to_num(0.0, 0.0, 0.0))
             finite = local.finite & hessian.isfinite().all((1, 2))
             parts.append((finite, *inverse, local.jacobian if self._holds_jacobian else finite))
         keep, units, matrix, jacobian = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
