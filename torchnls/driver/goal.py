@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -37,6 +38,8 @@ from .verdict.second_order import SecondOrderVerdict
 
 Kind = Literal["least_squares", "minimize", "root"]
 
+_PATIENCE = 24.0
+
 
 @dataclass
 class Goal:
@@ -50,6 +53,11 @@ class Goal:
     @property
     def problem(self) -> Problem:
         return self.evaluator.problem
+
+    def __post_init__(self) -> None:
+        patience = _PATIENCE if self._finishes_fits and self._has_hessian else math.inf
+        if patience != self.limits.patience:
+            self.limits = self.limits._replace(patience=patience)
 
     @functools.cached_property
     def surface(self) -> Surface:
@@ -91,6 +99,10 @@ class Goal:
     def _finishes_fits(self) -> bool:
         return self.finishes and self.kind == "least_squares" and not (self.problem.equality or self.evaluator.ranks)
 
+    @property
+    def _has_hessian(self) -> bool:
+        return self.problem.chart.n <= DENSE and not callable(self.evaluator.jacobian)
+
     def _in_float64(self, progress: Progress, rows: Tensor) -> SubBatch | None:
         if (evaluator := self.evaluator.in_float64(rows, traced=self.recording is not None)) is None:
             return None
@@ -100,7 +112,7 @@ class Goal:
 
     def _newton(self, max_iter: float) -> Engine | None:
         """On the cost of a fit. None if that has no Hessian, or too large a one."""
-        if self.problem.chart.n > DENSE or callable(self.evaluator.jacobian):
+        if not self._has_hessian:
             return None
         limits = self.limits._replace(max_iter=max_iter, ftol=0.0, gtol=0.0)
         goal = replace(self, kind="minimize", method=TrustNewton(), limits=limits)

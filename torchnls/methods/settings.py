@@ -66,6 +66,7 @@ class Limits(NamedTuple):
     root_ftol: EngineValue = 0.0  # a residual this much smaller than the first counts as zero
     # What the undamped step may still promise at a stop by ftol, as a multiple of that. Above 1, x need not settle.
     promise: EngineValue = 0.01
+    patience: EngineValue = math.inf  # iterations without progress, after which a fit is left to Newton's method
     rounding: EngineValue = 0.0  # the machine epsilon of the data, if the solve has gone on in a higher precision
 
 

@@ -73,6 +73,7 @@ class Reason(IntEnum):
     NO_DESCENT = 14
     NO_INFLUENCE = 15
     VIOLATION = 16
+    SLOW = 17
     # Minima and roots.
 
 

@@ -14,6 +14,7 @@ from ...runtime.host import positions
 from .base import Judgement, Unobserved, Verdict, part_of, spread_out
 
 _PROGRESS = 1e-4  # of the cost
+_MOST_NEWTON_STEPS = 50
 _SHRUNK = 1e-4  # of the start
 
 
@@ -62,9 +63,10 @@ class SecondOrderVerdict(Verdict):
             has_hessian = seen is not None
             if seen is not None:
                 now.status[which[seen.ending[:, 0] != int(Reason.SADDLE)]] = Status.CONVERGED
-        curved = in_doubt(Reason.STATIONARY, Reason.NO_INFLUENCE, Reason.NO_DESCENT)
+        curved = in_doubt(Reason.STATIONARY, Reason.NO_INFLUENCE, Reason.NO_DESCENT, Reason.SLOW)
         if len(curved) and has_hessian:
             has_hessian = self._finish(now, curved, rows)
+        now.status[in_doubt(Reason.SLOW)] = RESUME
         if len(which := positions(now.status == DOUBTFUL)):
             self._first_order.judge(part_of(now, which), rows[which]).apply(now, which)
             # That verdict sees plateaus and rounding, but of the curvature only one direction.
@@ -75,20 +77,24 @@ class SecondOrderVerdict(Verdict):
         now.status.masked_fill_(now.status == RESUME, FALLBACK)
         return Judgement.between(ends, now)
 
-    def _by_newton(self, now: Progress, which: Tensor, rows: Tensor, max_iter: float) -> Progress | None:
+    def _by_newton(self, now: Progress, which: Tensor, rows: Tensor, max_iter: int) -> Progress | None:
         if (engine := self._newton(max_iter)) is None:
             return None
         whole = spread_out(part_of(now, which), rows[which], len(self._x0))
+        # Each problem has what is left of its own budget, if that is less.
+        before = now.iterations[which]
+        whole.iterations[rows[which]] = head_start = (before + max_iter - int(self._max_iter)).clamp_min(0)
         engine.start(whole, rows[which], fallback=False).advance(None)
+        whole.iterations[rows[which]] += before - head_start
         return part_of(whole, rows[which])
 
     def _finish(self, now: Progress, which: Tensor, rows: Tensor) -> bool:
         """Keep Newton's answer if that is a strict minimum. If it is merely better, the fit goes on from there."""
-        if (found := self._by_newton(now, which, rows, self._max_iter)) is None:
+        if (found := self._by_newton(now, which, rows, _MOST_NEWTON_STEPS)) is None:
             return False
-        solved, spent = found.status == Status.CONVERGED, found.status == Status.MAX_ITER
+        solved, spent = found.status == Status.CONVERGED, found.iterations >= self._max_iter
         better = found.cost < (1 - _PROGRESS) * now.cost[which]
-        found.status[better & ~solved & ~spent] = RESUME
+        found.status[better & ~solved] = torch.where(spent, Status.MAX_ITER, RESUME)[better & ~solved]
         taken = positions(
             solved | better | (found.ending[:, 0] == int(Reason.RECEDES)) & (found.status == Status.STALLED)
         )

@@ -151,10 +151,12 @@ class SquaresIteration(NamedTuple):
             iterations=ops.where(decision.first, state.iterations, state.iterations + 1),
         )
         seen = fit.cheap_tests(ops, self.limits, now)
-        history, course = trend.followed(ops, state.history, at, reach, point, detached, decision.accepted, held)
+        history, course = trend.followed(
+            ops, state.history, at, reach, point, detached, decision.accepted, held, self.limits.patience
+        )
         if not self.watched or self.equations is not None:
             never = taken & ~taken
-            course = course._replace(symmetric=never, slow=never, vanishes=never)
+            course = course._replace(symmetric=never, vanishes=never)
         examined = seen.any() | course.slow | rule.is_undamped(ops, rule_state)
         newton = ops.when(examined, iterate.model.undamped)
         converged, ending = fit.convergence(ops, self.limits, now, seen, newton)

@@ -15,7 +15,7 @@ from .trust_region import RadiusRule
 
 Scaling = Literal["jacobian", "current", "identity"]
 
-_MEMORY = 0.9  # of a column's largest norm, from step to step. One that was huge once must not freeze its unknown
+_MEMORY = 0.85  # of a column's largest norm, from step to step. One that was huge once must not freeze its unknown
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ..ops import EngineValue, Ops, Value, length, nonzero
 from ..step_rule import FIRST_STEP, Decision, gains_enough
 from .rule import LEAST_FIRST_STEP, SquaresIterate, SquaresTrial, secant_multiple, shrinkage
 
-_POOR, _GOOD = 0.25, 0.75  # gain ratios
+_WILD, _POOR, _GOOD = -5.0, 0.25, 0.75  # gain ratios
 _SLIGHT = 1e-3  # a step that promises a smaller fraction of the cost is near the minimum
 _SECULAR_STEPS = 6
 _OVERSHOOT = 1.1  # a step this much longer than the radius counts as on it
@@ -47,7 +47,7 @@ class RadiusRule(NamedTuple):
     memory: EngineValue  # what the columns' earlier norms are multiplied by at each step
     first_radius: EngineValue = FIRST_STEP  # relative to the start
     least_first_radius: EngineValue = LEAST_FIRST_STEP  # relative to the residual
-    relative_weight: EngineValue = 0.3  # changing an unknown by its own size counts as this much of the residual
+    relative_weight: EngineValue = 0.5  # changing an unknown by its own size counts as this much of the residual
     most_weight: EngineValue = 10.0  # which may raise its entry of D by this factor
 
     def begin(self, ops: Ops, zeros: Value, resumed: bool) -> RadiusState:
@@ -57,8 +57,13 @@ class RadiusRule(NamedTuple):
         return RadiusState(zero, zeros, ops.full_like(zero, 1.0), damping, zero, zero, zero, zero)
 
     def judge(self, ops: Ops, state: RadiusState, trial: SquaresTrial) -> tuple[Decision, RadiusState]:
-        # Poles and mirror images lie at zero, so a long step across it has to be as good as promised.
-        suspect = trial.crosses_zero & (trial.predicted > _SLIGHT) & ~(trial.decrease > _GOOD * trial.predicted)
+        # Poles and mirror images lie at zero, so a long step across it that changes J has to keep its promise.
+        suspect = (
+            trial.crosses_zero
+            & (trial.predicted > _SLIGHT)
+            & ~(trial.decrease > _GOOD * trial.predicted)
+            & (trial.column_change >= 0.3)
+        )
         return Decision.of(trial.first, gains_enough(trial.decrease, trial.predicted) & ~suspect), state
 
     def update(
@@ -68,12 +73,14 @@ class RadiusRule(NamedTuple):
         scale = ops.maximum(ops.where(accepted, self.memory, 1.0) * state.scale, point.columns)
         state = state._replace(scale=ops.maximum(scale, self.uniform * ops.max(point.columns)))
 
+        # The radius grows until the model's error, which goes with its square, would take away 0.4 of the decrease.
         # Where J has hardly changed and the prediction was exact, the model holds much further than the step went.
-        error = ops.maximum(trial.column_change, 0.5 * ops.sqrt(ops.maximum(abs(gain - 1), 1e-8)))
-        growth = ops.maximum(0.1 / error, 2.0)
+        error = ops.sqrt(ops.maximum(abs(gain - 1), 1e-8))
+        growth = ops.where(gain < 1, ops.minimum(0.4**0.5 / error, 2.0), 2.0)
+        growth = ops.maximum(0.1 / ops.maximum(trial.column_change, 0.5 * error), growth)
         radius = ops.where(gain > _GOOD, ops.maximum(state.extent, growth * state.length), state.extent)
         taken = ops.where(state.length > 0, ops.minimum(state.length, state.extent), state.extent)
-        radius = ops.where(accepted & (gain >= _POOR), radius, 0.25 * taken)
+        radius = ops.where(accepted & (gain >= _POOR), radius, ops.where(gain > _WILD, 0.5, 0.25) * taken)
         if ops.may_hold(trial.first):
             size = length(ops, self._stretch(ops, state, iterate) * point.columns * iterate.at / point.norm)
             first = ops.where(size > 0, ops.maximum(self.first_radius * size, self.least_first_radius), 1.0)

@@ -89,7 +89,8 @@ def cheap_tests(ops: Ops, limits: Limits, now: Situation) -> CheapTests:
         xtol_met=now.accepted & is_small(ops, now, trial.moved, limits.xtol, ops.finfo.eps),
         stagnant=(now.idle > 0) & (unresolvable | (now.resolution > 0.01)),
         exhausted=(rejected & ops.all(abs(trial.moved) <= 0)) | ((now.idle >= _PATIENCE) & unresolvable),
-        close=~trial.first & ops.all(abs(now.point.cosines) * now.point.norm <= 4 * ops.finfo.eps * extent),
+        close=~trial.first
+        & (ops.all(abs(now.point.cosines) * now.point.norm <= 4 * ops.finfo.eps * extent) | (now.resolution >= 1)),
     )
 
 
@@ -176,6 +177,8 @@ def squares_status(
     floor = smallest_square(ops.finfo) ** 0.5
     underflows = point.norm < floor
     truly_zero = ops.max(point.columns * now.reach) * thresholds.ZERO_ANSWER_OF_A_FIT(eps) >= floor
+    slow = trend.slow & ~found.converged & ~found.exhausted
+    status, ending = ops.where(slow, float(DOUBTFUL), status), ending.unless(ops, slow, Reason.SLOW, newton.slope)
     status = ops.where(found.examined & ~newton.reliable, float(FALLBACK), status)
     status = ops.where(underflows, ops.where(truly_zero, float(Status.CONVERGED), float(FALLBACK)), status)
     # `<= inf` is False only for NaN. An inf may be an overflow of the squares.

@@ -8,12 +8,14 @@ from ..least_squares.rule import SquaresTrial
 from ..linear_model import Point
 from ..ops import EngineValue, Ops, Value, nonzero
 
-_WINDOW = 12  # iterations
-_PROGRESS = 5e-6  # of the norm of the residual, in a window
+# Falls of the residual's norm that count as progress. At first the bar is high, since Newton's method is at hand.
+_HEADWAY = 0.05
+_PROGRESS = 5e-6
 _MUCH_PROGRESS = 5e-4
+_WINDOW = 12  # iterations without progress that end a runaway
 _RECEDED = 1.5  # the factor by which an unknown has grown without much progress
-_LONG = 40  # iterations
-_COLLAPSE = 1e-4  # of the norm, in that many
+_LONG = 20  # iterations
+_COLLAPSE = 1e-8  # of the norm, in that many
 _SUBSTANTIAL = 1e-4  # a step that promises a smaller fraction of the cost may be mostly rounding
 
 
@@ -21,7 +23,7 @@ class History(NamedTuple):
     # At the last progress, which is a fall of the norm, or of the largest cosine to a tenth.
     norm: Value
     cosine: Value
-    since: Value  # iterations
+    since: Value  # iterations; before the QR fallback, only those that were poorly predicted
     age: Value  # all of them
     first_norm: Value
     symmetric: Value  # 1 at the start; 2 while each step has left some unknown exactly as it was; else 0
@@ -53,10 +55,13 @@ def followed(
     trial: SquaresTrial,
     accepted: Value,
     held: Value | None,
+    patience: Value,
 ) -> tuple[History, Trend]:
     """After a trial. `at` and `point` belong to the current x."""
     eps, cosine, size = ops.finfo.eps, ops.max(abs(point.cosines)), abs(at)
-    progressed = (point.norm < (1 - _PROGRESS) * old.norm) | (cosine < 0.1 * old.cosine)
+    early = isinstance(old.anchor, tuple)
+    progressed = (point.norm < (1 - (_HEADWAY if early else _PROGRESS)) * old.norm) | (cosine < 0.1 * old.cosine)
+    poor = ops.where(abs(trial.decrease - trial.predicted) <= 0.25 * trial.predicted, 0.0, 1.0) if early else 1.0
     step = abs(trial.moved) * point.columns
     left_alone = (step <= 4 * eps * ops.max(step)) & (point.columns > 0)
     confined = ~ops.all(~left_alone if held is None else ~left_alone | held)
@@ -65,7 +70,7 @@ def followed(
     new = old._replace(
         norm=ops.where(progressed, point.norm, old.norm),
         cosine=ops.where(progressed, cosine, old.cosine),
-        since=ops.where(progressed, 0.0, old.since + 1),
+        since=ops.where(progressed, 0.0, old.since + poor),
         age=old.age + 1,
         first_norm=ops.where(trial.first, point.norm, old.first_norm),
         symmetric=ops.where(telling, ops.where(confined & (old.symmetric > 0), 2.0, 0.0), old.symmetric),
@@ -73,8 +78,8 @@ def followed(
     never = vanishes = accepted & ~accepted
     if ops.may_hold(steady := (new.age >= _LONG) & (point.norm < _COLLAPSE * new.first_norm)):
         vanishes = steady & accepted & ~ops.all((size > 0.1 * reach) | (trial.moved * at >= -1e-3 * size * size))
-    trend = Trend(new.symmetric > 0, new.since >= _WINDOW, vanishes, never, never, new.since)
-    if isinstance(old.anchor, tuple):
+    trend = Trend(new.symmetric > 0, new.since >= 0.25 * patience, vanishes, never, never, new.since)
+    if early:
         return new, trend
 
     underflows = steady & (point.norm < ops.finfo.tiny / eps) & ~ops.all(size < reach)
@@ -84,5 +89,5 @@ def followed(
     )
     growth = ops.where(new.anchor > 0, size / nonzero(ops, new.anchor), 0.0)
     receding = (ops.max(growth) > _RECEDED) | underflows
-    slow = new.since >= ops.where(receding, _WINDOW, 2 * _WINDOW)
+    slow = new.since >= ops.where(receding, _WINDOW, patience)
     return new, trend._replace(slow=slow, receding=receding, underflows=underflows, fastest=ops.argmax(growth))
