@@ -63,6 +63,10 @@ class NormalModel:
     def curvature(self, z: Tensor) -> Tensor:
         return (self._matrix * z.T[:, None] * z.T[..., None]).sum((1, 2))
 
+    def terms(self, size: Tensor) -> Tensor:
+        """|A| · size"""
+        return (self._matrix.abs() * size.T[:, None]).sum(2).T
+
     def damped(self, damping: Tensor, towards: Tensor | None = None) -> Step:
         target = self._target if towards is None else (damping * towards).T[..., None]
         return self._solve(self._matrix + torch.diag_embed(damping.T), target)[0]

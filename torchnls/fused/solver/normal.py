@@ -75,6 +75,18 @@ class NormalModel(Algebra):
             program.write(total, 0, ir.fma(program.read(row), program.read(step, i), program.read(total)))
         return 2 * program.read(total)
 
+    def terms(self, size: Vector) -> Vector:
+        """|A| · size"""
+        program, n = self.program, self.n
+        sizes, totals = self.buffer(size.items), self.temporary("terms", n)
+        program.write_all(totals, size.items)
+        for i in self.span(0, n):
+            for j in self.span(0, i):
+                entry = abs(program.read(self.matrix, i * n + j))
+                for row, column in ((i, j), (j, i)):
+                    program.write(totals, row, ir.fma(entry, program.read(sizes, column), program.read(totals, row)))
+        return Vector([program.read(totals, j) for j in range(n)])
+
     def _factorised(self, damping: list[Node] | None) -> tuple[Factor, Node]:
         factor = Factor(self.ops, self.n)
         return factor, factor.factorise(lambda at: self.program.read(self.matrix, at), damping)
