@@ -74,7 +74,7 @@ class Goal:
         if self.kind == "minimize":
             return MinimumVerdict(unobserved, self.surface, xtol)
         if self.kind == "root":
-            return RootVerdict(unobserved, self.surface, xtol, mixed=isinstance(self.method, Minimiser))
+            return RootVerdict(unobserved, self.surface, self.limits, matrix_free=isinstance(self.method, Minimiser))
         return FitVerdict(
             unobserved,
             lambda x, rows: summary(self.evaluator.chunks(x, rows)),

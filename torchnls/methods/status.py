@@ -70,6 +70,11 @@ class Reason(IntEnum):
     SADDLE = 13
     NO_DESCENT = 14
     # Minima and roots.
+    SIMPLE_ROOT = 40
+    ROOT_AT_ROUNDING = 41
+    ROOT_FTOL = 42
+    NO_ROOT = 43
+    ROOT_UNFINISHED = 44
 
 
 class Ending(NamedTuple):

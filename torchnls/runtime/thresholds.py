@@ -87,3 +87,11 @@ AGREEMENT = Threshold(0.5)
 ROUGH_AGREEMENT = Threshold(0.25)
 # Of the norm of a residual on two engines, relative to its terms.
 SAME_RESIDUAL = Threshold(0.7)
+
+# Roots.
+# A residual, relative to the terms that the Jacobian shows, that may be rounding: constants that cancel are not shown.
+ROUNDING_OF_A_ROOT = Threshold(0.8)
+# An xtol above this asks for less than full precision. The defaults are below it, and leave the end to rounding.
+LOOSE_XTOL = Threshold(0.6)
+# Beside its start or the largest unknown, one that is this small may be on its way to a multiple root at zero.
+NEAR_ZERO = Threshold(0.25)

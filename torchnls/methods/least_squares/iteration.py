@@ -15,9 +15,8 @@ from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite
 from ..settings import Limits
 from ..status import RUNNING, Ending, has_code
 from ..step_rule import Decision, is_hidden_by_rounding
-from ..stopping import fit
+from ..stopping import fit, root
 from ..stopping.fit import Situation
-from ..stopping.root import root_status
 from .rule import SquaresIterate, SquaresRule, SquaresTrial, landed
 
 _INF = float("inf")
@@ -33,7 +32,7 @@ class SquaresState(NamedTuple):
     slope: Value  # of that step, as in `ScaledStep`
     predicted: Value
     gain_ratio: Value  # of the last trial, for callbacks
-    first_norm: Value  # for `Limits.root_ftol`
+    root_history: Any  # a `RootHistory`, or () for a fit
     lowest_norm: Value
     lowest_cosine: Value
     idle: Value  # iterations since either of those two has fallen
@@ -82,7 +81,7 @@ class SquaresIteration(NamedTuple):
             slope=scalar(0.0),
             predicted=scalar(0.0),
             gain_ratio=scalar(0.0),
-            first_norm=scalar(0.0),
+            root_history=() if self.equations is None else root.no_history(scalar(0.0)),
             lowest_norm=scalar(_INF),
             lowest_cosine=scalar(_INF),
             idle=scalar(0.0),
@@ -101,6 +100,8 @@ class SquaresIteration(NamedTuple):
         free, held = self._without_held(state.trial, found)
         trial, detached = self._measured(state, found, held, finite)
         decision, rule_state = rule.judge(ops, state.rule_state, trial)
+        if self._proves_roots(state):
+            decision = root.with_refinement(ops, state.root_history, decision, self.space.coordinates(state.x), found)
         taken = decision.first | decision.accepted
         x, point = ops.where(taken, state.trial, state.x), choose(ops, taken, free, state.point)
         iterate = SquaresIterate(self.space.coordinates(x), point, adopt(taken, point, held))
@@ -122,21 +123,25 @@ class SquaresIteration(NamedTuple):
         )
         seen = fit.cheap_tests(ops, self.limits, now)
         examined = seen.any() | rule.is_undamped(ops, rule_state)
+        if self._proves_roots(state):
+            examined = examined | root.is_rounding(ops, now.at, point)
         newton = ops.when(examined, iterate.model.undamped)
         converged = examined & fit.has_converged(ops, self.limits, now, seen, newton)
         ending, findings = state.ending, fit.Findings(converged, seen.exhausted, examined & ~newton.reliable, finite)
         status = fit.squares_status(ops, self.limits, now, findings, self.box, self.orthogonal)
-        first_norm = ops.where(decision.first, point.norm, state.first_norm)
+        history = state.root_history
         if self.equations is not None:
-            square = not self.orthogonal and self.box is None and self.equations == ops.size(now.at)
-            status, ending = root_status(ops, self.limits, now, status, newton if square else None, first_norm)
+            evidence = root.Evidence(state.point, found, iterate.model, newton, self.box)
+            status, ending, history = root.root_status(
+                ops, self.limits, now, status, history, evidence if self._proves_roots(state) else None
+            )
         state = state._replace(
             x=x,
             point=point,
             resolution=now.resolution,
             reach=now.reach,
             gain_ratio=detached.decrease / detached.predicted,
-            first_norm=first_norm,
+            root_history=history,
             lowest_norm=ops.minimum(state.lowest_norm, point.norm),
             lowest_cosine=ops.minimum(state.lowest_cosine, cosine),
             idle=now.idle,
@@ -158,6 +163,9 @@ class SquaresIteration(NamedTuple):
         iterate = SquaresIterate(self.space.coordinates(state.x), point, model, model.undamped())
         return self._with_next_trial(state._replace(point=point), iterate, Decision.of(first, ~first))
 
+    def _proves_roots(self, state: SquaresState) -> bool:
+        return self.equations is not None and not self.orthogonal and self.equations == self.ops.size(state.reach)
+
     def _without_held(self, x: Value, found: Point) -> tuple[Point, Value | None]:
         if self.box is None:
             return found, None
@@ -167,6 +175,8 @@ class SquaresIteration(NamedTuple):
     def _with_next_trial(self, state: SquaresState, iterate: SquaresIterate, decision: Decision) -> SquaresState:
         step, _ = self.rule.propose(self.ops, state.rule_state, iterate, decision)
         step, landing = landed(self.ops, self.box, iterate, step)
+        if self._proves_roots(state):
+            landing = root.at_least_an_ulp(self.ops, state.root_history, iterate.at, iterate.point, landing, self.box)
         moved = landing - iterate.at  # rounded as the unknowns are, so that a step too small to matter is no step
         trial = self.space.move(state.x, moved, landing)
         return state._replace(trial=trial, moved=moved, slope=step.slope, predicted=step.predicted)
