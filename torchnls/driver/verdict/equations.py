@@ -37,7 +37,7 @@ class Equations:
         if len(problems) == len(self.rows):
             return self
         part = replace(self, x=self.x[problems], rows=self.rows[problems])
-        for name in vars(self).keys() & {"values", "_matrix", "terms", "newton"}:
+        for name in vars(self).keys() & {"values", "_matrix", "terms", "slopes", "newton"}:
             vars(part)[name] = vars(self)[name][problems]
         return part
 
@@ -108,6 +108,11 @@ class Equations:
         """|J| · |x|, as in the componentwise backward error of Oettli and Prager."""
         return _finite(self.spread(self.coordinates.abs()))
 
+    @functools.cached_property
+    def slopes(self) -> Tensor:
+        """The size of each row of J."""
+        return self.spread(torch.ones_like(self.coordinates))
+
     def unknowns_in(self, equations: Tensor) -> Tensor:
         """Whether each unknown has a part in any of the marked equations."""
         if self.matrix_free:
@@ -116,18 +121,26 @@ class Equations:
 
     def solve(self, target: Tensor, held: Tensor | None = None) -> Tensor:
         """The step that changes the equations by `target`, by least squares, without the unknowns `held`."""
-        n, target = self.surface.problem.chart.n, _finite(target)
-        if self.matrix_free:
-            steps = min(2 * n + 10, _MOST_PRODUCTS)
-            if target.shape[1] == n and held is None:
-                return _finite(gmres(self.product, target, _KRYLOV_TOLERANCE, steps).x)
-            free, transposed = 1 if held is None else ~held, self._products.transposed
-            found = normal_equations(self.product, lambda v: transposed(v) * free, target, _KRYLOV_TOLERANCE, steps)
-            return _finite(found.x)
         # With equilibrated rows, an equation counts whatever its units are.
+        if self.matrix_free:
+            return self._solve_by_products(target, held)
         matrix = self._matrix if held is None else self._matrix * ~held[:, None]
         sizes = row_sizes(matrix).clamp_min(self.finfo.tiny)
         return _finite(shortest_solution(matrix / sizes, _finite(target[..., None] / sizes))[..., 0])
+
+    def _solve_by_products(self, target: Tensor, held: Tensor | None) -> Tensor:
+        n, sizes = self.surface.problem.chart.n, torch.where(self.slopes > self.finfo.tiny, self.slopes, 1.0)
+        target, steps = _finite(target / sizes), min(2 * n + 10, _MOST_PRODUCTS)
+
+        def product(step: Tensor) -> Tensor:
+            return self.product(step) / sizes
+
+        def transposed(weights: Tensor) -> Tensor:
+            return self._products.transposed(weights / sizes) * (1 if held is None else ~held)
+
+        if target.shape[1] == n and held is None:
+            return _finite(gmres(product, target, _KRYLOV_TOLERANCE, steps).x)
+        return _finite(normal_equations(product, transposed, target, _KRYLOV_TOLERANCE, steps).x)
 
     @functools.cached_property
     def newton(self) -> Tensor:

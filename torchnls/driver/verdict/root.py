@@ -182,7 +182,7 @@ def _vanishing(here: Equations, unsolved: Tensor) -> Iterator[Tensor]:
 
 def _improved(here: Equations, unsolved: Tensor) -> tuple[Equations, Tensor]:
     """The best multiple of a Newton step, and the fraction that it leaves of the distance to the furthest equation."""
-    slopes = here.spread(torch.ones_like(here.coordinates))
+    slopes = here.slopes
     slack = torch.where(unsolved, 0.0, 8 * here.finfo.eps * here.terms)
 
     def distance(values: Tensor) -> Tensor:
