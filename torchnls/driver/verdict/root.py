@@ -20,7 +20,7 @@ from ...runtime import thresholds
 from ...runtime.host import positions
 from .base import Judgement, Moved, Unobserved, Verdict
 from .equations import Equations
-from .rounding import is_noise, within_ulps
+from .rounding import Solved, is_noise, within_ulps
 
 _ELEMENTS_AT_ONCE = 2**22  # of the Jacobians
 _MULTIPLICITIES = (1, 2, 3, 5)  # Schröder: m times the Newton step reaches a root of multiplicity m
@@ -66,7 +66,7 @@ class _Inquiry:
         self._accept(here, problems, solved.surely.all(1))
         for attempt in (self._try_zeros, self._look_ahead):
             left = positions(self._open[problems])
-            here, problems, solved = here.of(left), problems[left], solved._make(part[left] for part in solved)
+            here, problems, solved = here.of(left), problems[left], Solved(*(part[left] for part in solved))
             if not len(left):
                 return here, problems
             attempt(here, problems, ~solved.surely)
