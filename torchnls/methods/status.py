@@ -75,6 +75,11 @@ class Reason(IntEnum):
     VIOLATION = 16
     SLOW = 17
     # Minima and roots.
+    SIMPLE_ROOT = 40
+    ROOT_AT_ROUNDING = 41
+    ROOT_FTOL = 42
+    NO_ROOT = 43
+    ROOT_UNFINISHED = 44
 
 
 class Ending(NamedTuple):

@@ -90,3 +90,11 @@ SAME_RESIDUAL = Threshold(0.7)
 
 # The factor that keeps the tangent of a value near overflow finite. Cotangents grow by as much, and must fit too.
 SMALL_TANGENT = Threshold(0.5)
+
+# Roots.
+# A residual, relative to the terms that the Jacobian shows, that may be rounding: constants that cancel are not shown.
+ROUNDING_OF_A_ROOT = Threshold(0.8)
+# An xtol above this asks for less than full precision. The defaults are below it, and leave the end to rounding.
+LOOSE_XTOL = Threshold(0.6)
+# Beside its start or the largest unknown, one that is this small may be on its way to a multiple root at zero.
+NEAR_ZERO = Threshold(0.25)

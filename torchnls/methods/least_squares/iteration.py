@@ -14,11 +14,10 @@ from ..box import Box
 from ..linear_model import LinearModel, Point
 from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite, nonzero
 from ..settings import Limits
-from ..status import DOUBTFUL, LAST_DOUBT, RUNNING, Ending, has_code
+from ..status import RUNNING, Ending, has_code
 from ..step_rule import Decision, is_hidden_by_rounding
-from ..stopping import fit, trend
-from ..stopping.fit import Situation
-from ..stopping.root import root_status
+from ..stopping import fit, root, trend
+from ..stopping.trend import Situation
 from .rule import SquaresIterate, SquaresRule, SquaresTrial, landed
 
 _INF = float("inf")
@@ -34,11 +33,11 @@ class SquaresState(NamedTuple):
     slope: Value  # of that step, as in `ScaledStep`
     predicted: Value
     gain_ratio: Value  # of the last trial, for callbacks
-    first_norm: Value  # for `Limits.root_ftol`
+    root_history: Any  # a `RootHistory`, or () for a fit
     lowest_norm: Value
     lowest_cosine: Value
     idle: Value  # iterations since either of those two has fallen
-    history: trend.History
+    history: Any  # a `trend.History`, or `()` if the iteration is not watched
     iterations: Value
     status: Value
     ending: Ending
@@ -85,11 +84,11 @@ class SquaresIteration(NamedTuple):
             slope=scalar(0.0),
             predicted=scalar(0.0),
             gain_ratio=scalar(0.0),
-            first_norm=scalar(0.0),
+            root_history=() if self.equations is None else root.no_history(scalar(0.0)),
             lowest_norm=scalar(_INF),
             lowest_cosine=scalar(_INF),
             idle=scalar(0.0),
-            history=trend.begin(self.ops, zeros, self.orthogonal and self.watched),
+            history=trend.begin(self.ops, zeros, self.orthogonal) if self.watched and self.equations is None else (),
             iterations=iterations,
             status=scalar(RUNNING),
             ending=Ending(scalar(0.0), scalar(0.0)),
@@ -129,6 +128,8 @@ class SquaresIteration(NamedTuple):
             finite = finite & ops.all(held | (abs(state.moved) <= 0) | ~self.box.is_at_edge(ops, at))
         trial, detached = self._measured(state, found, held, finite)
         decision, rule_state = rule.judge(ops, state.rule_state, trial)
+        if self._proves_roots(state):
+            decision = root.with_refinement(ops, state.root_history, decision, self.space.coordinates(state.x), found)
         taken = decision.first | decision.accepted
         x, point = ops.where(taken, state.trial, state.x), choose(ops, taken, free, state.point)
         at = self.space.coordinates(x)
@@ -151,29 +152,29 @@ class SquaresIteration(NamedTuple):
             iterations=ops.where(decision.first, state.iterations, state.iterations + 1),
         )
         seen = fit.cheap_tests(ops, self.limits, now)
-        history, course = trend.followed(
-            ops, state.history, at, reach, point, detached, decision.accepted, held, self.limits.patience
-        )
-        if not self.watched or self.equations is not None:
-            never = taken & ~taken
-            course = course._replace(symmetric=never, vanishes=never)
+        history, course = state.history, trend.none(taken)
+        if history:
+            history, course = trend.followed(ops, history, now, held, self.limits.patience)
         examined = seen.any() | course.slow | rule.is_undamped(ops, rule_state)
+        if self._proves_roots(state):
+            examined = examined | root.is_rounding(ops, now.at, point)
         newton = ops.when(examined, iterate.model.undamped)
         converged, ending = fit.convergence(ops, self.limits, now, seen, newton)
         findings = fit.Findings(examined & converged, ending, seen.exhausted, newton, examined, finite)
         status, ending = fit.squares_status(ops, self.limits, now, findings, course, self._box_at(at), self.orthogonal)
-        first_norm = ops.where(decision.first, point.norm, state.first_norm)
+        root_history = state.root_history
         if self.equations is not None:
-            square = not self.orthogonal and self.box is None and self.equations == ops.size(now.at)
-            status = ops.where(has_code(status, LAST_DOUBT), float(DOUBTFUL), status)
-            status, ending = root_status(ops, self.limits, now, status, newton if square else None, first_norm)
+            evidence = root.Evidence(state.point, found, iterate.model, newton, self.box)
+            status, ending, root_history = root.root_status(
+                ops, self.limits, now, status, root_history, evidence if self._proves_roots(state) else None
+            )
         state = state._replace(
             x=x,
             point=point,
             resolution=now.resolution,
             reach=now.reach,
             gain_ratio=detached.decrease / detached.predicted,
-            first_norm=first_norm,
+            root_history=root_history,
             lowest_norm=ops.minimum(state.lowest_norm, point.norm),
             lowest_cosine=ops.minimum(state.lowest_cosine, cosine),
             idle=now.idle,
@@ -198,6 +199,9 @@ class SquaresIteration(NamedTuple):
         )
         return self._with_next_trial(state._replace(point=point), iterate, Decision.of(first, ~first))
 
+    def _proves_roots(self, state: SquaresState) -> bool:
+        return self.equations is not None and not self.orthogonal and self.equations == self.ops.size(state.reach)
+
     def _without_held(self, x: Value, found: Point) -> tuple[Point, Value | None]:
         if self.box is None:
             return found, None
@@ -208,6 +212,8 @@ class SquaresIteration(NamedTuple):
     def _with_next_trial(self, state: SquaresState, iterate: SquaresIterate, decision: Decision) -> SquaresState:
         step, rule_state = self.rule.propose(self.ops, state.rule_state, iterate, decision)
         step, landing = landed(self.ops, self._box_at(iterate.at), iterate, step)
+        if self._proves_roots(state):
+            landing = root.at_least_an_ulp(self.ops, state.root_history, iterate.at, iterate.point, landing, self.box)
         moved = landing - iterate.at  # rounded as the unknowns are, so that a step too small to matter is no step
         trial = self.space.move(state.x, moved, landing)
         return state._replace(

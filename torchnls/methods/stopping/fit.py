@@ -12,12 +12,12 @@ import torch
 
 from ...runtime import thresholds
 from ..box import Box
-from ..least_squares.rule import SURPLUS, SquaresTrial
+from ..least_squares.rule import SURPLUS
 from ..linear_model import Point, Step, smallest_square, step_in_x
 from ..ops import EngineValue, Operand, Ops, Value, is_finite, length, nonzero
 from ..settings import Limits
 from ..status import DOUBTFUL, FALLBACK, LAST_DOUBT, RUNNING, Ending, Reason, Status, has_code
-from .trend import Trend
+from .trend import Situation, Trend
 
 _INF = float("inf")
 _PATIENCE = 12  # iterations without a new lowest cost or gradient
@@ -33,19 +33,6 @@ def resolution(ops: Ops, x: Value, point: Point) -> Value:
 def cost_noise(ops: Ops, resolution: Value) -> Value:
     """A relative change of the cost below this may be rounding."""
     return ops.minimum(16 * resolution, 0.01)
-
-
-class Situation(NamedTuple):
-    """What the tests for least squares look at, after a trial has been judged."""
-
-    at: Value  # the coordinates of x
-    reach: Value  # their largest size so far
-    point: Point
-    resolution: Value
-    trial: SquaresTrial
-    accepted: Value
-    idle: Value  # iterations without progress
-    iterations: Value
 
 
 class CheapTests(NamedTuple):

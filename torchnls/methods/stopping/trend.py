@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..least_squares.rule import SquaresTrial
 from ..linear_model import Point
-from ..ops import EngineValue, Ops, Value, nonzero
+from ..ops import EngineValue, Operand, Ops, Value, nonzero
 
 # Falls of the residual's norm that count as progress. At first the bar is high, since Newton's method is at hand.
 _HEADWAY = 0.05
@@ -17,6 +17,19 @@ _RECEDED = 1.5  # the factor by which an unknown has grown without much progress
 _LONG = 20  # iterations
 _COLLAPSE = 1e-8  # of the norm, in that many
 _SUBSTANTIAL = 1e-4  # a step that promises a smaller fraction of the cost may be mostly rounding
+
+
+class Situation(NamedTuple):
+    """What the tests for least squares look at, after a trial has been judged."""
+
+    at: Value  # the coordinates of x
+    reach: Value  # their largest size so far
+    point: Point
+    resolution: Value
+    trial: SquaresTrial
+    accepted: Value
+    idle: Value  # iterations without progress
+    iterations: Value
 
 
 class History(NamedTuple):
@@ -38,7 +51,7 @@ class Trend(NamedTuple):
     vanishes: Value  # the cost and an unknown converge to zero, but only linearly
     receding: Value
     underflows: Value  # the cost has fallen steadily to the end of the floating-point range
-    fastest: Value  # the index of the unknown that has grown most
+    fastest: Operand  # the index of the unknown that has grown most
 
 
 def begin(ops: Ops, zeros: Value, orthogonal: bool) -> History:
@@ -46,18 +59,14 @@ def begin(ops: Ops, zeros: Value, orthogonal: bool) -> History:
     return History(far, far, zero, zero, far, one, *((far, zeros) if orthogonal else ()))
 
 
-def followed(
-    ops: Ops,
-    old: History,
-    at: Value,
-    reach: Value,
-    point: Point,
-    trial: SquaresTrial,
-    accepted: Value,
-    held: Value | None,
-    patience: Value,
-) -> tuple[History, Trend]:
-    """After a trial. `at` and `point` belong to the current x."""
+def none(like: Value) -> Trend:
+    """`like` is any condition."""
+    never = like & ~like
+    return Trend(never, never, never, never, never, 0.0)
+
+
+def followed(ops: Ops, old: History, now: Situation, held: Value | None, patience: Value) -> tuple[History, Trend]:
+    at, reach, point, trial, accepted = now.at, now.reach, now.point, now.trial, now.accepted
     eps, cosine, size = ops.finfo.eps, ops.max(abs(point.cosines)), abs(at)
     early = isinstance(old.anchor, tuple)
     progressed = (point.norm < (1 - (_HEADWAY if early else _PROGRESS)) * old.norm) | (cosine < 0.1 * old.cosine)
@@ -78,7 +87,7 @@ def followed(
     never = vanishes = accepted & ~accepted
     if ops.may_hold(steady := (new.age >= _LONG) & (point.norm < _COLLAPSE * new.first_norm)):
         vanishes = steady & accepted & ~ops.all((size > 0.1 * reach) | (trial.moved * at >= -1e-3 * size * size))
-    trend = Trend(new.symmetric > 0, new.since >= 0.25 * patience, vanishes, never, never, new.since)
+    trend = Trend(new.symmetric > 0, new.since >= 0.25 * patience, vanishes, never, never, 0.0)
     if early:
         return new, trend
 
