@@ -152,6 +152,8 @@ class SquaresIteration(NamedTuple):
             iterations=ops.where(decision.first, state.iterations, state.iterations + 1),
         )
         seen = fit.cheap_tests(ops, self.limits, now)
+        if self.equations is not None:  # the proof of a root takes one more trial
+            seen = seen._replace(close=seen.xtol_met)
         history, course = state.history, trend.none(taken)
         if history:
             history, course = trend.followed(ops, history, now, held, self.limits.patience)

@@ -100,7 +100,7 @@ def convergence(ops: Ops, limits: Limits, now: Situation, seen: CheapTests, newt
     by_gtol = seen.gtol_met & (newton.slope <= limits.gtol) & (fraction <= limits.gtol)
     # Under linear convergence many small decreases add up, so the next must be far smaller.
     by_ftol = seen.ftol_met & (newton.slope <= limits.promise * limits.ftol) & in_place
-    by_xtol = (newton.slope >= 0) & (relative <= ops.where(seen.xtol_met, limits.xtol, 2 * eps))
+    by_xtol = (newton.slope >= 0) & ((seen.xtol_met & (relative <= limits.xtol)) | (seen.close & (relative <= 2 * eps)))
     # `noise` is pooled over the unknowns, and a large one can swamp a small one. So each must also have settled.
     at_rounding = seen.stagnant & in_noise & ops.all(remaining <= thresholds.STEP_UNSEEN_BY_COST(eps) * now.reach)
     settled = ops.all((remaining <= thresholds.NEAR_MINIMUM(eps) * size) | (extent <= 8 * noise))
