@@ -56,7 +56,7 @@ def test_step_converges_and_reports(kind, dtype):
     optimizer, first = kind([x], max_iter=300, callback=seen.append), 0.5 * bowl(x).square().sum()
     close(optimizer.step(closure_for(optimizer, lambda: bowl(x))), first, 1e-6)
     close(x, 1, 1e-5 if dtype == F32 else 1e-12)
-    assert optimizer.stop_reason in ("tolerance_grad", "tolerance_change", "stalled")
+    assert optimizer.stop_reason in ("tolerance_grad", "tolerance_change")
     assert [it.iteration for it in seen] == list(range(1, optimizer.iterations + 1)) and torch.equal(seen[-1].x[0], x)
     close(seen[0].cost, 0.5 * bowl(seen[0].x[0]).square().sum(), 1e-6)
     assert optimizer.loss == seen[-1].cost and optimizer.state[x]["func_evals"] == optimizer.evaluations

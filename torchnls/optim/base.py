@@ -27,11 +27,15 @@ from ..runtime.environment import FullPrecision
 from ..runtime.errors import warn
 from ..runtime.ranks import Distributed, Ranks, fingerprint
 from . import checkpoint
+from .floor import is_at_floor, loss_rounding
 from .ops import ops_for, scalar
 from .parameters import Flat, Sides, checked_bounds, is_free, mark_of, real_size
 from .run import Closure, ClosureError, GroupOptions, Kept, Run, Stop, StopReason, Visit
 
-_PATIENCE = 30  # iterations whose change of the loss is rounding, and that find no smaller gradient
+_PATIENCE = 30  # trials that rounding has led, and that find no lower loss and no smaller gradient
+_LONGEST_PATIENCE = 100  # a long run gets a tenth of its iterations, since it has often got past such a spell
+_FLATTER = 0.99  # the tiny steps of a stall also lower the gradient, by less
+_MOST_IDLE_IN_A_SEARCH = 8  # of those, since the search after one that has failed may well succeed
 
 
 YES, NO = scalar(np.True_), scalar(np.False_)
@@ -153,6 +157,10 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
         """Call the closure at the proposed point. Also returns whether rounding hides the change of the loss."""
         raise NotImplementedError
 
+    def _gradient_here(self, run: Run) -> Tensor:
+        """Call the closure at whatever the parameters hold."""
+        raise NotImplementedError
+
     def _review(self, run: Run, decision: Decision, trial: Trial, visit: Visit | None) -> tuple[Decision, bool]:
         """The rule's decision, overruled by what only an optimizer knows; and whether the rule may learn from it."""
         return decision, True
@@ -260,7 +268,7 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
         run.drifted = bool(same_x and kept["loss"] != run.loss)
         unchanged = bool(same_x and not run.drifted and same_gradient)
         if not unchanged:
-            kept.update({"idle": 0, "lowest_slope": gradient_max})
+            kept.update({"idle": 0, "trials": 0, "lowest_slope": gradient_max, "lowest_loss": as_float(run.loss)})
         run.updating = True
         self._resume(run, unchanged)
         run.updating = False
@@ -275,13 +283,13 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
             kept["iterations"] += 1
             run.iterations += 1
             gradient_max = as_float(run.gradient_max)
-            kept["idle"] = kept["idle"] + 1 if hidden and gradient_max >= kept["lowest_slope"] else 0
-            kept["lowest_slope"] = float(min(gradient_max, kept["lowest_slope"]))
+            change = as_float(run.loss - before)
+            self._note_progress(run, gradient_max, rose=change > 0 and not hidden, led_by_rounding=hidden or not visit)
             self._report(run, visit.moved if visit else None)
-            if visit and self._is_negligible(run, visit, as_float(abs(before - run.loss)), hidden):
+            if visit and self._is_negligible(run, visit, abs(change), hidden):
                 raise Stop("tolerance_change")
-            if kept["idle"] >= _PATIENCE:
-                raise Stop("tolerance_change")
+            if kept["idle"] >= min(max(_PATIENCE, self.iterations // 10), _LONGEST_PATIENCE):
+                raise self._stop_for_no_progress(run)
         raise Stop("tolerance_grad" if gradient_max <= (options["tolerance_grad"] or 0) else "max_iter")
 
     def _iteration(self, run: Run) -> tuple[Visit | None, bool]:
@@ -295,13 +303,14 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
             proposal, self._rule_state = rule.propose(ops, self._rule_state, iterate, last)
 
             trial, visit, hidden = self._evaluate(run, proposal)
+            kept["trials"] = kept.get("trials", 0) + 1
             decision, state = rule.judge(ops, self._rule_state, trial)
             decision, learns = self._review(run, decision, trial, visit)
             decision = Decision(*(YES if flag else NO for flag in decision))  # on a device, one readback for all
             self._rule_state = state
             if decision.hopeless:
                 kept["open"] = False
-                raise Stop("stalled")
+                raise self._stop_for_no_progress(run)
             if accepted := visit if decision.accepted else None:
                 run.accept(accepted)
                 iterate = self._current_point(run)
@@ -313,10 +322,37 @@ class Optimizer(torch.optim.Optimizer, Generic[Trial, Current, Proposal]):
                 return accepted, bool(hidden)
             self._between_trials(run)
 
+    def _note_progress(self, run: Run, gradient_max: float, rose: bool, led_by_rounding: bool) -> None:
+        """After an iteration. At the floor the loss rises unseen and falls again, so only a new record counts.
+
+        A loss that visibly `rose` is that of a method that is not monotone, or of a closure with noise.
+        """
+        kept, loss = self._kept, as_float(run.loss)
+        lower = loss < kept.get("lowest_loss", math.inf) - loss_rounding(run, abs(loss))
+        flatter = gradient_max < _FLATTER * kept["lowest_slope"]
+        if lower or flatter or rose:
+            kept["idle"] = 0
+        elif (led_by_rounding or kept["idle"]) and not kept.get("noise"):
+            kept["idle"] += min(kept["trials"], _MOST_IDLE_IN_A_SEARCH)
+        if lower:
+            kept["lowest_loss"] = loss
+        if flatter:
+            kept["lowest_slope"] = gradient_max
+        kept["trials"] = 0
+
+    def _is_at_floor(self, run: Run) -> bool:
+        return not self._kept.get("noise") and is_at_floor(run, lambda: self._gradient_here(run))
+
+    def _stop_for_no_progress(self, run: Run) -> Stop:
+        return Stop("tolerance_change" if self._is_at_floor(run) else "stalled")
+
     def _is_negligible(self, run: Run, visit: Visit, change: float, hidden: bool) -> bool:
-        if (tolerance := run.options["tolerance_change"]) is not None:
-            return bool(visit.step_max <= tolerance) or change < tolerance
-        return hidden and bool(visit.step_max <= thresholds.STEP_OF_FEW_ULP(run.ops.finfo.eps) * visit.x_max)
+        if (tolerance := run.options["tolerance_change"]) is None:
+            few_ulp = thresholds.STEP_OF_FEW_ULP(run.ops.finfo.eps) * visit.x_max
+            return hidden and bool(visit.step_max <= few_ulp) and self._is_at_floor(run)
+        if not tolerance and visit.step_max <= 0:
+            raise self._stop_for_no_progress(run)
+        return bool(visit.step_max <= tolerance) or change < tolerance
 
     def _report(self, run: Run, moved: Tensor | None) -> None:
         self._kept["loss"] = as_float(run.loss)

@@ -64,6 +64,9 @@ class Descent(Optimizer[CostTrial, CostIterate, CostStep]):
         gradient = run.flat.flattened([parameter.grad for parameter in run.flat.parameters]).detach()
         return run.averaged(loss, gradient)
 
+    def _gradient_here(self, run: Run) -> Tensor:
+        return self._loss_and_gradient(run, run.call())[1]
+
     def _read_first_call(self, run: Run, returned: object) -> object:
         loss, gradient = self._loss_and_gradient(run, returned)
         marks = list(map(mark_of, self._parameters()))
@@ -191,7 +194,7 @@ class _Differences(NamedTuple):
             if not math.isfinite(step) or run.kept.get("noise"):
                 return 0 * vector
             run.place(run.x + step * vector.T)
-            return ((self.optimizer._loss_and_gradient(run, run.call())[1] - run.gradient) / step).T
+            return ((self.optimizer._gradient_here(run) - run.gradient) / step).T
 
         return product
 

@@ -27,9 +27,10 @@ from ..runtime.memory import check_memory
 from ..runtime.ranks import Distributed
 from . import checkpoint
 from .base import NO, START, YES, Optimizer
+from .floor import MOST_PROBES
 from .linear_model import ClosureModel, linearised
 from .ops import scalar
-from .run import ClosureError, GroupOptions, Run, Stop, Visit
+from .run import ClosureError, GroupOptions, Run, Visit
 
 _ELEMENTS_AT_ONCE = 2**16  # of J; the graph's own tensors are as many times larger
 _MOST_PASSES = 64  # at once
@@ -43,7 +44,7 @@ class LevenbergMarquardt(Optimizer[SquaresTrial, SquaresIterate, ScaledStep]):
 
     Args:
         lr: What every step is multiplied by.
-        max_eval: Default `max_iter` + 1, which never binds.
+        max_eval: Default `max_iter` + 7: the start, and up to six calls to tell an optimum from a stall.
         damping: The first damping, relative to the diagonal of JᵀJ.
         scaling: `"jacobian"` for parameters in any units, or `"identity"`, which suits a network's weights.
         jacobian: A function without arguments that returns J at the current parameters, with a column for each of
@@ -85,7 +86,7 @@ class LevenbergMarquardt(Optimizer[SquaresTrial, SquaresIterate, ScaledStep]):
         return levenberg_marquardt.DampingRule(*map(scalar, method._rule_without_radius()))
 
     def _default_budget(self, options: GroupOptions) -> int:
-        return int(options["max_iter"]) + 1
+        return int(options["max_iter"]) + 1 + MOST_PROBES
 
     def _residual(self, run: Run, returned: object) -> tuple[Tensor, Value]:
         """This rank's residuals, and the loss of all."""
@@ -111,6 +112,10 @@ class LevenbergMarquardt(Optimizer[SquaresTrial, SquaresIterate, ScaledStep]):
         run.model = self._linearised(run, r, loss)
         run.loss, run.gradient = loss, run.model.gradient
         return run.x.new_ones(()) * loss
+
+    def _gradient_here(self, run: Run) -> Tensor:
+        r, loss = self._residual(run, run.call())
+        return self._linearised(run, r, loss).gradient if is_finite(loss) else torch.full_like(run.x, math.nan)
 
     def _linearised(self, run: Run, r: Tensor, loss: Value) -> ClosureModel:
         n = run.flat.n
@@ -161,7 +166,7 @@ class LevenbergMarquardt(Optimizer[SquaresTrial, SquaresIterate, ScaledStep]):
             return trial, None, NO
         x = run.place(as_tensor(x))
         if not ops.max_abs(x - run.x) > 0:
-            raise Stop("tolerance_change")
+            raise self._stop_for_no_progress(run)
         r, loss = self._residual(run, run.call())
         decrease, noise = 1 - loss / run.loss, cost_noise(ops, resolution(ops, run.x, iterate.point))
         hidden = is_hidden_by_rounding(decrease, proposal.predicted, noise)

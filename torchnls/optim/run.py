@@ -71,8 +71,10 @@ class Kept(TypedDict, total=False):
     gradient: Tensor
     free: list[int]  # the parameters that x holds
     dtype: str
-    idle: int  # iterations whose change of the loss was rounding, and that found no smaller gradient
-    lowest_slope: float  # the least `gradient_max` so far
+    idle: int  # trials that rounding has led, and that found no lower loss and no smaller gradient
+    trials: int  # of the iteration under way
+    lowest_loss: float  # as of its last fall by more than rounding
+    lowest_slope: float  # `gradient_max`, as of its last clear fall
     peak: float  # the largest |loss| so far
     noise: list[float] | None  # of the loss and the gradient from call to call; absent until it has been measured
     first: bool  # the rule has been started at x, and has taken no step from there
