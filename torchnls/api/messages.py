@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ..methods.status import ADVICE, Reason, Status
 
-# For each reason, the status that it explains and a sentence. `{measure}` is that of the `Ending`; if it is an index,
-# `{unknown}` is that unknown's name with its value. `{xtol}`, `{ftol}`, `{gtol}` and `{max_iter}` are the limits.
+# For each reason, the status that it explains and a sentence. `{measure}` is that of the `Ending`, and `{root}` its
+# square root. If it is an index, `{unknown}` is that unknown's name with its value. The limits go by name.
 SENTENCES = {
     Reason.XTOL: (
         Status.CONVERGED,
-        "the next step would change no unknown by over {measure:.2g} of itself (xtol={xtol:g})",
+        "the next step would change x by {root:.2g} of itself (xtol={xtol:g})",
     ),
     Reason.FTOL: (Status.CONVERGED, "the last step lowered the cost by {measure:.2g} of itself (ftol={ftol:g})"),
     Reason.GTOL: (Status.CONVERGED, "the largest cosine between r and a column of J is {measure:.2g} (gtol={gtol:g})"),
@@ -106,7 +106,7 @@ def why(status: Status, ends: Ends | None, row: int) -> str:
     sentence, measure = SENTENCES[reason][1], float(ends.ending[row, 1])
     unknown = ends.unknown(row, int(measure)) if "{unknown}" in sentence else None
     limits = dict(zip(("max_iter", "ftol", "xtol", "gtol"), ends.limits, strict=True))
-    return sentence.format(measure=measure, unknown=unknown, **limits)
+    return sentence.format(measure=measure, root=math.sqrt(abs(measure)), unknown=unknown, **limits)
 
 
 def of_one(status: Status, cost: float, iterations: int, ends: Ends | None, row: int) -> str:

@@ -46,7 +46,15 @@ class SquaresScheme:
         rule, settings = method._rule()
         watched = problem.equality is None and not differentiable
         self._iteration = SquaresIteration(
-            self._ops, rule(*settings), limits, False, space_of(problem), None, equations, watched
+            self._ops,
+            rule(*settings),
+            limits,
+            False,
+            space_of(problem),
+            None,
+            equations,
+            watched,
+            evaluator.size < problem.chart.n,
         )
         self._ftol: Tensor | None = None  # if it differs from problem to problem
         self._fallback_model = TallModel if differentiable else OrthogonalModel

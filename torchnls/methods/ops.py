@@ -138,11 +138,17 @@ def nonzero(ops: Ops, size: V) -> V:
     return cast(V, ops.where(size > 0, size, 1.0))
 
 
+def reciprocal(ops: Ops, size: Value) -> Value:
+    """Of `nonzero`. In a kernel all its uses share one division."""
+    return 1 / nonzero(ops, size)
+
+
 def choose(ops: Ops, condition: Value, a: T, b: T) -> T:
-    """`where` over the fields of two named tuples, nested or not."""
+    """`where` over the fields of two tuples, nested or not."""
     if not isinstance(a, tuple) or isinstance(condition, np.bool_):
         return ops.where(condition, a, b)  # type: ignore[arg-type, return-value]
-    return type(a)(*[choose(ops, condition, u, v) for u, v in zip(a, b, strict=True)])  # type: ignore[call-overload]
+    parts = [choose(ops, condition, u, v) for u, v in zip(a, b, strict=True)]  # type: ignore[call-overload]
+    return getattr(a, "_make", tuple)(parts)  # type: ignore[return-value]
 
 
 def iterated(ops: Ops, step: Callable[[T], tuple[T, Value]], state: T, most: int) -> T:

@@ -50,13 +50,15 @@ class Iteration:
         if problem.scalar:
             self._model, self._solver = HessianModel(ops, problem), CostIteration(ops, rule, limits, True, space)
         else:
-            any_step = isinstance(rule, RadiusRule)  # it takes no undamped step
+            any_step = isinstance(rule, RadiusRule)  # for a wide J it takes no undamped step
             self._model = (
                 OrthogonalModel(ops, problem, limits.rounding)
                 if method.fallback
                 else NormalModel(ops, problem, any_step)
             )
-            self._solver = SquaresIteration(ops, rule, limits, method.fallback, space, None, method.equations)
+            self._solver = SquaresIteration(
+                ops, rule, limits, method.fallback, space, None, method.equations, wide=problem.residuals < problem.n
+            )
 
         zero = ir.const(0, dtype)
         template = self.begin(Vector([zero] * n), zero)

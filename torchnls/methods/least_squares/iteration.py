@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 
 from ...runtime import thresholds
 from ..box import Box
-from ..linear_model import LinearModel, Point
-from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite, nonzero
+from ..linear_model import LinearModel, Point, Step
+from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite
 from ..settings import Limits
 from ..status import RUNNING, Ending, has_code
 from ..step_rule import Decision, is_hidden_by_rounding
 from ..stopping import fit, root, trend
 from ..stopping.trend import Situation
 from .rule import SquaresIterate, SquaresRule, SquaresTrial, landed
+from .trust_region import RadiusRule
 
 _INF = float("inf")
 
@@ -68,6 +69,7 @@ class SquaresIteration(NamedTuple):
     box: Box | None = None
     equations: int | None = None  # how many there are, if only a root counts as success
     watched: bool = True  # whether a fit that crawls or vanishes ends early, for the driver to finish it
+    wide: bool = False  # J has fewer rows than columns
 
     def begin(self, x: Value, iterations: Value, resumed: bool = False) -> SquaresState:
         def scalar(value: float) -> Value:
@@ -134,7 +136,9 @@ class SquaresIteration(NamedTuple):
         x, point = ops.where(taken, state.trial, state.x), choose(ops, taken, free, state.point)
         at = self.space.coordinates(x)
         reach = ops.maximum(state.reach, abs(at))
-        iterate = SquaresIterate(at, point, adopt(taken, point, held), None, reach, self.orthogonal)
+        iterate = SquaresIterate(
+            at, point, adopt(taken, point, held), None, reach, fit.size_of(ops, at, point), self.orthogonal
+        )
         rule_state = rule.update(ops, rule_state, iterate, detached, decision)
 
         # Test for convergence.
@@ -145,7 +149,7 @@ class SquaresIteration(NamedTuple):
             at=iterate.at,
             reach=reach,
             point=point,
-            resolution=fit.resolution(ops, iterate.at, point),
+            resolution=ops.finfo.eps * (1 + iterate.size),
             trial=detached,
             accepted=decision.accepted,
             idle=ops.where(progressed, 0.0, state.idle + 1),
@@ -160,7 +164,8 @@ class SquaresIteration(NamedTuple):
         examined = seen.any() | course.slow | rule.is_undamped(ops, rule_state)
         if self._proves_roots(state):
             examined = examined | root.is_rounding(ops, now.at, point)
-        newton = ops.when(examined, iterate.model.undamped)
+        always = isinstance(rule, RadiusRule) and not (self.wide or self.orthogonal)
+        newton = iterate.model.undamped() if always else ops.when(examined, iterate.model.undamped)
         converged, ending = fit.convergence(ops, self.limits, now, seen, newton)
         findings = fit.Findings(examined & converged, ending, seen.exhausted, newton, examined, finite)
         status, ending = fit.squares_status(ops, self.limits, now, findings, course, self._box_at(at), self.orthogonal)
@@ -190,16 +195,26 @@ class SquaresIteration(NamedTuple):
         # Compute the next step.
         if not ops.may_hold(has_code(status, RUNNING)):
             return state
-        return self._with_next_trial(state, iterate._replace(newton=newton), decision)
+        return self._with_next_trial(state, iterate._replace(newton=self._for_rule(newton)), decision)
 
     def repropose(self, state: SquaresState, found: Point, adopt: AdoptJacobian) -> SquaresState:
         """Choose the same trial again, from what was `found` at `state.x`. This lets autograd see it."""
         point, held = self._without_held(state.x, found)
         model, first = adopt(state.iterations >= 0, point, held), state.iterations <= 0
         iterate = SquaresIterate(
-            self.space.coordinates(state.x), point, model, model.undamped(), state.reach, self.orthogonal
+            self.space.coordinates(state.x),
+            point,
+            model,
+            self._for_rule(model.undamped()),
+            state.reach,
+            fit.size_of(self.ops, self.space.coordinates(state.x), point),
+            self.orthogonal,
         )
         return self._with_next_trial(state._replace(point=point), iterate, Decision.of(first, ~first))
+
+    def _for_rule(self, newton: Step) -> Step | None:
+        """It is valid where a rule `is_undamped`. The trust region tries it each time, unless J is wide."""
+        return None if self.wide and isinstance(self.rule, RadiusRule) else newton
 
     def _proves_roots(self, state: SquaresState) -> bool:
         return self.equations is not None and not self.orthogonal and self.equations == self.ops.size(state.reach)
@@ -245,7 +260,7 @@ class SquaresIteration(NamedTuple):
             2 * end_slope,
             state.moved,
             ~ops.all(before * (before + state.moved) >= 0),
-            ops.max(abs(found.columns - old.columns) / nonzero(ops, old.columns)),
+            (old.columns, found.columns),
         )
         faint = state.predicted * state.predicted <= noise
         return trial, trial._replace(

@@ -10,11 +10,13 @@ from ..linear_model import ScaledStep, smallest_eigenvalue
 from ..ops import EngineValue, Ops, Value, length, nonzero
 from ..settings import check_choice, check_number
 from ..step_rule import Decision, Method, gains_enough
-from .rule import SURPLUS, SquaresIterate, SquaresTrial, first_bound, secant_multiple, shrinkage
+from .rule import SURPLUS, SquaresIterate, SquaresTrial, first_bound, shrinkage
 from .trust_region import RadiusRule
 
 Scaling = Literal["jacobian", "current", "identity"]
 
+_LONGEST_EXTRAPOLATION = 0.05  # as a fraction of the residual
+_USUAL_DAMPING = 1e-3
 _MEMORY = 0.85  # of a column's largest norm, from step to step. One that was huge once must not freeze its unknown
 
 
@@ -23,13 +25,13 @@ class LevenbergMarquardt(Method):
     """`method="lm"`: Gauss–Newton steps, damped so that they stay within a trust region.
 
     Args:
-        damping: Of the first step, relative to the diagonal of JᵀJ.
+        damping: Of the first step, relative to the diagonal of JᵀJ. Up to the default, the trust region alone decides.
         scaling: `"jacobian"` damps each unknown by the largest that its entry of that diagonal has been, so that
             units do not matter. `"current"` takes the entry as it is, which lets an unknown run far off, as a
             distant point must. `"identity"` damps all by the largest entry, for unknowns that share a unit.
     """
 
-    damping: float = 1e-3
+    damping: float = _USUAL_DAMPING
     scaling: Scaling = "jacobian"
     _name = "lm"
 
@@ -39,7 +41,9 @@ class LevenbergMarquardt(Method):
 
     def _rule(self) -> tuple[type, tuple[float, ...]]:
         return RadiusRule, RadiusRule(
-            self.damping, float(self.scaling == "identity"), _MEMORY * (self.scaling != "current")
+            self.damping * (self.damping > _USUAL_DAMPING),
+            float(self.scaling == "identity"),
+            _MEMORY * (self.scaling != "current"),
         )
 
     def _rule_without_radius(self) -> DampingRule:
@@ -52,7 +56,7 @@ class CautiousLevenbergMarquardt(LevenbergMarquardt):
 
     def _rule(self) -> tuple[type, tuple[float, ...]]:
         bounds = {"first_radius": 0.3, "least_first_radius": 0.0, "relative_weight": 10.0, "most_weight": 1e9}
-        return RadiusRule, RadiusRule(self.damping, 0.0, _MEMORY, **bounds)
+        return RadiusRule, RadiusRule(0.0, 0.0, _MEMORY, **bounds)
 
 
 class DampingState(NamedTuple):
@@ -89,7 +93,7 @@ class DampingRule(NamedTuple):
         factor = ops.where(trial.first | extrapolated, 1.0, ops.where(decision.accepted, eased, state.growth))
         damping = ops.maximum(state.damping * factor, thresholds.LEAST_DAMPING(eps))
         # Near a minimum whose curvature JᵀJ overstates, every other step goes as far as the last one should have.
-        further = secant_multiple(ops, trial)
+        further = ops.minimum(1 / ops.maximum(2 - gain, 1e-3), _LONGEST_EXTRAPOLATION / ops.sqrt(trial.predicted))
         falls_short = decision.accepted & ~extrapolated & (gain > SURPLUS) & (further > 1)
         return DampingState(
             ops.minimum(damping, ops.finfo.max / thresholds.MOST_DAMPING(eps) / 16),

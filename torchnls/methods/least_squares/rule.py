@@ -11,7 +11,6 @@ from ..step_rule import FIRST_STEP, State, StepRule
 
 SURPLUS = 1.5  # a gain ratio above this shows that JᵀJ overstates the curvature, so that steps fall short
 LEAST_FIRST_STEP = 0.01  # times the residual, so that a start near zero can still move
-_LONGEST_EXTRAPOLATION = 0.05  # as a fraction of the residual
 
 
 class SquaresTrial(NamedTuple):
@@ -25,27 +24,26 @@ class SquaresTrial(NamedTuple):
     moved: Value  # the step
     # These are for the trust region.
     crosses_zero: EngineValue = None  # an unknown changes its sign
-    column_change: EngineValue = None  # the largest relative change of a column's norm
+    columns: EngineValue = None  # their norms before the step, and after
+
+    def keeps_columns(self, ops: Ops, tolerance: float) -> Value:
+        before, after = self.columns
+        return ops.all(abs(after - before) <= tolerance * before)
 
 
 class SquaresIterate(NamedTuple):
     at: Value  # the coordinates of x
     point: Point
     model: LinearModel
-    newton: Step | None = None  # the undamped step, for `propose`. It is valid where the rule `is_undamped`
+    newton: Step | None = None  # the undamped step, for `propose`. See `SquaresIteration._for_rule`
     reach: EngineValue = None  # the largest |x| so far
+    size: EngineValue = None  # ‖Nx‖ / ‖r‖
     orthogonal: bool = False  # whether the model comes from QR
 
 
 class SquaresRule(StepRule[State, SquaresTrial, SquaresIterate, ScaledStep], Protocol[State]):
     def is_undamped(self, ops: Ops, state: State) -> Value:
         """Whether the next step relies on A itself being well conditioned."""
-
-
-def secant_multiple(ops: Ops, trial: SquaresTrial) -> Value:
-    """The multiple of an undamped step that would have been best, going by its gain ratio. It is kept moderate."""
-    best = 1 / ops.maximum(2 - trial.decrease / trial.predicted, 1e-3)
-    return ops.minimum(best, ops.maximum(_LONGEST_EXTRAPOLATION / ops.sqrt(trial.predicted), 1.0))
 
 
 def shrinkage(ops: Ops, scale: Value, point: Point) -> Value:

@@ -9,10 +9,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ...runtime import thresholds
-from ..linear_model import ScaledStep, smallest_eigenvalue
-from ..ops import EngineValue, Ops, Value, length, nonzero
+from ..linear_model import ScaledStep, step_in_x
+from ..ops import EngineValue, Ops, Value, choose, length, nonzero, reciprocal
 from ..step_rule import FIRST_STEP, Decision, gains_enough
-from .rule import LEAST_FIRST_STEP, SquaresIterate, SquaresTrial, secant_multiple, shrinkage
+from .rule import LEAST_FIRST_STEP, SquaresIterate, SquaresTrial
 
 _WILD, _POOR, _GOOD = -5.0, 0.25, 0.75  # gain ratios
 _SLIGHT = 1e-3  # a step that promises a smaller fraction of the cost is near the minimum
@@ -28,17 +28,17 @@ class RadiusState(NamedTuple):
     # Of the step that was proposed last.
     damping: Value  # relative to D²
     length: Value  # in the region's norm
-    bounded: Value  # 1 if the radius has shortened it
-    ill_conditioned: Value  # 1 if it lies along directions that the normal equations may not resolve
+    kind: Value
 
 
-class _Secular(NamedTuple):
-    """A step for one damping, and the damping to try next."""
+_PLAIN, _ALTERED, _WEAK = 0.0, 1.0, 2.0  # Gauss–Newton's; another; one along directions that JᵀJ may not resolve
 
+
+class _Damped(NamedTuple):
     z: Value
     slope: Value
     damping: Value
-    following: Value
+    following: Value  # the damping to try next
 
 
 class RadiusRule(NamedTuple):
@@ -54,16 +54,12 @@ class RadiusRule(NamedTuple):
         zero = ops.sum(zeros)
         # Any damping would hide the weak directions that an earlier run has left unresolved.
         damping = ops.full_like(zero, 0.0 if resumed else self.first_damping)
-        return RadiusState(zero, zeros, ops.full_like(zero, 1.0), damping, zero, zero, zero, zero)
+        return RadiusState(zero, zeros, ops.full_like(zero, 1.0), damping, zero, zero, zero)
 
     def judge(self, ops: Ops, state: RadiusState, trial: SquaresTrial) -> tuple[Decision, RadiusState]:
         # Poles and mirror images lie at zero, so a long step across it that changes J has to keep its promise.
-        suspect = (
-            trial.crosses_zero
-            & (trial.predicted > _SLIGHT)
-            & ~(trial.decrease > _GOOD * trial.predicted)
-            & (trial.column_change >= 0.3)
-        )
+        long = trial.crosses_zero & (trial.predicted > _SLIGHT) & ~trial.keeps_columns(ops, 0.3)
+        suspect = long & ~(trial.decrease > _GOOD * trial.predicted)
         return Decision.of(trial.first, gains_enough(trial.decrease, trial.predicted) & ~suspect), state
 
     def update(
@@ -73,78 +69,105 @@ class RadiusRule(NamedTuple):
         scale = ops.maximum(ops.where(accepted, self.memory, 1.0) * state.scale, point.columns)
         state = state._replace(scale=ops.maximum(scale, self.uniform * ops.max(point.columns)))
 
-        # The radius grows until the model's error, which goes with its square, would take away 0.4 of the decrease.
-        # Where J has hardly changed and the prediction was exact, the model holds much further than the step went.
+        # The radius at most doubles, and grows until the model's error, which goes with its square, would take 0.4
+        # of the decrease. Where J has hardly changed, the model holds much further than the step went.
         error = ops.sqrt(ops.maximum(abs(gain - 1), 1e-8))
-        growth = ops.where(gain < 1, ops.minimum(0.4**0.5 / error, 2.0), 2.0)
-        growth = ops.maximum(0.1 / ops.maximum(trial.column_change, 0.5 * error), growth)
-        radius = ops.where(gain > _GOOD, ops.maximum(state.extent, growth * state.length), state.extent)
+        usual = ops.where(gain < 1, ops.maximum(error * 0.4**-0.5, 0.5), 0.5)
+        grown = state.length / ops.where(trial.keeps_columns(ops, 0.02), ops.minimum(5 * error, usual), usual)
+        radius = ops.where(gain > _GOOD, ops.maximum(state.extent, grown), state.extent)
         taken = ops.where(state.length > 0, ops.minimum(state.length, state.extent), state.extent)
         radius = ops.where(accepted & (gain >= _POOR), radius, ops.where(gain > _WILD, 0.5, 0.25) * taken)
         if ops.may_hold(trial.first):
-            size = length(ops, self._stretch(ops, state, iterate) * point.columns * iterate.at / point.norm)
+            size = length(ops, self._weights(ops, state, iterate) * iterate.at)
             first = ops.where(size > 0, ops.maximum(self.first_radius * size, self.least_first_radius), 1.0)
             radius = ops.where(trial.first, first * point.norm, radius)
 
         # A large residual makes Gauss–Newton steps too long or too short, by about the same factor each time.
-        plain = (state.bounded <= 0) & (abs(state.multiple - 1) <= 0)
-        corrects = accepted & plain & (trial.predicted < _SLIGHT) & (abs(gain - 1) > 0.1)
-        multiple = ops.where(corrects, secant_multiple(ops, trial), 1.0)
+        corrects = accepted & (state.kind <= _PLAIN) & (trial.predicted < _SLIGHT) & (abs(gain - 1) > 0.1)
         return state._replace(
             extent=ops.minimum(radius, ops.finfo.max / 1024),
-            multiple=multiple,
+            multiple=ops.where(corrects, 1 / ops.maximum(2 - gain, 1e-3), 1.0),
             least_damping=ops.where(trial.first, state.least_damping, 0.0),
         )
 
     def is_undamped(self, ops: Ops, state: RadiusState) -> Value:
-        return state.ill_conditioned > 0
+        return state.kind >= _WEAK
 
-    def _stretch(self, ops: Ops, state: RadiusState, iterate: SquaresIterate) -> Value:
-        """D over the norms of the columns."""
-        point = iterate.point
-        stretch = shrinkage(ops, state.scale, point)
-        size = ops.minimum(length(ops, point.columns * iterate.at / point.norm), 1.0)
-        extent = point.columns * iterate.reach / point.norm
-        relative = ops.where(extent > 0, (1 - self.uniform) * self.relative_weight * size / nonzero(ops, extent), 0.0)
-        return ops.maximum(stretch, ops.minimum(relative, self.most_weight * stretch))
+    def _weights(self, ops: Ops, state: RadiusState, iterate: SquaresIterate) -> Value:
+        """D / ‖r‖"""
+        scale, reach = state.scale * reciprocal(ops, iterate.point.norm), iterate.reach
+        weight = (1 - self.uniform) * self.relative_weight * ops.minimum(iterate.size, 1.0)
+        relative = ops.where(reach > 0, weight / nonzero(ops, reach), 0.0)
+        return ops.maximum(scale, ops.minimum(relative, self.most_weight * scale))
 
     def propose(
         self, ops: Ops, state: RadiusState, iterate: SquaresIterate, decision: Decision
     ) -> tuple[ScaledStep, RadiusState]:
-        model, eps, stretch = iterate.model, ops.finfo.eps, self._stretch(ops, state, iterate)
-        metric, radius = stretch * stretch, state.extent / iterate.point.norm
-        least = 16 * eps * eps if iterate.orthogonal else 2 * eps
+        point, newton, eps = iterate.point, iterate.newton, ops.finfo.eps
+        stretch = ops.minimum(nonzero(ops, step_in_x(ops, point, self._weights(ops, state, iterate))), 1 / eps)
+        radius = state.extent * reciprocal(ops, point.norm)
 
-        def newton_step(last: _Secular) -> tuple[_Secular, Value]:
-            """Hebden's: on 1/‖u‖ as a function of the damping. From below it never overshoots."""
-            damping = last.following
-            diagonal = damping * metric + least
-            step = model.damped(diagonal)
-            z, slope = ops.where(step.reliable, step.z, 0.0), ops.where(step.reliable, step.slope, 0.0)
+        def damped() -> tuple[ScaledStep, Value, Value, Value]:
+            # Without rank, less damping would fill the null space with rounding errors.
+            singular = (
+                thresholds.REGULARISATION(eps)
+                if newton is None
+                else ops.where(newton.reliable, 0.0, thresholds.REGULARISATION(eps))
+            )
+            least = ops.maximum(state.least_damping, 0.0 if iterate.orthogonal else singular)
+            return _within(ops, iterate, stretch, radius, least)
+
+        if newton is None or iterate.orthogonal:
+            step, damping, size, kind = damped()
+        else:
+            z, slope = state.multiple * newton.z, state.multiple * newton.slope
             size = length(ops, stretch * z)
-            outside = size > _OVERSHOOT * radius
-            # Without rank, a smaller damping would fill the null space with rounding errors.
-            following = ops.where(step.reliable, damping, 100 * damping + thresholds.REGULARISATION(eps))
-            if ops.may_hold(outside):
-                rate = ops.when(outside, lambda: model.damped(diagonal, metric * (z / size) / diagonal).slope)
-                following = ops.where(outside, damping + (size / radius - 1) / rate, following)
-            return _Secular(z, slope, damping, following), outside | ~step.reliable
+            # The gain ratio of a corrected step is measured against the curvature that has called for it.
+            found = (
+                ScaledStep(z, slope, slope, ops.full_like(z, 0.0)),
+                ops.full_like(size, eps),
+                size,
+                ops.where(abs(state.multiple - 1) > 0, _ALTERED, _PLAIN),
+            )
+            other = ~(newton.reliable & (size <= _OVERSHOOT * radius) & (state.least_damping <= 0))
+            if ops.may_hold(other):
+                found = choose(ops, other, ops.when(other, damped), found)
+            step, damping, size, kind = found
+        return step, state._replace(damping=damping, length=size * point.norm, kind=kind)
 
-        zero = ops.full_like(radius, 0.0)
-        start = _Secular(ops.full_like(metric, 0.0), zero, zero, state.least_damping)
-        z, slope, damping, _ = ops.iterate(newton_step, start, _SECULAR_STEPS)
 
-        size, diagonal = length(ops, stretch * z), damping * metric + least
-        bounded = size > radius / _OVERSHOOT
-        multiple = ops.where(bounded, 1.0, state.multiple)
-        fraction = ops.minimum(_OVERSHOOT * radius / nonzero(ops, size), multiple)
-        # The gain ratio of a corrected step is measured against the curvature that has called for it.
-        nominal = fraction / multiple
-        predicted = multiple * nominal * ((2 - nominal) * slope + nominal * ops.sum(diagonal * z * z))
-        weak = ~bounded & ~decision.first & (4 * ops.sum((diagonal + smallest_eigenvalue(ops.finfo)) * z * z) >= slope)
-        return ScaledStep(fraction * z, fraction * slope, predicted, diagonal), state._replace(
-            damping=damping + least,
-            length=fraction * size * iterate.point.norm,
-            bounded=ops.where(bounded | decision.first, 1.0, 0.0),
-            ill_conditioned=ops.where(weak, 1.0, 0.0),
-        )
+def _within(
+    ops: Ops, iterate: SquaresIterate, stretch: Value, radius: Value, least: Value
+) -> tuple[ScaledStep, Value, Value, Value]:
+    """The step with ‖stretch · z‖ ≤ radius and the least damping from `least` on; that damping, its length and kind."""
+    model, eps, metric = iterate.model, ops.finfo.eps, stretch * stretch
+    floor = 16 * eps * eps  # QR cuts off the singular values below its root
+
+    def newton_step(last: _Damped) -> tuple[_Damped, Value]:
+        """Hebden's: on 1/‖u‖ as a function of the damping. From below it never overshoots."""
+        damping = last.following
+        diagonal = damping * metric + floor
+        step = model.damped(diagonal)
+        z, slope = ops.where(step.reliable, step.z, 0.0), ops.where(step.reliable, step.slope, 0.0)
+        size = length(ops, stretch * z)
+        outside = size > _OVERSHOOT * radius
+        following = ops.where(step.reliable, damping, 100 * damping + thresholds.REGULARISATION(eps))
+        if ops.may_hold(outside):
+            rate = ops.when(outside, lambda: model.damped(diagonal, metric * (z / size) / diagonal).slope)
+            following = ops.where(outside, damping + (size / radius - 1) / rate, following)
+        return _Damped(z, slope, damping, following), outside | ~step.reliable
+
+    zero = ops.full_like(radius, 0.0)
+    z, slope, damping, _ = ops.iterate(
+        newton_step, _Damped(ops.full_like(metric, 0.0), zero, zero, least), _SECULAR_STEPS
+    )
+    size, diagonal = length(ops, stretch * z), damping * metric + floor
+    fraction, held_back = ops.minimum(_OVERSHOOT * radius / nonzero(ops, size), 1.0), ops.sum(diagonal * z * z)
+    predicted = fraction * ((2 - fraction) * slope + fraction * held_back)
+    weak = (size < 0.5 * radius) & (4 * held_back >= slope)
+    return (
+        ScaledStep(fraction * z, fraction * slope, predicted, diagonal),
+        damping + floor,
+        fraction * size,
+        ops.where(weak, _WEAK, _ALTERED),
+    )

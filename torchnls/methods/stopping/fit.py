@@ -14,7 +14,7 @@ from ...runtime import thresholds
 from ..box import Box
 from ..least_squares.rule import SURPLUS
 from ..linear_model import Point, Step, smallest_square, step_in_x
-from ..ops import EngineValue, Operand, Ops, Value, is_finite, length, nonzero
+from ..ops import EngineValue, Operand, Ops, Value, is_finite, length, nonzero, reciprocal
 from ..settings import Limits
 from ..status import DOUBTFUL, FALLBACK, LAST_DOUBT, RUNNING, Ending, Reason, Status, has_code
 from .trend import Situation, Trend
@@ -25,9 +25,14 @@ _COLLAPSE = 0.99  # a decrease of the cost, which no parabola without a root all
 _EXACT_FIT = 0.1  # a resolution at which the residual is all rounding
 
 
+def size_of(ops: Ops, x: Value, point: Point) -> Value:
+    """‖Nx‖ / ‖r‖"""
+    return length(ops, point.columns * abs(x) * reciprocal(ops, point.norm))
+
+
 def resolution(ops: Ops, x: Value, point: Point) -> Value:
     """The rounding error of r as a fraction of ‖r‖, taking ‖Nx‖ for the size of the terms that make it."""
-    return ops.finfo.eps * (1 + length(ops, point.columns * x / nonzero(ops, point.norm)))
+    return ops.finfo.eps * (1 + size_of(ops, x, point))
 
 
 def cost_noise(ops: Ops, resolution: Value) -> Value:
@@ -92,15 +97,15 @@ def convergence(ops: Ops, limits: Limits, now: Situation, seen: CheapTests, newt
     # No step is small beside an answer of zero. But only a cost that collapses shows that zero is where x is going.
     collapses = now.accepted & (now.trial.decrease > _COLLAPSE)
     floor = ops.where(in_noise, eps, ops.where(collapses, thresholds.ZERO_ANSWER_OF_A_FIT(eps), 0.0))
-    relative = ops.max(ops.where(remaining > floor * now.reach, remaining / size, 0.0))
     # A large part of the cost that no step can remove makes any gradient and any decrease look small.
-    extent = point.columns * size / nonzero(ops, point.norm)
+    extent = point.columns * size * reciprocal(ops, point.norm)
     fraction = ops.sum(newton.z * newton.z) / nonzero(ops, ops.sum(extent * extent))
     in_place = (fraction <= limits.ftol) | (limits.promise > 1)
     by_gtol = seen.gtol_met & (newton.slope <= limits.gtol) & (fraction <= limits.gtol)
     # Under linear convergence many small decreases add up, so the next must be far smaller.
     by_ftol = seen.ftol_met & (newton.slope <= limits.promise * limits.ftol) & in_place
-    by_xtol = (newton.slope >= 0) & ((seen.xtol_met & (relative <= limits.xtol)) | (seen.close & (relative <= 2 * eps)))
+    short = is_small(ops, now, remaining, ops.where(seen.xtol_met, limits.xtol, 2 * eps), floor)
+    by_xtol = (newton.slope >= 0) & (seen.xtol_met | seen.close) & short
     # `noise` is pooled over the unknowns, and a large one can swamp a small one. So each must also have settled.
     at_rounding = seen.stagnant & in_noise & ops.all(remaining <= thresholds.STEP_UNSEEN_BY_COST(eps) * now.reach)
     settled = ops.all((remaining <= thresholds.NEAR_MINIMUM(eps) * size) | (extent <= 8 * noise))
@@ -109,7 +114,7 @@ def convergence(ops: Ops, limits: Limits, now: Situation, seen: CheapTests, newt
     rounded = ops.where(noise >= _EXACT_FIT, float(Reason.EXACT_FIT), float(Reason.ROUNDING))
     ending = Ending(ops.where(at_rounding, rounded, float(Reason.NO_DESCENT)), newton.slope)
     ending = ending.unless(ops, by_gtol, Reason.GTOL, ops.max(abs(point.cosines)))
-    ending = ending.unless(ops, by_ftol, Reason.FTOL, now.trial.decrease).unless(ops, by_xtol, Reason.XTOL, relative)
+    ending = ending.unless(ops, by_ftol, Reason.FTOL, now.trial.decrease).unless(ops, by_xtol, Reason.XTOL, fraction)
     return by_gtol | by_ftol | by_xtol | at_rounding, ending
 
 

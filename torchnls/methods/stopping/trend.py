@@ -37,7 +37,6 @@ class History(NamedTuple):
     norm: Value
     cosine: Value
     since: Value  # iterations; before the QR fallback, only those that were poorly predicted
-    age: Value  # all of them
     first_norm: Value
     symmetric: Value  # 1 at the start; 2 while each step has left some unknown exactly as it was; else 0
     # The norm, and the largest |x| so far, when there last was much progress. `()` before the QR fallback.
@@ -56,7 +55,7 @@ class Trend(NamedTuple):
 
 def begin(ops: Ops, zeros: Value, orthogonal: bool) -> History:
     zero, far, one = (ops.full_like(ops.sum(zeros), value) for value in (0.0, float("inf"), 1.0))
-    return History(far, far, zero, zero, far, one, *((far, zeros) if orthogonal else ()))
+    return History(far, far, zero, far, one, *((far, zeros) if orthogonal else ()))
 
 
 def none(like: Value) -> Trend:
@@ -80,12 +79,11 @@ def followed(ops: Ops, old: History, now: Situation, held: Value | None, patienc
         norm=ops.where(progressed, point.norm, old.norm),
         cosine=ops.where(progressed, cosine, old.cosine),
         since=ops.where(progressed, 0.0, old.since + poor),
-        age=old.age + 1,
         first_norm=ops.where(trial.first, point.norm, old.first_norm),
         symmetric=ops.where(telling, ops.where(confined & (old.symmetric > 0), 2.0, 0.0), old.symmetric),
     )
     never = vanishes = accepted & ~accepted
-    if ops.may_hold(steady := (new.age >= _LONG) & (point.norm < _COLLAPSE * new.first_norm)):
+    if ops.may_hold(steady := (now.iterations >= _LONG) & (point.norm < _COLLAPSE * new.first_norm)):
         vanishes = steady & accepted & ~ops.all((size > 0.1 * reach) | (trial.moved * at >= -1e-3 * size * size))
     trend = Trend(new.symmetric > 0, new.since >= 0.25 * patience, vanishes, never, never, 0.0)
     if early:
