@@ -42,6 +42,7 @@ _LARGEST_GRAPH = 2**26  # elements. Forward mode keeps none
 class Evaluator:
     ranks: Ranks | None = None
     cuts: Sequence[Cut] = ()  # operators without a derivative, once they have been looked for
+    has_kinks = False  # whether the verdict has found a minimum on one, so that the backward need not look
 
     def __init__(
         self, problem: Problem, traits: Traits, jacobian: JacobianOption, retains_no_tensors: bool = False
