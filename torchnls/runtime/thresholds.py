@@ -98,3 +98,19 @@ ROUNDING_OF_A_ROOT = Threshold(0.8)
 LOOSE_XTOL = Threshold(0.6)
 # Beside its start or the largest unknown, one that is this small may be on its way to a multiple root at zero.
 NEAR_ZERO = Threshold(0.25)
+
+# Kinks. Lengths are relative to the distance over which an unknown changes the cost by its own size.
+# Gradients that are taken this near to x count as its subgradients.
+SUBGRADIENT_RADIUS = Threshold(0.5)
+# A few ulp to one side of a kink.
+BESIDE_A_KINK = Threshold(0.87)
+# A move that shows both a slope and a curvature in the cost, and seldom reaches another kink.
+KINK_PROBE = Threshold(1 / 3)
+# A change of the gradient below this may be rounding, or curvature that the Hessian has missed.
+LEAST_JUMP = Threshold(0.6)
+# A curvature that exceeds that of the surroundings by more is the tip of a cone, as of ‖x‖ at 0.
+CONE_CURVATURE = Threshold(-0.25)
+# The size of an unknown beside its start's, when both it and the cost tend to zero.
+SIZE_OF_A_ZERO = Threshold(0.25)
+# Of the radius in the search for a kink's pieces. With few digits the next kink is not much further off.
+RADIUS_GROWTH = Threshold(-0.05)
