@@ -12,12 +12,13 @@ from ..derivatives.node_modes import with_precise_backward
 from ..driver.goal import Goal
 from ..eager.evaluator import Evaluator
 from ..methods.progress import Progress
-from ..methods.status import Status
+from ..methods.status import Reason, Status
 from ..runtime.environment import deferred
 from ..runtime.wrappers import is_transformed
 from ..trace.plan import LaunchPlan
 from ..trace.record import Recording
-from . import stationarity, unroll
+from . import kinks, stationarity, unroll
+from .implicit import warning
 from .lagrangian import Lagrangian
 from .unroll import Truncated
 
@@ -39,6 +40,24 @@ def differentiable(
     goal: Goal, progress: Progress, backward: str | Truncated, recording: Recording | None, plan: LaunchPlan | None
 ) -> tuple[Tensor, Tensor]:
     """`progress.x` and `progress.cost`, with their derivatives. `recording` and `plan` are a fused solve's."""
+    if not goal.evaluator.has_kinks:
+        return _smooth(goal, progress, backward, recording, plan)
+    kinked = (progress.ending[:, 0] == int(Reason.KINK)) & (progress.status == Status.CONVERGED)
+    if not (kinked.any() and kinks.is_differentiable(goal, progress.x, kinked.nonzero()[:, 0])):
+        x, cost = _smooth(goal, progress, backward, recording, plan)
+        return warning(x, kinked, kinks.INEXACT), warning(cost, kinked, kinks.INEXACT)
+    # In every mode: the steps that led to a kink were the verdict's, and JᵀJ does not see it.
+    # The other backwards skip a problem that is NON_FINITE.
+    others = progress._replace(status=progress.status.masked_fill(kinked, Status.NON_FINITE))
+    x, cost = _smooth(goal, others, backward, recording, plan)
+    if not (x.requires_grad or cost.requires_grad or _hides_inputs(goal.evaluator, progress, kinked)):
+        return x, cost
+    return with_precise_backward(kinks.attach)(goal, progress.x, kinked, x, cost)
+
+
+def _smooth(
+    goal: Goal, progress: Progress, backward: str | Truncated, recording: Recording | None, plan: LaunchPlan | None
+) -> tuple[Tensor, Tensor]:
     evaluator, problem = goal.evaluator, goal.problem
     unrolled = is_unrolled(backward)
     # A user's manifold is a function that a kernel's backward would have to keep as it was.

@@ -114,7 +114,7 @@ def _with_warnings(x: Tensor, cost: Tensor, status: Tensor, rows: Tensor) -> tup
     """`rows` are the problems that have derivatives."""
     finite = status != Status.NON_FINITE
     doubtful, undefined = finite & (status != Status.CONVERGED), finite.index_fill(0, rows, False)
-    x, cost = (_warning(_warning(value, doubtful, UNCONVERGED), undefined, _UNDEFINED) for value in (x, cost))
+    x, cost = (warning(warning(value, doubtful, UNCONVERGED), undefined, _UNDEFINED) for value in (x, cost))
     return x, cost
 
 
@@ -128,7 +128,7 @@ _UNDEFINED = (
 )
 
 
-def _warning(value: Tensor, affected: Tensor, message: str) -> Tensor:
+def warning(value: Tensor, affected: Tensor, message: str) -> Tensor:
     """Warn in the backward pass, if the loss depends on an affected problem."""
 
     def check(gradient: Tensor) -> Tensor:
