@@ -85,9 +85,9 @@ def test_a_trial_outside_the_domain(engine, method, dtype):
 
 
 @pytest.mark.slow
-def test_a_kink_gives_a_status_and_the_best_point(engine, method):
+def test_a_minimum_on_a_kink_is_converged_without_tolerances(engine, method):
     solution = least_squares(lambda x: x.abs() + 1, tensor(0.3), ftol=0, xtol=0, gtol=0, engine=engine, method=method)
-    assert solution.status == Status.STALLED
+    assert solution.status == Status.CONVERGED
     close(solution.x, 0, 1e-7)
 
 
