@@ -146,6 +146,10 @@ class Multipliers:
         wall = 2 * _length(penalty * local.c) + self._level[rows] * local.extent.detach()
         self._penalty[rows], self._start[rows], self._wall[rows] = penalty, self._progress.x[rows], wall[:, None]
 
+    def reopen(self, rows: Tensor) -> None:
+        """The problems `rows` have been moved after their last round, and need more."""
+        self._in_round[rows], self._violation[rows], self._rounds[rows] = True, torch.inf, 0
+
     def ended(self) -> Tensor:
         """For each problem of the batch, whether its round has ended, so that `update` is due."""
         status = self._progress.status

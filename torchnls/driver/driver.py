@@ -86,6 +86,9 @@ class Driver:
         while int(self.progress.status.min()) < RUNNING:
             if len(rows := positions(self.progress.status == RESUME)):
                 self._hand_over(self._engine, rows, until, fallback=False)
+                if multipliers:
+                    multipliers.reopen(rows)
+                    self._finish_rounds(multipliers, until)
             self._fall_back(until)
             self._verdict.settle(self.progress)
         self._verdict.reject_unobserved(self.progress, constrained=bool(multipliers))
