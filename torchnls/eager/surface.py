@@ -102,7 +102,7 @@ class Surface:
         gradient, matrix = gradient.T, more[0] if hessian else None
         if matrix is None:
             zeros = torch.zeros_like(gradient)
-            return Sample(cost, gradient, zeros, zeros), ()
+            return Sample(cost, gradient, zeros, zeros, zeros), ()
         if self.problem.bounds is not None:
             lower, upper = self.problem.bounds.of(rows)
             fixed = lower >= upper
@@ -114,9 +114,10 @@ class Surface:
         # Curvature that is not finite, as that of ‖x‖ at 0, counts as none. The gradient still shows the way.
         matrix = (0.5 * (matrix + matrix.mT)).nan_to_num(0.0, 0.0, 0.0)
         terms = (matrix.abs() * at.abs()[:, None]).sum(2).T
-        units = curvature_units(TensorOps(x.dtype), matrix.diagonal(dim1=1, dim2=2).T, terms, gradient, at.T)
+        diagonal = matrix.diagonal(dim1=1, dim2=2).T
+        units = curvature_units(TensorOps(x.dtype), diagonal, terms, gradient, at.T, cost)
         inverse = torch.where(units > 0, 1 / units, 0.0)
-        return Sample(cost, gradient, units, terms), matrix.permute(1, 2, 0) * inverse * inverse[:, None]
+        return Sample(cost, gradient, units, terms, diagonal), matrix.permute(1, 2, 0) * inverse * inverse[:, None]
 
     def hessian(self, x: Tensor, rows: Tensor) -> Product:
         step = as_variable(x.new_zeros(len(x), self.problem.chart.n))
