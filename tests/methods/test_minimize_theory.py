@@ -69,13 +69,10 @@ def test_an_indefinite_hessian_still_gives_descent(engine):
 
 
 @pytest.mark.parametrize("start", [(0, 0), (0, 3)])
-def test_the_trust_region_leaves_a_saddle_and_the_others_report_it(minimiser, start):
+def test_every_method_leaves_a_saddle(minimiser, start):
     solution = minimize(lambda x: x[0] ** 4 - x[0] ** 2 + x[1] ** 2, tensor(*start), **minimiser)
-    if minimiser["method"] == "trust-newton":
-        assert solution.success
-        close(solution.x.abs(), [0.5**0.5, 0])
-    else:
-        assert solution.status == Status.STALLED
+    assert solution.success
+    close(solution.x.abs(), [0.5**0.5, 0])
 
 
 @pytest.mark.parametrize("hard", [False, True])
@@ -182,8 +179,7 @@ def test_every_step_meets_its_searchs_conditions(search, decrease, lowest, highe
 def test_every_method_descends_on_every_mgh_problem(name):
     problem = PROBLEMS[name]
     solution = minimize(problem.cost, problem.start, method="newton")
-    # At the published point of Biggs's function the Hessian is indefinite.
-    assert problem.is_solved(solution.x) and (solution.success or name == "biggs_exp6")
+    assert problem.is_solved(solution.x) and solution.success
     for method in ("trust-newton", "newton-cg", "bfgs", "lbfgs", "cg", "gd", "bb"):
         solution = minimize(problem.cost, problem.start, method=method, max_iter=5, engine="eager")
         assert solution.cost < problem.cost(problem.start)

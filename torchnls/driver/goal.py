@@ -72,7 +72,7 @@ class Goal:
         weighted = self.evaluator.on_any_rank(any(term != CONSTRAINTS for term, _ in problem.objective.tensors))
         unobserved = self._unobserved if weighted else None
         if self.kind == "minimize":
-            return MinimumVerdict(unobserved, self.surface, xtol)
+            return MinimumVerdict(unobserved, self.surface, xtol, self.limits.max_iter)
         if self.kind == "root":
             return RootVerdict(unobserved, self.surface, xtol, mixed=isinstance(self.method, Minimiser))
         return FitVerdict(

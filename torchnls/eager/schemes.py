@@ -16,7 +16,7 @@ from ..methods.linear_model import LinearModel, Point
 from ..methods.minimize.first_order import GradientDescent
 from ..methods.minimize.iteration import CostIteration
 from ..methods.minimize.newton_krylov import JacobianProducts, NewtonKrylov
-from ..methods.ops import FLAT, Space
+from ..methods.ops import FLAT, Space, nonzero
 from ..methods.settings import Limits
 from ..methods.step_rule import Method, Minimiser
 from .engine import Work, joined
@@ -157,6 +157,8 @@ class DescentScheme:
             nonlocal matrix
             if point is None:  # the method forms no Hessian
                 return _DerivativeProducts(self._surface, x, work.rows, work.units)
+            ratio = torch.where(sample.units > 0, sample.units / nonzero(self._ops, point.columns), 0.0)
+            matrix = matrix * ratio * ratio[:, None]  # the iteration has the last word on the units
             matrix = _adopted(HessianModel, taken, matrix, work.matrix, held)
             return HessianModel(self._ops, matrix, point, 0)
 

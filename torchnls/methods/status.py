@@ -70,6 +70,11 @@ class Reason(IntEnum):
     SADDLE = 13
     NO_DESCENT = 14
     # Minima and roots.
+    NEWTON_STEP = 20
+    SMALL_GRADIENT = 21
+    SMALL_DECREASE = 22
+    NOTHING_LOWER = 23
+    ILL_CONDITIONED = 24
 
 
 class Ending(NamedTuple):

@@ -87,3 +87,6 @@ AGREEMENT = Threshold(0.5)
 ROUGH_AGREEMENT = Threshold(0.25)
 # Of the norm of a residual on two engines, relative to its terms.
 SAME_RESIDUAL = Threshold(0.7)
+
+# A cost has stopped falling when a step changes it by this share of the largest that it has been.
+SPENT_DESCENT = Threshold(0.75)

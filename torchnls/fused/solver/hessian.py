@@ -35,9 +35,12 @@ class HessianModel(NormalModel):
             for k, other in {(i, j), (j, i)}:
                 terms[k].append(abs(entry) * abs(at.items[other]))
         sums = Vector(ir.fold("sum", parts, ops.dtype) for parts in terms)
-        units = curvature_units(ops, Vector(entries.get((j, j), zero) for j in range(n)), sums, gradient, at)
-        self._found = Point(None, units, None)
-        return Sample(row[n], gradient, units, sums)
+        diagonal = Vector(entries.get((j, j), zero) for j in range(n))
+        return Sample(row[n], gradient, curvature_units(ops, diagonal, sums, gradient, at, row[n]), sums, diagonal)
+
+    def adopt(self, taken: Node, point: Point, held: Vector | None) -> NormalModel:
+        self._found = point  # the iteration has the last word on the units
+        return super().adopt(taken, point, held)
 
     def spectrum(self) -> Eigen:
         return self._eigen.decompose()

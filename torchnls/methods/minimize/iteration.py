@@ -11,27 +11,33 @@ from typing import Any, NamedTuple
 
 from ..box import Box
 from ..linear_model import Point
-from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite
+from ..ops import FLAT, EngineValue, Ops, Space, Value, choose, is_finite, nonzero
 from ..settings import Limits
 from ..status import RUNNING, Ending
 from ..step_rule import Decision
-from ..stopping.minimum import CostSituation, cost_status
+from ..stopping.minimum import CostSituation, Record, cost_status
 from .rule import CostIterate, CostRule, CostStep, CostTrial, Sample, resolved_change
 
 _INF = float("inf")
+_UNITS_KEPT = 0.8  # from one point to the next
+_UNITS_KEPT_BY_NEWTON = 0.3  # after Newton's step
+_MOST_WIDENING = 1000
+
+
+class _Met(NamedTuple):
+    """The curvature that recent steps have met. It gives the unknowns their units where the Hessian has none."""
+
+    units: Value
+    certain: Value  # 1 if the next step is most of that of a positive definite Hessian, and needs no such help
 
 
 class CostState(NamedTuple):
     x: Value
     sample: Sample  # at x; its cost is inf until the start has been evaluated
-    reach: Value  # the largest |x| so far
     trial: Value
     moved: Value
-    peak: Value  # the largest |cost| so far
-    first_slope: Value
-    lowest_cost: Value
-    lowest_slope: Value
-    idle: Value
+    met: _Met
+    record: Record
     iterations: Value
     status: Value
     ending: Ending
@@ -65,26 +71,15 @@ class CostIteration(NamedTuple):
         zeros = self.ops.full_like(self.space.coordinates(x), 0.0)
         zero, far, running = (self.ops.full_like(iterations, value) for value in (0.0, _INF, RUNNING))
         rule_state = self.rule.begin(self.ops, zeros, resumed=False)
-        return CostState(
-            x,
-            Sample(far, zeros, zeros, zeros),
-            zeros,
-            x,
-            zeros,
-            zero,
-            zero,
-            far,
-            far,
-            zero,
-            iterations,
-            running,
-            Ending(zero, zero),
-            rule_state,
-        )
+        sample = Sample(far, zeros, zeros, zeros, zeros)
+        record = Record.empty(self.ops, zeros, iterations, self.rule.uses_hessian)
+        met = _Met(zeros if self.rule.uses_hessian else zero, zero)
+        return CostState(x, sample, x, zeros, met, record, iterations, running, Ending(zero, zero), rule_state)
 
     def advance(self, state: CostState, sample: Sample, adopt: AdoptHessian) -> CostState:
         """Given the `sample` at `state.trial`."""
-        ops, rule, old, sample = self.ops, self.rule, state.sample, self._without_fixed(sample)
+        ops, rule, old, peak = self.ops, self.rule, state.sample, state.record.peak
+        sample, cornered = self._within_box(sample, state.trial, old)
 
         # Accept or reject the trial.
         finite = (
@@ -93,10 +88,15 @@ class CostIteration(NamedTuple):
             & ops.all(is_finite(state.trial))
         )
         first = ~is_finite(old.cost)
-        change, hidden = resolved_change(ops, old, sample, self.space.coordinates(state.x), state.moved, state.peak)
+        change, hidden = resolved_change(ops, old, sample, self.space.coordinates(state.x), state.moved, peak)
         trial = CostTrial(first, ops.where(finite, change, float("nan")), state.moved, old.gradient, sample.gradient)
         decision, rule_state = rule.judge(ops, state.rule_state, trial)
-        taken = first | decision.accepted
+        taken, met = first | decision.accepted, state.met
+        if rule.uses_hessian:
+            met = met._replace(units=self._units_met(met, trial, decision, hidden))
+            sample = sample._replace(
+                units=ops.maximum(sample.units, ops.minimum(met.units, _MOST_WIDENING * sample.units))
+            )
         x = ops.where(taken, state.trial, state.x)
         iterate = self._iterate_at(x, choose(ops, taken, sample, old), taken, adopt)
         rule_state = rule.update(ops, rule_state, iterate, trial, decision)
@@ -105,37 +105,62 @@ class CostIteration(NamedTuple):
         step, rule_state = rule.propose(ops, rule_state, iterate, decision)
 
         # Test for convergence.
-        cost, slope = iterate.sample.cost, ops.max(abs(iterate.gradient))
-        progressed = (cost < state.lowest_cost) | (slope < state.lowest_slope)
-        state = state._replace(
-            x=x,
-            sample=iterate.sample,
-            reach=ops.maximum(state.reach, abs(iterate.at)),
-            peak=ops.maximum(state.peak, abs(cost)),
-            first_slope=ops.where(first, slope, state.first_slope),
-            lowest_cost=ops.minimum(state.lowest_cost, cost),
-            lowest_slope=ops.minimum(state.lowest_slope, slope),
-            idle=ops.where(progressed, 0.0, ops.where(decision.finished & hidden, state.idle + 1, state.idle)),
-            iterations=ops.where(decision.finished, state.iterations + 1, state.iterations),
-            rule_state=rule_state,
+        iterations = ops.where(decision.finished, state.iterations + 1, state.iterations)
+        now = CostSituation(iterate, trial, decision, step.forecast, old, sample, hidden, finite, cornered, iterations)
+        status, ending, record = cost_status(ops, self.limits, state.record, now, rule.uses_hessian, self.final)
+        if rule.uses_hessian:
+            whole = ops.dot(iterate.gradient, step.direction - 0.5 * step.forecast.remaining) <= 0
+            certain = ops.where(step.forecast.certain & whole, 1.0, 0.0)
+            met = met._replace(certain=ops.where(first | decision.finished, certain, met.certain))
+        state = CostState(
+            x, iterate.sample, state.trial, state.moved, met, record, iterations, status, ending, rule_state
         )
-        history = state.reach, state.peak, state.first_slope, state.idle, state.iterations
-        now = CostSituation(iterate, trial, decision, step.forecast, *history, finite)
-        status, ending = cost_status(ops, self.limits, now, rule.uses_hessian, self.final)
-        return self._with_trial(state._replace(status=status, ending=ending), iterate.at, step)
+        return self._with_trial(state, iterate.at, step)
 
     def repropose(self, state: CostState, sample: Sample, adopt: AdoptHessian) -> CostState:
         """Choose the same trial again, from the `sample` at `state.x`. This lets autograd see it."""
         first = state.iterations <= 0
-        iterate = self._iterate_at(state.x, self._without_fixed(sample), state.iterations >= 0, adopt)
+        sample = self._within_box(sample, state.x, state.sample)[0]
+        sample = sample._replace(
+            units=self.ops.where(state.sample.units > sample.units, state.sample.units, sample.units)
+        )
+        iterate = self._iterate_at(state.x, sample, state.iterations >= 0, adopt)
         step, rule_state = self.rule.propose(self.ops, state.rule_state, iterate, Decision.of(first, ~first))
         return self._with_trial(state._replace(sample=iterate.sample, rule_state=rule_state), iterate.at, step)
 
-    def _without_fixed(self, sample: Sample) -> Sample:
-        """The derivatives by a fixed unknown may be infinite, and are of no use."""
-        if self.box is None:
-            return sample
-        return Sample(sample.cost, *(self.ops.where(self.box.fixed(), 0.0, part) for part in sample[1:]))
+    def _within_box(self, sample: Sample, x: Value, old: Sample) -> tuple[Sample, Value]:
+        """The sample without derivatives that a bound makes useless, and whether all that are not finite are on one.
+
+        Those by a fixed unknown may be infinite. Of an infinite one that presses against a bound only the sign counts.
+        """
+        ops, box = self.ops, self.box
+        if box is None:
+            return sample, sample.cost < -_INF
+        sample = Sample(sample.cost, *(ops.where(box.fixed(), 0.0, part) for part in sample[1:]))
+        at, gradient = self.space.coordinates(x), sample.gradient
+        lowest, highest = at <= box.lower, at >= box.upper
+        steep = (lowest & (gradient >= _INF)) | (highest & (gradient <= -_INF))
+        if ops.may_hold(steep):
+            slope = nonzero(ops, abs(old.gradient) + sample.terms)
+            sample = sample._replace(
+                gradient=ops.where(steep, ops.where(lowest, slope, -slope), gradient),
+                units=ops.where(steep, nonzero(ops, sample.units), sample.units),
+            )
+        return sample, is_finite(sample.cost) & ops.all(is_finite(at) & (is_finite(gradient) | lowest | highest))
+
+    def _units_met(self, met: _Met, trial: CostTrial, decision: Decision, hidden: Value) -> Value:
+        """`met.units` after this trial."""
+        ops, trusted = self.ops, decision.accepted & (met.certain > 0)
+        kept = ops.where(trusted, _UNITS_KEPT_BY_NEWTON, ops.where(decision.accepted, _UNITS_KEPT, 1.0)) * met.units
+
+        def by_secant() -> Value:
+            # yᵢ²/sᵀy is the least that the mean of Hᵢᵢ along the step s can be.
+            turn = trial.after - trial.before
+            secant = abs(turn) * (1 / ops.sqrt(ops.dot(trial.moved, turn)))
+            return ops.where(is_finite(secant) & (secant > kept), secant, kept)
+
+        due = ~(trusted | trial.first | hidden)
+        return ops.where(due, ops.when(due, by_secant), kept) if ops.may_hold(due) else kept
 
     def _iterate_at(self, x: Value, sample: Sample, taken: Value, adopt: AdoptHessian) -> CostIterate:
         ops, at = self.ops, self.space.coordinates(x)

@@ -7,17 +7,18 @@ from typing import Any, NamedTuple, Protocol
 from ...runtime import thresholds
 from ..box import Box
 from ..linear_model import Point
-from ..ops import EngineValue, Operand, Ops, Value, nonzero
+from ..ops import EngineValue, Operand, Ops, Value, is_finite, nonzero
 from ..step_rule import State, StepRule, is_hidden_by_rounding
 
 
 class Sample(NamedTuple):
-    """What an evaluation found. The last two fields are zero unless the method uses the Hessian H."""
+    """What an evaluation found. The last three fields are zero unless the method uses the Hessian H."""
 
     cost: EngineValue
     gradient: EngineValue
     units: EngineValue  # about √|diag H|
     terms: EngineValue  # |H||x|, the size of what makes up the gradient
+    diagonal: EngineValue = 0.0  # of H
 
     def as_point(self, ops: Ops, held: Value | None = None) -> Point:
         """In the form that a `LinearModel` takes, whose matrix is then the scaled H."""
@@ -29,10 +30,15 @@ class Sample(NamedTuple):
         )
 
 
-def curvature_units(ops: Ops, diagonal: Value, terms: Value, gradient: Value, at: Value) -> EngineValue:
-    """Units in which H has entries of about 1. The second term stands in for a diagonal that is near zero."""
-    slope = abs(gradient) + terms
-    work = ops.sum(slope * abs(at))
+def curvature_units(
+    ops: Ops, diagonal: Value, terms: Value, gradient: Value, at: Value, cost: Operand = 0.0
+) -> EngineValue:
+    """Units in which H has entries of about 1.
+
+    Where the diagonal is near zero, a curvature stands in with which the slope would last as far as x, or the cost.
+    """
+    slope = ops.where(is_finite(gradient), abs(gradient), 0.0) + terms
+    work = ops.sum(slope * abs(at)) + abs(cost)
     units = ops.maximum(ops.sqrt(abs(diagonal)), ops.where(work > 0, 0.5 * slope / ops.sqrt(nonzero(ops, work)), 0.0))
     return ops.where(units > 0, units, ops.sqrt(slope))
 

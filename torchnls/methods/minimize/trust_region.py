@@ -59,11 +59,14 @@ class TrustRegion(NamedTuple):
         # A step beyond the region has to prove itself.
         accepted = gains_enough(decrease, predicted) & (good | (state.length <= 1.01 * state.radius))
         poor = ~accepted | (decrease < 0.25 * predicted)
-        radius = ops.where(good, ops.maximum(state.radius, 2 * state.length), state.radius)
+        ratio = decrease / predicted
+        # Where there is no curvature the model is exact, and the radius may have orders of magnitude to cross.
+        growth = ops.where(abs(ratio - 1) < 1e-3, 4.0, 2.0) if self.uses_hessian else 2.0
+        radius = ops.where(good, ops.maximum(state.radius, growth * state.length), state.radius)
         radius = ops.where(poor, ops.minimum(state.radius, 0.35 * state.length), radius)
         hopeless = ~accepted & (ops.all(abs(trial.moved) <= 0) | ~(radius > ops.finfo.tiny**0.8))
         decision = Decision.of(trial.first, accepted, hopeless=hopeless)
-        return decision, state._replace(radius=radius, gain_ratio=decrease / predicted)
+        return decision, state._replace(radius=radius, gain_ratio=ratio)
 
     def update(
         self, ops: Ops, state: RegionState, iterate: CostIterate, trial: CostTrial, decision: Decision
