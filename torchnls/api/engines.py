@@ -17,6 +17,7 @@ from ..eager.evaluator import Evaluator
 from ..eager.first_derivative import OTHER_BRANCH, check_derivative, check_other_branches, compiles_as_autograd_sees_it
 from ..methods.minimize.newton_krylov import NewtonCG, NewtonKrylov
 from ..methods.progress import Engine, LazyEngine, Progress
+from ..methods.status import Reason
 from ..methods.step_rule import Minimiser
 from ..runtime.environment import without_derivatives
 from ..runtime.errors import CallError, Unsupported
@@ -48,6 +49,7 @@ def run(evaluator: Evaluator, observed: Observed, options: Options) -> Solved:
         with _kernel_failures():
             progress = driver.run(options.callback, evaluator.ranks)
         check_other_branches(evaluator, progress.x)
+        _note_kinks(evaluator, progress)
     if key and not (reason or evaluator.cuts):
         plan = plan or plans.by_key.put(
             key, LaunchPlan(goal.method, goal.limits, at_start(progress.x.as_subclass(Tensor)).results[1:])
@@ -70,7 +72,12 @@ def _follow_plan(plan: LaunchPlan, evaluator: Evaluator, recording: Recording, o
     if needs_driver:
         with without_derivatives(), _kernel_failures():
             goal.driver(LazyEngine(goal.engine), progress).follow_up(None)
+        _note_kinks(evaluator, progress)
     return Solved(goal, progress, None, plan)
+
+
+def _note_kinks(evaluator: Evaluator, progress: Progress) -> None:
+    evaluator.has_kinks = bool((progress.ending[:, 0] == int(Reason.KINK)).any())
 
 
 @contextlib.contextmanager

@@ -29,8 +29,9 @@ from ..runtime.errors import Unsupported
 from ..trace.record import Recording
 from .constraints import Multipliers, minimum_models, squares_models
 from .driver import Continued, Driver
-from .verdict.base import Verdict
+from .verdict.base import Unobserved, Verdict
 from .verdict.fit import FitVerdict
+from .verdict.kinks import WithKinks
 from .verdict.minimum import MinimumVerdict
 from .verdict.root import RootVerdict
 from .verdict.second_attempt import WithSecondAttempt
@@ -55,7 +56,8 @@ class Goal:
         return self.evaluator.problem
 
     def __post_init__(self) -> None:
-        patience = _PATIENCE if self._finishes_fits and self._has_hessian else math.inf
+        finished = self._finishes_fits or (self.finishes and self.kind == "minimize" and not self.problem.equality)
+        patience = _PATIENCE if finished and self._has_hessian else math.inf
         if patience != self.limits.patience:
             self.limits = self.limits._replace(patience=patience)
 
@@ -128,11 +130,11 @@ class Goal:
         return self.problem.objective.cost(self.surface.outputs(x, rows), rows)
 
     def _verdict(self) -> Verdict:
-        problem, xtol = self.problem, self.limits.xtol
+        problem = self.problem
         weighted = self.evaluator.on_any_rank(any(term != CONSTRAINTS for term, _ in problem.objective.tensors))
         unobserved = self._unobserved if weighted else None
         if self.kind == "minimize":
-            return MinimumVerdict(unobserved, self.surface, xtol)
+            return self._minimum_verdict(unobserved)
         if self.kind == "root":
             return RootVerdict(unobserved, self.surface, self.limits, matrix_free=isinstance(self.method, Minimiser))
         first_order = FitVerdict(
@@ -145,7 +147,7 @@ class Goal:
         )
         if not self._finishes_fits:
             return first_order
-        minimum = functools.cache(lambda: MinimumVerdict(None, self.surface, xtol))
+        minimum = functools.cache(lambda: self._minimum_verdict(None))
         verdict = SecondOrderVerdict(unobserved, first_order, minimum, self._newton, problem.x0, self.limits)
         retries = type(self.method) is LevenbergMarquardt
         return (
@@ -153,6 +155,10 @@ class Goal:
             if retries
             else verdict
         )
+
+    def _minimum_verdict(self, unobserved: Unobserved) -> Verdict:
+        smooth = MinimumVerdict(None, self.surface, self.limits.xtol, self.limits.max_iter)
+        return WithKinks(unobserved, smooth, self.surface, self.limits)
 
     def _unobserved(self, rows: Tensor) -> Tensor:
         return self.evaluator.total(self.problem.objective.observations(rows)) == 0

@@ -75,6 +75,11 @@ class Reason(IntEnum):
     VIOLATION = 16
     SLOW = 17
     # Minima and roots.
+    NEWTON_STEP = 20
+    SMALL_GRADIENT = 21
+    SMALL_DECREASE = 22
+    NOTHING_LOWER = 23
+    ILL_CONDITIONED = 24
     SIMPLE_ROOT = 40
     ROOT_AT_ROUNDING = 41
     ROOT_FTOL = 42

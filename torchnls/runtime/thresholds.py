@@ -114,3 +114,6 @@ CONE_CURVATURE = Threshold(-0.25)
 SIZE_OF_A_ZERO = Threshold(0.25)
 # Of the radius in the search for a kink's pieces. With few digits the next kink is not much further off.
 RADIUS_GROWTH = Threshold(-0.05)
+
+# A cost has stopped falling when a step changes it by this share of the largest that it has been.
+SPENT_DESCENT = Threshold(0.75)

@@ -17,7 +17,7 @@ from ...methods.settings import Limits
 from ...methods.status import RESUME, Reason, Status
 from ...runtime import thresholds
 from ...runtime.host import positions
-from .base import Judgement, Moved
+from .base import Judgement, Moved, Unobserved, Verdict, part_of
 from .bundle import Rest, capacity, descend
 from .nearby import NOISE, Nearby, Scale
 
@@ -26,7 +26,26 @@ _ROUNDS = 4  # of the bundle method, each from a point that the probes of the la
 _PLATEAU_MOVES = (0.01, 0.1, 0.5, 1.0, 3.0)  # relative to x
 
 
-def settle_kinks(surface: Surface, ends: Progress, rows: Tensor, found: Judgement, limits: Limits) -> Judgement:
+class WithKinks(Verdict):
+    """A verdict for smooth costs, followed by the search for a kink."""
+
+    def __init__(self, unobserved: Unobserved, smooth: Verdict, surface: Surface, limits: Limits) -> None:
+        super().__init__(unobserved)
+        self._smooth, self._surface, self._limits = smooth, surface, limits
+
+    def judge(self, ends: Progress, rows: Tensor) -> Judgement:
+        every = torch.arange(len(rows), device=rows.device)
+        now, slow = part_of(ends, every), ends.ending[:, 0] == int(Reason.SLOW)
+        # An iteration that crawls has not ended, and goes on unless a kink is why.
+        now.status[slow], now.ending[slow, 0] = Status.STALLED, Reason.NO_DESCENT
+        if len(which := positions(~slow)):
+            self._smooth.judge(part_of(ends, which), rows[which]).apply(now, which)
+        found = _settle_kinks(self._surface, ends, rows, Judgement.between(ends, now), self._limits)
+        onward = torch.where(ends.iterations < self._limits.max_iter, RESUME, Status.MAX_ITER)
+        return found._replace(status=torch.where(slow & (found.status == Status.STALLED), onward, found.status))
+
+
+def _settle_kinks(surface: Surface, ends: Progress, rows: Tensor, found: Judgement, limits: Limits) -> Judgement:
     """`found`, with another verdict on the problems that have stalled for want of descent, if a kink is why.
 
     A smooth test can also pass on a kink, where autograd's gradient is zero by convention or the curvature has no
@@ -56,7 +75,6 @@ def settle_kinks(surface: Surface, ends: Progress, rows: Tensor, found: Judgemen
         status[own], iterations[own] = search.status[counts], iterations[own] + search.iterations[counts]
         reason[own] = torch.where(status[own] == Status.STALLED, Reason.NO_DESCENT, Reason.UNKNOWN).to(reason)
         reason[own[minimum]], measure[own[minimum]] = int(Reason.KINK), 2 * thresholds.SUBGRADIENT_RADIUS(nearby.eps)
-        surface.evaluator.has_kinks |= bool(minimum.any())
     return Judgement(status, reason, measure, Moved(x, cost, iterations))
 
 
