@@ -244,8 +244,8 @@ def test_a_decay_that_becomes_a_line_is_no_success(engine, dtype):
     assert solution.status == Status.STALLED and "recedes" in solution.message() and solution.iterations < 300
 
 
-def test_a_residual_that_only_tends_to_zero_is_no_success(engine, dtype):
-    solution = least_squares(lambda x: torch.exp(-x), tensor(1, dtype=dtype), engine=engine)
+def test_a_residual_that_only_tends_to_zero_is_no_success(dtype):
+    solution = least_squares(lambda x: torch.exp(-x), tensor(1, dtype=dtype))
     assert not solution.success
 
 

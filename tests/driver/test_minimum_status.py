@@ -162,7 +162,8 @@ def test_a_plateau_and_a_kink(ended):
     solution, reason, _ = ended(
         lambda x: 3 * x.diff().abs() + (x - tensor(1, 2)).square().sum(), [0, 3], method="lbfgs"
     )
-    assert (solution.status, reason) == (Status.STALLED, Reason.NO_DESCENT) and solution.iterations < 50
+    assert (solution.status, reason) == (Status.CONVERGED, Reason.KINK) and solution.iterations < 100
+    close(solution.x, 1.5, 1e-7)
 
 
 def test_float32_tells_a_lost_curvature_from_none(ended):

@@ -148,7 +148,7 @@ class Goal:
         if not self._finishes_fits:
             return first_order
         minimum = functools.cache(lambda: self._minimum_verdict(None))
-        verdict = SecondOrderVerdict(unobserved, first_order, minimum, self._newton, problem.x0, self.limits)
+        verdict = SecondOrderVerdict(unobserved, first_order, minimum, self._newton, problem, self.limits)
         retries = type(self.method) is LevenbergMarquardt
         return (
             WithSecondAttempt(unobserved, verdict, self._second_attempt, problem.x0, self.limits)

@@ -165,10 +165,9 @@ class _Around:
         absent = absent & ~flat.any(0) & flat_entries[:, None]
         if absent.any():
             flat |= absent & (self._measure(absent, at * torch.nan).columns != 0)
-        # A column also vanishes at the bottom of a bowl, as for x² + 5.
-        for step in (1e-3 * at, torch.full_like(at, 1e-3)) if flat.any() else ():
-            rises = [self._measure(flat, sign * step).norm > norm * (1 + 100 * eps) for sign in (1, -1)]
-            flat &= ~(rises[0] & rises[1])
+        # A column also vanishes at the bottom of a bowl, as for x² + 5, or on a saddle. A short move brings it back.
+        for step in (1e-3 * at.abs(), torch.full_like(at, 1e-3)) if flat.any() else ():
+            flat &= has_no_influence(self._ops.finfo, step, self._measure(flat, self._inward(step)).columns, norm)
         return flat
 
     def is_summit(self) -> Tensor:

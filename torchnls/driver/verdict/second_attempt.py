@@ -32,7 +32,7 @@ class WithSecondAttempt(Verdict):
         every = torch.arange(len(rows), device=rows.device)
         now = part_of(ends, every)
         self._verdict.judge(ends, rows).apply(now, every)
-        if len(which := positions((now.status == Status.STALLED) & (now.iterations < self._max_iter))):
+        if len(which := positions((now.status == Status.STALLED) & (now.iterations < self._max_iter) & (now.cost > 0))):
             own = rows[which]
             start = part_of(now, which)._replace(x=self._x0.detach()[own], status=torch.full_like(own, FALLBACK))
             self._attempt(whole := spread_out(start, own, len(self._x0)))

@@ -10,11 +10,13 @@ from torch import Tensor
 from ...methods.progress import Engine, Progress
 from ...methods.settings import Limits
 from ...methods.status import DOUBTFUL, FALLBACK, LAST_DOUBT, RESUME, Reason, Status
+from ...problem.problem import Problem
 from ...runtime.host import positions
 from .base import Judgement, Unobserved, Verdict, part_of, spread_out
 
 _PROGRESS = 1e-4  # of the cost
 _MOST_NEWTON_STEPS = 50
+_GROWN = 1.02
 _SHRUNK = 1e-4  # of the start
 
 
@@ -36,12 +38,13 @@ class SecondOrderVerdict(Verdict):
         first_order: Verdict,
         minimum: Callable[[], Verdict],
         newton: Callable[[float], Engine | None],
-        x0: Tensor,
+        problem: Problem,
         limits: Limits,
     ) -> None:
         super().__init__(unobserved)
         self._first_order, self._minimum, self._newton = first_order, minimum, newton
-        self._x0, self._max_iter = x0, limits.max_iter
+        self._x0, self._max_iter = problem.x0, limits.max_iter
+        self._coordinates = lambda x: problem.chart.tangent_coordinates(x).abs()
 
     def judge(self, ends: Progress, rows: Tensor) -> Judgement:
         now = part_of(ends, torch.arange(len(rows), device=rows.device))
@@ -51,7 +54,8 @@ class SecondOrderVerdict(Verdict):
             return positions(found & (now.status == DOUBTFUL))
 
         # An unknown that has gone to zero has no influence either, and Newton's method settles that soonest.
-        now.status.masked_fill_((now.x.abs() < _SHRUNK * self._x0.detach()[rows].abs()).any(1), DOUBTFUL)
+        shrunk = (now.x.abs() < _SHRUNK * self._x0.detach()[rows].abs()).any(1)
+        now.status.masked_fill_(shrunk & (now.ending[:, 0] == int(Reason.NO_DESCENT)), DOUBTFUL)
         if len(which := positions(now.status == LAST_DOUBT)):  # on a plateau, Newton's steps mean nothing
             found = self._first_order.judge(part_of(now, which), rows[which])
             found.apply(now, which)
@@ -72,10 +76,16 @@ class SecondOrderVerdict(Verdict):
             # That verdict sees plateaus and rounding, but of the curvature only one direction.
             curved = curved[torch.isin(curved, which)]
             if has_hessian and len(which := curved[~_is_conclusive(now.ending[curved, 0])]):
-                now.status[which] = LAST_DOUBT
-                self._minimum().judge(part_of(now, which), rows[which]).apply(now, which)
+                self._by_hessian(now, which, rows)
         now.status.masked_fill_(now.status == RESUME, FALLBACK)
         return Judgement.between(ends, now)
+
+    def _by_hessian(self, now: Progress, which: Tensor, rows: Tensor) -> None:
+        first = part_of(now, which)
+        self._minimum().judge(first._replace(status=torch.full_like(which, LAST_DOUBT)), rows[which]).apply(now, which)
+        # J has already shown that an unknown without effect is on no plateau, as where its data are all zero.
+        unused = (first.status == Status.CONVERGED) & (now.ending[which, 0] == int(Reason.PLATEAU))
+        now.status[which[unused]], now.ending[which[unused]] = Status.CONVERGED, first.ending[unused]
 
     def _by_newton(self, now: Progress, which: Tensor, rows: Tensor, max_iter: int) -> Progress | None:
         if (engine := self._newton(max_iter)) is None:
@@ -95,9 +105,14 @@ class SecondOrderVerdict(Verdict):
         solved, spent = found.status == Status.CONVERGED, found.iterations >= self._max_iter
         better = found.cost < (1 - _PROGRESS) * now.cost[which]
         found.status[better & ~solved] = torch.where(spent, Status.MAX_ITER, RESUME)[better & ~solved]
-        taken = positions(
-            solved | better | (found.ending[:, 0] == int(Reason.RECEDES)) & (found.status == Status.STALLED)
-        )
+        # All those steps have only made an unknown grow.
+        size = torch.maximum(self._coordinates(now.x[which]), self._coordinates(self._x0.detach()[rows[which]]))
+        growth, unknown = (self._coordinates(found.x) / size).nan_to_num(0.0, 0.0).max(1)
+        moving = (found.status == Status.MAX_ITER) & ~spent | (found.ending[:, 0] == int(Reason.RECEDES))
+        recedes = moving & ~(solved | better) & (growth > _GROWN)
+        found.status[recedes], found.ending[recedes, 0] = Status.STALLED, Reason.RECEDES
+        found.ending[recedes, 1] = unknown[recedes].to(found.ending)
+        taken = positions(solved | better | recedes)
         for target, values in zip(now.results, found.results, strict=True):
             target[which[taken]] = values[taken]
         return True

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ...runtime import thresholds
-from ..linear_model import ScaledStep, step_in_x
+from ..linear_model import ScaledStep, smallest_eigenvalue, step_in_x
 from ..ops import EngineValue, Ops, Value, choose, length, nonzero, reciprocal
 from ..step_rule import FIRST_STEP, Decision, gains_enough
 from .rule import LEAST_FIRST_STEP, SquaresIterate, SquaresTrial
@@ -108,13 +108,11 @@ class RadiusRule(NamedTuple):
         radius = state.extent * reciprocal(ops, point.norm)
 
         def damped() -> tuple[ScaledStep, Value, Value, Value]:
-            # Without rank, less damping would fill the null space with rounding errors.
-            singular = (
-                thresholds.REGULARISATION(eps)
-                if newton is None
-                else ops.where(newton.reliable, 0.0, thresholds.REGULARISATION(eps))
-            )
-            least = ops.maximum(state.least_damping, 0.0 if iterate.orthogonal else singular)
+            # Without rank, rounding errors over the damping fill the null space. As Yamashita and Fukushima's, this
+            # one shrinks with the residual, and so with the step.
+            singular = ops.maximum(1e-4 / ops.maximum(iterate.size, 1.0), smallest_eigenvalue(ops.finfo))
+            singular = singular if newton is None else ops.where(newton.reliable, 0.0, singular)
+            least = state.least_damping if iterate.orthogonal else ops.maximum(state.least_damping, singular)
             return _within(ops, iterate, stretch, radius, least)
 
         if newton is None or iterate.orthogonal:

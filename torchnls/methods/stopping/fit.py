@@ -136,7 +136,7 @@ def squares_status(
     blind, far = ~ops.all(~no_influence), ~ops.all(~no_influence | (abs(now.at) <= 1e-3 * now.reach))
     # JᵀJ cannot tell a minimum from a saddle at a stationary start, after a symmetric path, or without full rank.
     uncertain = (now.trial.first | trend.symmetric | ~newton.reliable) & ~exact
-    stuck = (found.exhausted | trend.slow) & ~found.converged
+    stuck = (found.exhausted | trend.slow if orthogonal else found.exhausted) & ~found.converged
 
     status = ops.where(now.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
     status = ops.where(stuck, float(DOUBTFUL if orthogonal else FALLBACK), status)
@@ -169,7 +169,8 @@ def squares_status(
     floor = smallest_square(ops.finfo) ** 0.5
     underflows = point.norm < floor
     truly_zero = ops.max(point.columns * now.reach) * thresholds.ZERO_ANSWER_OF_A_FIT(eps) >= floor
-    slow = trend.slow & ~found.converged & ~found.exhausted
+    # Newton's method pays where the residual is large, and the linear model sees that.
+    slow = trend.slow & ~found.converged & ~found.exhausted & (newton.slope < _COLLAPSE)
     status, ending = ops.where(slow, float(DOUBTFUL), status), ending.unless(ops, slow, Reason.SLOW, newton.slope)
     status = ops.where(found.examined & ~newton.reliable, float(FALLBACK), status)
     status = ops.where(underflows, ops.where(truly_zero, float(Status.CONVERGED), float(FALLBACK)), status)
