@@ -17,7 +17,7 @@ from ..eager.linear import summary
 from ..eager.ops import box_of, space_of
 from ..eager.schemes import DescentScheme, SquaresScheme
 from ..eager.surface import DENSE, Surface
-from ..methods.least_squares.levenberg_marquardt import CautiousLevenbergMarquardt, LevenbergMarquardt
+from ..methods.least_squares.levenberg_marquardt import RESTARTS, LevenbergMarquardt
 from ..methods.minimize.trust_region import TrustNewton
 from ..methods.progress import Engine, LazyEngine, Progress, SubBatch
 from ..methods.settings import Limits
@@ -33,8 +33,8 @@ from .verdict.base import Unobserved, Verdict
 from .verdict.fit import FitVerdict
 from .verdict.kinks import WithKinks
 from .verdict.minimum import MinimumVerdict
+from .verdict.restarts import STEPS_OF_A_RESTART, WithRestarts
 from .verdict.root import RootVerdict
-from .verdict.second_attempt import WithSecondAttempt
 from .verdict.second_order import SecondOrderVerdict
 
 Kind = Literal["least_squares", "minimize", "root"]
@@ -121,8 +121,8 @@ class Goal:
         engine = goal.engine()
         return None if isinstance(engine, EagerEngine) and self.surface.second_derivative_fault else engine
 
-    def _second_attempt(self, progress: Progress) -> None:
-        goal = replace(self, method=CautiousLevenbergMarquardt())
+    def _restart(self, method: Method, progress: Progress) -> None:
+        goal = replace(self, method=method, limits=self.limits._replace(max_iter=STEPS_OF_A_RESTART))
         goal.driver(LazyEngine(goal.engine), progress).follow_up(None)
 
     def costs(self, x: Tensor, rows: Tensor) -> Tensor:
@@ -149,12 +149,10 @@ class Goal:
             return first_order
         minimum = functools.cache(lambda: self._minimum_verdict(None))
         verdict = SecondOrderVerdict(unobserved, first_order, minimum, self._newton, problem, self.limits)
-        retries = type(self.method) is LevenbergMarquardt
-        return (
-            WithSecondAttempt(unobserved, verdict, self._second_attempt, problem.x0, self.limits)
-            if retries
-            else verdict
-        )
+        if not isinstance(self.method, LevenbergMarquardt):
+            return verdict
+        restarts = [functools.partial(self._restart, method) for method in RESTARTS]
+        return WithRestarts(unobserved, verdict, restarts, problem.x0, self.limits)
 
     def _minimum_verdict(self, unobserved: Unobserved) -> Verdict:
         smooth = MinimumVerdict(None, self.surface, self.limits.xtol, self.limits.max_iter)

@@ -52,7 +52,7 @@ def attach(goal: Goal, solved: Progress, x: Tensor, cost: Tensor, steps: int | N
     else:
         # Trials that were rejected, and branches that the rules did not take, are full of NaN.
         replayed = with_strong_zeros(_Unrolled(goal, solved).run, arrivals)(rows, steps)
-        # The replay leaves out Newton's method and a second attempt. Where those have found the answer, its
+        # The replay leaves out Newton's method and restarts. Where those have found the answer, its
         # derivative is the implicit one, to which that of a converging iteration tends.
         if (missed := _is_elsewhere(goal, solved, replayed.detach(), rows)).any():
             status = torch.full_like(solved.status, Status.NON_FINITE).index_fill(0, rows[missed], Status.CONVERGED)

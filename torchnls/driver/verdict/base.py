@@ -56,10 +56,26 @@ def part_of(progress: Progress, rows: Tensor) -> Progress:
     return Progress(*(values[rows].detach() for values in progress.results))  # type: ignore[arg-type]
 
 
-def spread_out(ends: Progress, rows: Tensor, count: int) -> Progress:
-    """For an engine, which finds a problem by its row in the whole batch. The other rows count as converged."""
-    whole = (values.new_zeros(count, *values.shape[1:]).index_copy_(0, rows, values) for values in ends.results)
-    return Progress(*whole)  # type: ignore[arg-type]
+def advanced(
+    run: Callable[[Progress], None], start: Progress, rows: Tensor, count: int, steps: int, max_iter: float
+) -> Progress:
+    """The problems `rows` of a batch of `count`, after `run` has taken them on from `start`.
+
+    `run` ends at `steps` iterations. A problem has fewer if it would pass `max_iter`.
+    """
+    head_start = (start.iterations + steps - int(max_iter)).clamp_min(0)
+    # An engine finds a problem by its row in the whole batch. The other rows count as converged.
+    parts = start._replace(iterations=head_start).results
+    whole = Progress(*(part.new_zeros(count, *part.shape[1:]).index_copy_(0, rows, part) for part in parts))  # type: ignore[arg-type]
+    run(whole)
+    found = part_of(whole, rows)
+    return found._replace(iterations=found.iterations - head_start + start.iterations)
+
+
+def put(progress: Progress, rows: Tensor, part: Progress, which: Tensor) -> None:
+    """Write the problems `which` of `part`, whose places in `progress` are `rows`."""
+    for target, values in zip(progress.results, part.results, strict=True):
+        target[rows[which]] = values[which]
 
 
 class Verdict(ABC):

@@ -12,7 +12,7 @@ from ...methods.settings import Limits
 from ...methods.status import DOUBTFUL, FALLBACK, LAST_DOUBT, RESUME, Reason, Status
 from ...problem.problem import Problem
 from ...runtime.host import positions
-from .base import Judgement, Unobserved, Verdict, part_of, spread_out
+from .base import Judgement, Unobserved, Verdict, advanced, part_of, put
 
 _PROGRESS = 1e-4  # of the cost
 _MOST_NEWTON_STEPS = 50
@@ -90,13 +90,15 @@ class SecondOrderVerdict(Verdict):
     def _by_newton(self, now: Progress, which: Tensor, rows: Tensor, max_iter: int) -> Progress | None:
         if (engine := self._newton(max_iter)) is None:
             return None
-        whole = spread_out(part_of(now, which), rows[which], len(self._x0))
-        # Each problem has what is left of its own budget, if that is less.
-        before = now.iterations[which]
-        whole.iterations[rows[which]] = head_start = (before + max_iter - int(self._max_iter)).clamp_min(0)
-        engine.start(whole, rows[which], fallback=False).advance(None)
-        whole.iterations[rows[which]] += before - head_start
-        return part_of(whole, rows[which])
+        start, own = part_of(now, which), rows[which]
+        return advanced(
+            lambda whole: engine.start(whole, own, False).advance(None),
+            start,
+            own,
+            len(self._x0),
+            max_iter,
+            self._max_iter,
+        )
 
     def _finish(self, now: Progress, which: Tensor, rows: Tensor) -> bool:
         """Keep Newton's answer if that is a strict minimum. If it is merely better, the fit goes on from there."""
@@ -112,7 +114,5 @@ class SecondOrderVerdict(Verdict):
         recedes = moving & ~(solved | better) & (growth > _GROWN)
         found.status[recedes], found.ending[recedes, 0] = Status.STALLED, Reason.RECEDES
         found.ending[recedes, 1] = unknown[recedes].to(found.ending)
-        taken = positions(solved | better | recedes)
-        for target, values in zip(now.results, found.results, strict=True):
-            target[which[taken]] = values[taken]
+        put(now, which, found, positions(solved | better | recedes))
         return True

@@ -51,12 +51,25 @@ class LevenbergMarquardt(Method):
         return DampingRule(self.damping, float(self.scaling == "identity"), float(self.scaling != "current"))
 
 
-class CautiousLevenbergMarquardt(LevenbergMarquardt):
-    """For a second attempt from the start: short steps, measured relative to each unknown."""
+@dataclass(frozen=True)
+class Restart(Method):
+    """Levenberg–Marquardt with another trust region."""
+
+    rule: RadiusRule
 
     def _rule(self) -> tuple[type, tuple[float, ...]]:
-        bounds = {"first_radius": 0.3, "least_first_radius": 0.0, "relative_weight": 10.0, "most_weight": 1e9}
-        return RadiusRule, RadiusRule(0.0, 0.0, _MEMORY, **bounds)
+        return RadiusRule, self.rule
+
+
+_PLAIN = RadiusRule(0.0, 0.0, _MEMORY)
+RESTARTS = (
+    # Short steps, measured relative to each unknown.
+    Restart(_PLAIN._replace(first_radius=0.1, least_first_radius=0.0, relative_weight=10.0, most_weight=1e9)),
+    # In a ball, whatever the columns.
+    Restart(_PLAIN._replace(uniform=1.0)),
+    # Long ones, scaled as in MINPACK.
+    Restart(_PLAIN._replace(first_radius=100.0, memory=1.0, relative_weight=0.0)),
+)
 
 
 class DampingState(NamedTuple):

@@ -72,6 +72,8 @@ def followed(ops: Ops, old: History, now: Situation, held: Value | None, patienc
     poor = ops.where(abs(trial.decrease - trial.predicted) <= 0.25 * trial.predicted, 0.0, 1.0) if early else 1.0
     step = abs(trial.moved) * point.columns
     left_alone = (step <= 4 * eps * ops.max(step)) & (point.columns > 0)
+    # Only a residual that is large beside an unknown's effect can bend the cost downward along it.
+    left_alone = left_alone & (point.columns * size <= 3 * point.norm)
     confined = ~ops.all(~left_alone if held is None else ~left_alone | held)
     # The first step counts even if it is slight, or a start near the answer would seem to keep a symmetry.
     telling = ~trial.first & ((trial.predicted > _SUBSTANTIAL) | (old.symmetric < 2))

@@ -1,0 +1,54 @@
+"""A fit that has stalled starts again from x0, with steps of another kind."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ...methods.progress import Progress
+from ...methods.settings import Limits
+from ...methods.status import FALLBACK, Status
+from ...runtime.host import positions
+from .base import Judgement, Unobserved, Verdict, advanced, part_of, put
+
+STEPS_OF_A_RESTART = 100
+_BETTER = 1e-4  # of the cost. Two attempts that run away along the same valley differ by less
+
+
+class WithRestarts(Verdict):
+    """Plateaus and runaways are mostly reached by one unlucky step. The attempt with the lowest cost counts.
+
+    Each of `restarts` runs the problems that have the code FALLBACK, for `STEPS_OF_A_RESTART` iterations.
+    """
+
+    def __init__(
+        self,
+        unobserved: Unobserved,
+        verdict: Verdict,
+        restarts: Sequence[Callable[[Progress], None]],
+        x0: Tensor,
+        limits: Limits,
+    ) -> None:
+        super().__init__(unobserved)
+        self._verdict, self._restarts, self._x0, self._max_iter = verdict, restarts, x0.detach(), limits.max_iter
+        self._next = torch.zeros(len(x0), dtype=torch.int64, device=x0.device)  # each problem's next restart
+
+    def judge(self, ends: Progress, rows: Tensor) -> Judgement:
+        every = torch.arange(len(rows), device=rows.device)
+        now = part_of(ends, every)
+        self._verdict.judge(ends, rows).apply(now, every)
+        for number, restart in enumerate(self._restarts):
+            due = (now.status == Status.STALLED) & (now.iterations < self._max_iter) & (now.cost > 0)
+            if not len(which := positions(due & (self._next[rows] == number))):
+                continue
+            own, cost = rows[which], now.cost[which]
+            start = part_of(now, which)._replace(x=self._x0[own], status=torch.full_like(own, FALLBACK))
+            found = advanced(restart, start, own, len(self._x0), STEPS_OF_A_RESTART, self._max_iter)
+            found.status[(found.status == Status.MAX_ITER) & (found.iterations < self._max_iter)] = FALLBACK
+            # Two ways to the same end are enough.
+            self._next[own] = torch.where((found.cost - cost).abs() <= _BETTER * cost, len(self._restarts), number + 1)
+            now.iterations[which] = found.iterations
+            put(now, which, found, positions(found.cost < (1 - _BETTER) * cost))
+        return Judgement.between(ends, now)
