@@ -17,7 +17,7 @@ SENTENCES = {
         Status.CONVERGED,
         "the next step would change x by {root:.2g} of itself (xtol={xtol:g})",
     ),
-    Reason.FTOL: (Status.CONVERGED, "the last step lowered the cost by {measure:.2g} of itself (ftol={ftol:g})"),
+    Reason.FTOL: (Status.CONVERGED, "the next step would lower the cost by {measure:.2g} of itself (ftol={ftol:g})"),
     Reason.GTOL: (Status.CONVERGED, "the largest cosine between r and a column of J is {measure:.2g} (gtol={gtol:g})"),
     Reason.ROUNDING: (Status.CONVERGED, "the next step promises {measure:.2g} of the cost, which rounding hides"),
     Reason.EXACT_FIT: (Status.CONVERGED, "the residual is zero, to rounding"),

@@ -155,47 +155,62 @@ class SquaresIteration(NamedTuple):
             idle=ops.where(progressed, 0.0, state.idle + 1),
             iterations=ops.where(decision.first, state.iterations, state.iterations + 1),
         )
-        seen = fit.cheap_tests(ops, self.limits, now)
-        if self.equations is not None:  # the proof of a root takes one more trial
-            seen = seen._replace(close=seen.xtol_met)
-        history, course = state.history, trend.none(taken)
-        if history:
-            history, course = trend.followed(ops, history, now, held, self.limits.patience)
-        examined = seen.any() | course.slow | rule.is_undamped(ops, rule_state)
-        if self._proves_roots(state):
-            examined = examined | root.is_rounding(ops, now.at, point)
-        always = isinstance(rule, RadiusRule) and not (self.wide or self.orthogonal)
-        newton = iterate.model.undamped() if always else ops.when(examined, iterate.model.undamped)
-        converged, ending = fit.convergence(ops, self.limits, now, seen, newton)
-        findings = fit.Findings(examined & converged, ending, seen.exhausted, newton, examined, finite)
-        status, ending = fit.squares_status(ops, self.limits, now, findings, course, self._box_at(at), self.orthogonal)
-        root_history = state.root_history
-        if self.equations is not None:
-            evidence = root.Evidence(state.point, found, iterate.model, newton, self.box)
-            status, ending, root_history = root.root_status(
-                ops, self.limits, now, status, root_history, evidence if self._proves_roots(state) else None
-            )
+        state, newton = self._tested(state, now, found, finite, held, iterate.model, rule_state)
         state = state._replace(
             x=x,
             point=point,
             resolution=now.resolution,
             reach=now.reach,
             gain_ratio=detached.decrease / detached.predicted,
-            root_history=root_history,
             lowest_norm=ops.minimum(state.lowest_norm, point.norm),
             lowest_cosine=ops.minimum(state.lowest_cosine, cosine),
             idle=now.idle,
-            history=history,
             iterations=now.iterations,
-            status=status,
-            ending=ending,
             rule_state=rule_state,
         )
 
         # Compute the next step.
-        if not ops.may_hold(has_code(status, RUNNING)):
+        if not ops.may_hold(has_code(state.status, RUNNING)):
             return state
         return self._with_next_trial(state, iterate._replace(newton=self._for_rule(newton)), decision)
+
+    def _tested(
+        self,
+        state: SquaresState,
+        now: Situation,
+        found: Point,
+        finite: Value,
+        held: Value | None,
+        model: LinearModel,
+        rule_state: Any,
+    ) -> tuple[SquaresState, Step]:
+        """`state` with its status and its histories; and the undamped step."""
+        ops, limits = self.ops, self.limits
+        seen = fit.cheap_tests(ops, limits, now, predicts=bool(state.history))
+        history, course = state.history, trend.none(now.accepted)
+        if history:
+            history, course = trend.followed(ops, history, now, held, limits.patience)
+        examined = seen.any() | course.slow | self.rule.is_undamped(ops, rule_state)
+        if self._proves_roots(state):
+            examined = examined | root.is_rounding(ops, now.at, now.point)
+        notes_rank = self.orthogonal and bool(history)
+        examined = examined | now.trial.first if notes_rank else examined
+        always = isinstance(self.rule, RadiusRule) and not (self.wide or self.orthogonal)
+        newton = model.undamped() if always else ops.when(examined, model.undamped)
+        if notes_rank:
+            history = history._replace(had_rank=ops.where(now.trial.first & newton.reliable, 1.0, history.had_rank))
+
+        status, ending = ops.full_like(state.status, RUNNING), state.ending
+        if ops.may_hold(examined | course.vanishes | fit.ends_regardless(ops, limits, now, finite)):
+            converged, ending = fit.convergence(ops, limits, now, seen, newton)
+            findings = fit.Findings(examined & converged, ending, seen.exhausted, newton, examined, finite)
+            box = self._box_at(now.at)
+            status, ending = fit.squares_status(ops, limits, now, findings, course, box, self.orthogonal)
+        roots = state.root_history
+        if self.equations is not None:
+            evidence = root.Evidence(state.point, found, model, newton, self.box) if self._proves_roots(state) else None
+            status, ending, roots = root.root_status(ops, limits, now, status, roots, evidence)
+        return state._replace(status=status, ending=ending, history=history, root_history=roots), newton
 
     def repropose(self, state: SquaresState, found: Point, adopt: AdoptJacobian) -> SquaresState:
         """Choose the same trial again, from what was `found` at `state.x`. This lets autograd see it."""

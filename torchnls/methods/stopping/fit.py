@@ -68,22 +68,35 @@ def is_small(ops: Ops, now: Situation, step: Value, xtol: Operand, floor: Operan
     return ops.all(abs(step) <= xtol * abs(now.at) + floor * now.reach)
 
 
-def cheap_tests(ops: Ops, limits: Limits, now: Situation) -> CheapTests:
+def cheap_tests(ops: Ops, limits: Limits, now: Situation, predicts: bool) -> CheapTests:
+    """With `predicts` a test may be met by what the next step promises, which spares its evaluation.
+
+    A root needs that trial for its proof, and a graph would pay for the question with a factorisation.
+    """
     trial = now.trial
     rejected = ~(now.accepted | trial.first)
     unresolvable = trial.predicted <= cost_noise(ops, now.resolution)
-    extent = now.point.columns * abs(now.at)
+    cosine = ops.max(abs(now.point.cosines))
+    slight = (trial.decrease <= limits.ftol) & (trial.predicted <= limits.ftol)
+    close = rejected & now.accepted
+    if predicts:
+        slight = slight | (cosine * cosine < limits.promise * limits.ftol)
+        each_alone = abs(now.point.cosines) * now.point.norm <= 4 * ops.finfo.eps * now.point.columns * abs(now.at)
+        close = ~trial.first & (ops.all(each_alone) | (now.resolution >= 1))
     return CheapTests(
-        gtol_met=ops.max(abs(now.point.cosines)) <= limits.gtol,
-        ftol_met=now.accepted
-        & (trial.decrease <= ops.minimum(SURPLUS * trial.predicted, limits.ftol))
-        & (trial.predicted <= limits.ftol),
+        gtol_met=cosine <= limits.gtol,
+        ftol_met=now.accepted & slight & (trial.decrease <= SURPLUS * trial.predicted),
         xtol_met=now.accepted & is_small(ops, now, trial.moved, limits.xtol, ops.finfo.eps),
         stagnant=(now.idle > 0) & (unresolvable | (now.resolution > 0.01)),
         exhausted=(rejected & ops.all(abs(trial.moved) <= 0)) | ((now.idle >= _PATIENCE) & unresolvable),
-        close=~trial.first
-        & (ops.all(abs(now.point.cosines) * now.point.norm <= 4 * ops.finfo.eps * extent) | (now.resolution >= 1)),
+        close=close,
     )
+
+
+def ends_regardless(ops: Ops, limits: Limits, now: Situation, finite: Value) -> Value:
+    """Whether `squares_status` may end a problem that meets none of the cheap tests."""
+    tiny = now.point.norm < smallest_square(ops.finfo) ** 0.5
+    return tiny | (now.iterations >= limits.max_iter) | (now.trial.first & ~finite)
 
 
 def convergence(ops: Ops, limits: Limits, now: Situation, seen: CheapTests, newton: Step) -> tuple[Value, Ending]:
@@ -114,7 +127,7 @@ def convergence(ops: Ops, limits: Limits, now: Situation, seen: CheapTests, newt
     rounded = ops.where(noise >= _EXACT_FIT, float(Reason.EXACT_FIT), float(Reason.ROUNDING))
     ending = Ending(ops.where(at_rounding, rounded, float(Reason.NO_DESCENT)), newton.slope)
     ending = ending.unless(ops, by_gtol, Reason.GTOL, ops.max(abs(point.cosines)))
-    ending = ending.unless(ops, by_ftol, Reason.FTOL, now.trial.decrease).unless(ops, by_xtol, Reason.XTOL, fraction)
+    ending = ending.unless(ops, by_ftol, Reason.FTOL, newton.slope).unless(ops, by_xtol, Reason.XTOL, fraction)
     return by_gtol | by_ftol | by_xtol | at_rounding, ending
 
 
@@ -144,7 +157,9 @@ def squares_status(
     ending = found.ending.unless(
         ops, found.converged & (uncertain | far), Reason.STATIONARY, ops.max(abs(point.cosines))
     )
-    ending = ending.unless(ops, found.converged & blind & ~far, Reason.NO_INFLUENCE, 0.0)
+    # A rank that J lacks throughout is a freedom of the model. One that it has lost may be the end of a runaway.
+    lost = blind | (trend.had_rank & ~newton.reliable & ~exact)
+    ending = ending.unless(ops, found.converged & lost & ~far, Reason.NO_INFLUENCE, 0.0)
     ending = ending.unless(ops, found.converged & blind & exact, Reason.EXACT_FIT, 0.0)
     status = ops.where(has_code(status, DOUBTFUL) & (far | (found.converged & exact)), float(LAST_DOUBT), status)
     vanishes = trend.vanishes & has_code(status, RUNNING)

@@ -42,6 +42,7 @@ class History(NamedTuple):
     # The norm, and the largest |x| so far, when there last was much progress. `()` before the QR fallback.
     anchor_norm: EngineValue = ()
     anchor: EngineValue = ()
+    had_rank: EngineValue = ()  # 1 if J had full rank when that began
 
 
 class Trend(NamedTuple):
@@ -50,18 +51,19 @@ class Trend(NamedTuple):
     vanishes: Value  # the cost and an unknown converge to zero, but only linearly
     receding: Value
     underflows: Value  # the cost has fallen steadily to the end of the floating-point range
+    had_rank: Value
     fastest: Operand  # the index of the unknown that has grown most
 
 
 def begin(ops: Ops, zeros: Value, orthogonal: bool) -> History:
     zero, far, one = (ops.full_like(ops.sum(zeros), value) for value in (0.0, float("inf"), 1.0))
-    return History(far, far, zero, far, one, *((far, zeros) if orthogonal else ()))
+    return History(far, far, zero, far, one, *((far, zeros, zero) if orthogonal else ()))
 
 
 def none(like: Value) -> Trend:
     """`like` is any condition."""
     never = like & ~like
-    return Trend(never, never, never, never, never, 0.0)
+    return Trend(never, never, never, never, never, never, 0.0)
 
 
 def followed(ops: Ops, old: History, now: Situation, held: Value | None, patience: Value) -> tuple[History, Trend]:
@@ -87,7 +89,7 @@ def followed(ops: Ops, old: History, now: Situation, held: Value | None, patienc
     never = vanishes = accepted & ~accepted
     if ops.may_hold(steady := (now.iterations >= _LONG) & (point.norm < _COLLAPSE * new.first_norm)):
         vanishes = steady & accepted & ~ops.all((size > 0.1 * reach) | (trial.moved * at >= -1e-3 * size * size))
-    trend = Trend(new.symmetric > 0, new.since >= 0.25 * patience, vanishes, never, never, 0.0)
+    trend = Trend(new.symmetric > 0, new.since >= 0.25 * patience, vanishes, never, never, never, 0.0)
     if early:
         return new, trend
 
@@ -99,4 +101,6 @@ def followed(ops: Ops, old: History, now: Situation, held: Value | None, patienc
     growth = ops.where(new.anchor > 0, size / nonzero(ops, new.anchor), 0.0)
     receding = (ops.max(growth) > _RECEDED) | underflows
     slow = new.since >= ops.where(receding, _WINDOW, patience)
-    return new, trend._replace(slow=slow, receding=receding, underflows=underflows, fastest=ops.argmax(growth))
+    return new, trend._replace(
+        slow=slow, receding=receding, underflows=underflows, had_rank=old.had_rank > 0, fastest=ops.argmax(growth)
+    )
