@@ -25,7 +25,14 @@ from .mgh_problems import PROBLEMS
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 PEERS = ("lm", "trf")
-COUNTS = ("Fits", "False successes", "Failures where SciPy succeeds", "Worse minimum", "Better", "No success")
+COUNTS = (
+    "Fits",
+    "False successes",
+    "Failures where SciPy succeeds",
+    "Worse minimum",
+    "Better",
+    "Runaways that SciPy calls a success",
+)
 Residual = Callable[[np.ndarray], np.ndarray]
 
 
@@ -57,17 +64,27 @@ def is_lower(cost: float, other: float, floor: float = 0.0) -> bool:
     return cost * 1.001 + floor < other
 
 
+def polished(residual: Residual, end: End) -> End:
+    return with_scipy(residual, end.x, "trf", ftol=1e-15, xtol=1e-15, gtol=1e-15, x_scale="jac", max_nfev=300)
+
+
+def drifts(end: End, further: End, fraction: float) -> bool:
+    return further.cost < end.cost and bool(np.linalg.norm(further.x - end.x) > fraction * (np.linalg.norm(end.x) + 1))
+
+
 def judged(residual: Residual, ours: End, peers: list[End], floor: float = 0.0) -> Counter[str]:
-    """A success is false if SciPy, started there with tight tolerances, finds a lower cost or runs far off."""
-    best, false = min(peer.cost for peer in peers), False
-    if ours.success and not any(
-        peer.success and abs(peer.cost - ours.cost) <= 1e-6 * peer.cost + floor for peer in peers
-    ):
-        polished = with_scipy(residual, ours.x, "trf", ftol=1e-14, xtol=1e-14, gtol=1e-14, x_scale="jac", max_nfev=200)
-        far_off = polished.cost < ours.cost and np.linalg.norm(polished.x) > 2 * np.linalg.norm(ours.x) + 1
-        false = is_lower(polished.cost, ours.cost, floor) or far_off
-    missed = not ours.success and any(peer.success and not is_lower(ours.cost, peer.cost, floor) for peer in peers)
-    found = True, false, missed, is_lower(best, ours.cost, floor), is_lower(ours.cost, best, floor), not ours.success
+    """An end is tested by SciPy, started there with tight tolerances: it must find no lower cost, and not drift off."""
+    best, false, missed, runaway = min(peer.cost for peer in peers), False, False, False
+    if not ours.success:
+        rivals = [peer for peer in peers if peer.success and not is_lower(ours.cost, peer.cost, floor)]
+        missed = any(
+            is_lower(peer.cost, ours.cost, floor) or not drifts(peer, polished(residual, peer), 1e-3) for peer in rivals
+        )
+        runaway = bool(rivals) and not missed
+    elif not any(peer.success and abs(peer.cost - ours.cost) <= 1e-9 * peer.cost + floor for peer in peers):
+        further = polished(residual, ours)
+        false = is_lower(further.cost, ours.cost, floor) or drifts(ours, further, 0.05)
+    found = True, false, missed, is_lower(best, ours.cost, floor), is_lower(ours.cost, best, floor), runaway
     return Counter(dict(zip(COUNTS, map(int, found), strict=True)))
 
 

@@ -29,7 +29,7 @@ from ..runtime.errors import Unsupported
 from ..trace.record import Recording
 from .constraints import Multipliers, minimum_models, squares_models
 from .driver import Continued, Driver
-from .verdict.base import Unobserved, Verdict
+from .verdict.base import LazyVerdict, Unobserved, Verdict
 from .verdict.fit import FitVerdict
 from .verdict.kinks import WithKinks
 from .verdict.minimum import MinimumVerdict
@@ -147,8 +147,9 @@ class Goal:
         )
         if not self._finishes_fits:
             return first_order
-        minimum = functools.cache(lambda: self._minimum_verdict(None))
-        verdict = SecondOrderVerdict(unobserved, first_order, minimum, self._newton, problem, self.limits)
+        minimum = LazyVerdict(lambda: self._minimum_verdict(None))
+        kinks = LazyVerdict(lambda: WithKinks(None, None, self.surface, self.limits)) if self._has_hessian else None
+        verdict = SecondOrderVerdict(unobserved, first_order, minimum, kinks, self._newton, problem, self.limits)
         if not isinstance(self.method, LevenbergMarquardt):
             return verdict
         restarts = [functools.partial(self._restart, method) for method in RESTARTS]

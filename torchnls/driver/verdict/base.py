@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -103,3 +104,14 @@ class Verdict(ABC):
     @abstractmethod
     def judge(self, ends: Progress, rows: Tensor) -> Judgement:
         """`ends` has the problems `rows` alone. One that is to go on must use up an attempt or an iteration."""
+
+
+class LazyVerdict(Verdict):
+    """One that is made when it is first needed, which few solves come to."""
+
+    def __init__(self, make: Callable[[], Verdict]) -> None:
+        super().__init__(None)
+        self._make = functools.cache(make)
+
+    def judge(self, ends: Progress, rows: Tensor) -> Judgement:
+        return self._make().judge(ends, rows)

@@ -27,9 +27,9 @@ _PLATEAU_MOVES = (0.01, 0.1, 0.5, 1.0, 3.0)  # relative to x
 
 
 class WithKinks(Verdict):
-    """A verdict for smooth costs, followed by the search for a kink."""
+    """A verdict for smooth costs, followed by the search for a kink. Without one, the ends have had theirs."""
 
-    def __init__(self, unobserved: Unobserved, smooth: Verdict, surface: Surface, limits: Limits) -> None:
+    def __init__(self, unobserved: Unobserved, smooth: Verdict | None, surface: Surface, limits: Limits) -> None:
         super().__init__(unobserved)
         self._smooth, self._surface, self._limits = smooth, surface, limits
 
@@ -38,7 +38,7 @@ class WithKinks(Verdict):
         now, slow = part_of(ends, every), ends.ending[:, 0] == int(Reason.SLOW)
         # An iteration that crawls has not ended, and goes on unless a kink is why.
         now.status[slow], now.ending[slow, 0] = Status.STALLED, Reason.NO_DESCENT
-        if len(which := positions(~slow)):
+        if self._smooth and len(which := positions(~slow)):
             self._smooth.judge(part_of(ends, which), rows[which]).apply(now, which)
         found = _settle_kinks(self._surface, ends, rows, Judgement.between(ends, now), self._limits)
         onward = torch.where(ends.iterations < self._limits.max_iter, RESUME, Status.MAX_ITER)
@@ -57,7 +57,9 @@ def _settle_kinks(surface: Surface, ends: Progress, rows: Tensor, found: Judgeme
     if n > DENSE or problem.objective.formula.constraints:
         return found
     before = found.moved or Moved(ends.x, ends.cost, torch.zeros_like(ends.iterations))
-    suspect = (found.status == Status.STALLED) & (found.reason == int(Reason.NO_DESCENT))
+    suspect = (found.status == Status.STALLED) & (
+        (found.reason == int(Reason.NO_DESCENT)) | (found.reason == int(Reason.SADDLE))
+    )
     if len(passed := positions(found.status == Status.CONVERGED)):
         suspect[passed] = Nearby(surface, before.x[passed], rows[passed]).may_be_kinked()
     if not suspect.any():
@@ -68,7 +70,7 @@ def _settle_kinks(surface: Surface, ends: Progress, rows: Tensor, found: Judgeme
         search = _Search(nearby, int(limits.max_iter) - ends.iterations[part] - iterations[part], problem.chart.flat)
         search.run()
         minimum = search.status == Status.CONVERGED
-        counts = positions(minimum | search.lowered | (status[part] == Status.STALLED))
+        counts = positions(minimum | search.lowered | (reason[part] == int(Reason.NO_DESCENT)))
         own, minimum = part[counts], minimum[counts]
         if len(moved := counts[(search.at != nearby.origin).any(1)[counts]]):
             x[part[moved]], cost[part[moved]] = nearby.points(moved, search.at[moved]), search.cost[moved].to(cost)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ...eager.ops import TensorOps, moved_within_bounds, wiggle
 from ...eager.surface import DENSE, Surface
 from ...methods.linear_model import smallest_eigenvalue
+from ...methods.ops import as_tensor
 from ...methods.progress import Progress
 from ...methods.status import FALLBACK, LAST_DOUBT, RESUME, Reason, Status
 from ...methods.stopping.minimum import STRIDE, zero_floor
@@ -52,7 +53,7 @@ class MinimumVerdict(Verdict):
         problem = self._surface.problem
         at, start = (problem.chart.tangent_coordinates(point) for point in (x, problem.x0[rows].detach()))
         floor = _FLOORS * zero_floor(TensorOps(x.dtype), torch.maximum(at.abs(), start.abs()).amax(1, keepdim=True))
-        return End(x, rows, at, start, torch.as_tensor(floor), suspected, last)
+        return End(x, rows, at, start, as_tensor(floor), suspected, last)
 
     def _judge(self, end: End) -> tuple[Tensor, ...]:
         """The status, its reason and measure, and where to go on."""

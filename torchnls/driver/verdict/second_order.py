@@ -29,20 +29,22 @@ class SecondOrderVerdict(Verdict):
     """Newton's method finishes a fit whose J has lost rank, and leaves a saddle. It is compiled if the fit was.
 
     What it cannot settle goes to the verdicts that evaluate around x: `first_order`, and then that on a `minimum`.
-    `newton(max_iter)` is None if there is no Hessian to be had.
+    `newton(max_iter)` is None if there is no Hessian to be had; the search for `kinks` needs none.
     """
 
     def __init__(
         self,
         unobserved: Unobserved,
         first_order: Verdict,
-        minimum: Callable[[], Verdict],
+        minimum: Verdict,
+        kinks: Verdict | None,
         newton: Callable[[float], Engine | None],
         problem: Problem,
         limits: Limits,
     ) -> None:
         super().__init__(unobserved)
         self._first_order, self._minimum, self._newton = first_order, minimum, newton
+        self._kinks = kinks
         self._x0, self._max_iter = problem.x0, limits.max_iter
         self._coordinates = lambda x: problem.chart.tangent_coordinates(x).abs()
 
@@ -75,14 +77,17 @@ class SecondOrderVerdict(Verdict):
             self._first_order.judge(part_of(now, which), rows[which]).apply(now, which)
             # That verdict sees plateaus and rounding, but of the curvature only one direction.
             curved = curved[torch.isin(curved, which)]
-            if has_hessian and len(which := curved[~_is_conclusive(now.ending[curved, 0])]):
+            which = curved[~_is_conclusive(now.ending[curved, 0])]
+            if has_hessian and len(which):
                 self._by_hessian(now, which, rows)
+            elif self._kinks and len(which):
+                self._kinks.judge(part_of(now, which), rows[which]).apply(now, which)
         now.status.masked_fill_(now.status == RESUME, FALLBACK)
         return Judgement.between(ends, now)
 
     def _by_hessian(self, now: Progress, which: Tensor, rows: Tensor) -> None:
         first = part_of(now, which)
-        self._minimum().judge(first._replace(status=torch.full_like(which, LAST_DOUBT)), rows[which]).apply(now, which)
+        self._minimum.judge(first._replace(status=torch.full_like(which, LAST_DOUBT)), rows[which]).apply(now, which)
         # J has already shown that an unknown without effect is on no plateau, as where its data are all zero.
         unused = (first.status == Status.CONVERGED) & (now.ending[which, 0] == int(Reason.PLATEAU))
         now.status[which[unused]], now.ending[which[unused]] = Status.CONVERGED, first.ending[unused]

@@ -83,10 +83,12 @@ class RadiusRule(NamedTuple):
             radius = ops.where(trial.first, first * point.norm, radius)
 
         # A large residual makes Gauss–Newton steps too long or too short, by about the same factor each time.
-        corrects = accepted & (state.kind <= _PLAIN) & (trial.predicted < _SLIGHT) & (abs(gain - 1) > 0.1)
+        # The secant through the slopes at the step's ends measures that, with less rounding than the gain ratio has.
+        curvature = 1 + 0.5 * trial.end_slope / trial.slope
+        corrects = accepted & (state.kind <= _PLAIN) & (trial.predicted < _SLIGHT) & (abs(curvature - 1) > 0.1)
         return state._replace(
             extent=ops.minimum(radius, ops.finfo.max / 1024),
-            multiple=ops.where(corrects, 1 / ops.maximum(2 - gain, 1e-3), 1.0),
+            multiple=ops.where(corrects, 1 / ops.maximum(curvature, 1e-3), 1.0),
             least_damping=ops.where(trial.first, state.least_damping, 0.0),
         )
 
