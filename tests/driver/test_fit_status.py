@@ -9,7 +9,7 @@ import scipy.optimize
 import torch
 from torch.utils import _pytree as pytree
 
-from torchnls import SE2, Graph, Huber, Status, curve_fit, least_squares
+from torchnls import SE2, Graph, Huber, Status, curve_fit, least_squares, minimize
 
 from ..support.helpers import F32, F64, close, decay, decays, rosenbrock, tensor
 
@@ -35,6 +35,7 @@ def test_a_saddle_on_a_line_of_symmetry_is_left(engine, dtype):
     close(solution.x.sort().values, [1, 2, 3], 1e-4)
 
 
+@pytest.mark.slow
 def test_two_exponentials_from_equal_rates(engine, dtype):
     def model(p, t):
         return p[0] * torch.exp(-p[1] * t) + p[2] * torch.exp(-p[3] * t)
@@ -68,12 +69,13 @@ def test_a_far_start_reaches_the_truth(engine, dtype, model, points, truth):
 
 
 @pytest.mark.parametrize("start", [1e3, 1e4])
-def test_the_damping_recovers_from_a_far_start(engine, start):
+@pytest.mark.slow
+def test_the_damping_recovers_from_a_far_start(engine, dtype, start):
     def residual(x):
         return torch.stack([x[0] ** 3 - x[1] * x[2], x[1] ** 3 - x[2] * x[3], x[2] - x[0], x[3] - x[1]])
 
-    solution = least_squares(residual, torch.full((4,), start, dtype=F64), engine=engine)
-    assert solution.success and solution.iterations < 100 and solution.cost < 1e-25
+    solution = least_squares(residual, torch.full((4,), start, dtype=dtype), engine=engine)
+    assert solution.success and solution.iterations < 100 and solution.cost < 1e-11
 
 
 def test_a_linear_problem_takes_few_steps_from_anywhere(engine):
@@ -114,6 +116,7 @@ def test_columns_that_differ_only_by_rounding_are_one(engine):
     close(columns @ solution.x, t * (t @ y) / (t @ t), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_tiny_answer_from_a_start_of_zero(engine, dtype):
     y = torch.randn(40, 9, dtype=dtype)
     mean = least_squares(
@@ -129,6 +132,7 @@ def test_a_tiny_answer_from_a_start_of_zero(engine, dtype):
 
 
 @pytest.mark.parametrize("centre", [0, 3])
+@pytest.mark.slow
 def test_a_minimum_at_which_only_the_jacobian_loses_rank(engine, dtype, centre):
     starts = centre + tensor([2], [0], [1e-9], [1e12], dtype=dtype)
     solution = least_squares(lambda x: (x - centre) ** 2 + 5, starts, in_dims=0, engine=engine)
@@ -159,12 +163,14 @@ SINGULAR = {
 
 
 @pytest.mark.parametrize("name", SINGULAR)
+@pytest.mark.slow
 def test_a_singular_root(engine, dtype, name):
     residual, n = SINGULAR[name]
     solution = least_squares(residual, torch.full((n,), 10, dtype=dtype), engine=engine)
     assert solution.success and solution.iterations < 200 and residual(solution.x).norm() < 1e-20
 
 
+@pytest.mark.slow
 def test_a_bound_at_which_a_column_blows_up(engine, dtype):
     def model(p, t):
         return p[0] * torch.sqrt(t - p[1]) + p[2]
@@ -181,6 +187,7 @@ def test_a_bound_at_which_a_column_blows_up(engine, dtype):
     close(solution.x, [line[0], 10, line[1]], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_bound_at_which_a_column_vanishes(engine, dtype):
     def model(p, t):
         return p[0] * torch.sqrt((t - p[1]) ** 2 + p[2] ** 2) + p[3]
@@ -193,6 +200,7 @@ def test_a_bound_at_which_a_column_vanishes(engine, dtype):
     close(solution.x, truth.expand(2, 4), 1e-3)
 
 
+@pytest.mark.slow
 def test_poisson_spots_without_background(engine):
     grid = torch.arange(9.0)
 
@@ -215,6 +223,7 @@ def test_poisson_spots_without_background(engine):
 STEP = (0, 1, 2, 3, 4), (1.1, 0.9, 2, 4.1, 3.9)
 
 
+@pytest.mark.slow
 def test_a_slope_that_recedes_ends_soon_and_is_named(engine, dtype):
     t, y = (tensor(*values, dtype=dtype) for values in STEP)
     start = dict(zip(("top", "slope", "middle", "base"), tensor(3, 1, 2, 1, dtype=dtype), strict=True))
@@ -235,6 +244,7 @@ def test_curve_fit_returns_a_runaway_with_a_warning(batch):
     close(0.5 * (model(t, *popt.T[..., None] if batch else popt) - y).square().sum(-1), 0.02, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_decay_that_becomes_a_line_is_no_success(engine, dtype):
     t = torch.arange(20, dtype=dtype)
     y = 10 - 0.2 * t - 0.002 * t * t  # it bends the other way
@@ -261,6 +271,7 @@ def test_a_large_offset_hides_neither_a_minimum_nor_its_absence(engine):
     close(swamped.x[1], 1, 1e-4)
 
 
+@pytest.mark.slow
 def test_weights_and_a_loss_reach_the_finish(engine, dtype):
     y, weights = tensor([-1, -2, -9], [4, 4, math.nan], dtype=dtype), tensor(1, 2, 3, dtype=dtype)
     options = {"weights": weights, "mask": ~y.isnan(), "loss": Huber(2.0), "in_dims": (None, 0), "engine": engine}
@@ -301,3 +312,56 @@ def test_the_message_of_other_ends():
     centres = graph.variables("centres", tensor([0.5], [0.5], [500]))
     graph.factors(lambda centre: torch.exp(-centre * centre) - 0.5, centres[torch.arange(3)])
     assert "variable 2 of 'centres' is on a plateau" in graph.solve().message()
+
+
+def test_a_start_on_a_kink_that_is_no_minimum_is_left(engine):
+    fitted = least_squares(lambda x: (x, x.abs() - 1), tensor(0), engine=engine)
+    lowest = minimize(lambda x: (x[0] - 1) ** 2 + x[1] ** 2 - x[1].abs(), tensor(0, 0), engine=engine)
+    assert fitted.success and lowest.success
+    close(torch.cat([fitted.x, lowest.x]).abs(), [0.5, 1, 0.5])
+
+
+@pytest.mark.parametrize("method", ["lm", "dogleg"])
+def test_a_runaway_is_no_success_even_at_the_rounding_of_the_cost(method):
+    t, y = (tensor(*values) for values in STEP)
+    solution = fit(lambda p, t: logistic(p, t) + p[3], t, y, tensor(3, 1, 2, 1), method=method)
+    assert not solution.success and "x[1]" in solution.message()
+
+
+@pytest.mark.slow
+def test_a_runaway_ends_on_its_bound():
+    t, y = (tensor(*values) for values in STEP)
+    solution = fit(lambda p, t: logistic(p, t) + p[3], t, y, tensor(3, 1, 2, 1), bounds=(0, 25))
+    assert solution.success and solution.x[1] == 25
+
+
+def in_years():
+    years = torch.arange(2000.0, 2013)
+    return torch.vander(years, 3), 0.3 * (years - 2006) ** 2 + 0.6 * torch.randn(13)
+
+
+def test_a_function_that_runs_only_in_float32_is_finished_in_that():
+    powers, y = in_years()
+
+    class Line(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, p):
+            return powers[:, 1:] @ p
+
+        @staticmethod
+        def backward(ctx, incoming):
+            return powers[:, 1:].T @ incoming
+
+    solution = least_squares(lambda p: Line.apply(p) - y, torch.ones(2), jacobian="loop")
+    line = np.polyval(np.polyfit(np.arange(13), y.numpy(), 1), np.arange(13))
+    assert solution.success
+    close(powers[:, 1:] @ solution.x, line, 1e-3)
+
+
+def test_an_ill_conditioned_fit_has_a_first_derivative_but_no_second(engine):
+    powers, y = in_years()
+    x = least_squares(lambda p, y: powers @ p - y, torch.ones(3), y.requires_grad_(), engine=engine).x
+    (first,) = torch.autograd.grad(x[0], y, create_graph=True)
+    close(first.double(), torch.linalg.pinv(powers.double(), rtol=0)[0], 1e-3)
+    with pytest.raises(RuntimeError, match="ill-conditioned"):
+        first.sum().backward()

@@ -239,6 +239,7 @@ def test_a_sparse_parameter_is_named(kind):
 
 
 @pytest.mark.parametrize("method", ["newton", "trust-newton"])
+@pytest.mark.slow
 def test_a_hessian_that_is_not_finite_at_the_start(engine, method):
     def solve(f):
         return minimize(f, tensor(0, 0), method=method, engine=engine)

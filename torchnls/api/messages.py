@@ -77,7 +77,7 @@ SENTENCES = {
     ),
     Reason.ROOT_UNFINISHED: (
         Status.MAX_ITER,
-        "after {max_iter} iterations equation {measure:.0f} is still above its rounding error",
+        "after {max_iter:g} iterations equation {measure:.0f} is still above its rounding error",
     ),
 }
 _PROBLEMS_NAMED = 5

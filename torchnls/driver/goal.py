@@ -21,11 +21,13 @@ from ..methods.least_squares.levenberg_marquardt import RESTARTS, LevenbergMarqu
 from ..methods.minimize.trust_region import TrustNewton
 from ..methods.progress import Engine, LazyEngine, Progress, SubBatch
 from ..methods.settings import Limits
+from ..methods.status import Status
 from ..methods.step_rule import Method, Minimiser
 from ..problem.objective import CONSTRAINTS
 from ..problem.problem import Problem
 from ..runtime.environment import deferred
 from ..runtime.errors import Unsupported
+from ..runtime.host import positions
 from ..trace.record import Recording
 from .constraints import Multipliers, minimum_models, squares_models
 from .driver import Continued, Driver
@@ -121,6 +123,10 @@ class Goal:
         engine = goal.engine()
         return None if isinstance(engine, EagerEngine) and self.surface.second_derivative_fault else engine
 
+    def _evaluate(self, progress: Progress) -> None:
+        goal = replace(self, limits=self.limits._replace(max_iter=0))
+        goal.engine().start(progress, positions(progress.status != Status.CONVERGED), fallback=True).advance(None)
+
     def _restart(self, method: Method, progress: Progress) -> None:
         goal = replace(self, method=method, limits=self.limits._replace(max_iter=STEPS_OF_A_RESTART))
         goal.driver(LazyEngine(goal.engine), progress).follow_up(None)
@@ -149,11 +155,21 @@ class Goal:
             return first_order
         minimum = LazyVerdict(lambda: self._minimum_verdict(None))
         kinks = LazyVerdict(lambda: WithKinks(None, None, self.surface, self.limits)) if self._has_hessian else None
-        verdict = SecondOrderVerdict(unobserved, first_order, minimum, kinks, self._newton, problem, self.limits)
+        verdict = SecondOrderVerdict(
+            unobserved,
+            first_order,
+            minimum,
+            kinks,
+            self._newton,
+            self._evaluate,
+            lambda: self.surface,
+            problem,
+            self.limits,
+        )
         if not isinstance(self.method, LevenbergMarquardt):
             return verdict
         restarts = [functools.partial(self._restart, method) for method in RESTARTS]
-        return WithRestarts(unobserved, verdict, restarts, problem.x0, self.limits)
+        return WithRestarts(unobserved, verdict, restarts, problem, self.limits)
 
     def _minimum_verdict(self, unobserved: Unobserved) -> Verdict:
         smooth = MinimumVerdict(None, self.surface, self.limits.xtol, self.limits.max_iter)

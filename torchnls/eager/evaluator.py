@@ -68,6 +68,7 @@ class Evaluator:
             start = self.problem.x0.detach()[rows[0]]
             narrow = self.residual()(start, *(value[rows[0]] for value in self.problem.data))
             wide = twin.residual()(start.double(), *(value[0] for value in twin.problem.data))
+            next(twin.raw_chunks(start.double()[None], torch.zeros_like(rows[:1])))  # a custom backward is not widened
         except (RuntimeError, TypeError, AssertionError, *DOMAIN_ERRORS):
             return None
         # A write to a captured tensor would go to a copy, and be lost.

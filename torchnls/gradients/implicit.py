@@ -36,6 +36,7 @@ class LinearisedCondition(NamedTuple):
     solver: LinearSolver
     exact: bool  # whether H is the Jacobian of g, and not its Gauss–Newton approximation
     evaluate: Callable[[Tensor | None], tuple[Tensor, Tensor | None]]  # g and the cost at w* + step; a root has no cost
+    ill_conditioned: Tensor | None = None  # the problems whose products with H are mostly rounding, if there are any
 
 
 class Condition(Protocol):
@@ -86,14 +87,21 @@ def _changes(condition: Condition, rows: Tensor, x: Tensor, exact: bool) -> tupl
     if (local := condition.linearise(rows, exact)) is None:
         return rows[:0], x.new_zeros(0, x.shape[1]), x.new_zeros(0)
     gradient, cost = local.evaluate(None)
+    ill = local.ill_conditioned if local.exact else None
     if local.exact:
-        first, step, cost = two_newton_steps(local.solver, gradient, local.evaluate)
+        first, step, cost = two_newton_steps(
+            local.solver, gradient if ill is None else gradient * ~ill[:, None], local.evaluate
+        )
         cost = None if cost is None else cost - (gradient.detach() * first).sum(1)
     else:
         step = -local.solver.apply(change_of(gradient))
     changes = condition.x_change(local.rows, step), 0 * step[:, 0] if cost is None else change_of(cost)
-    if fault and exact:
-        message = f"A second derivative of a solution needs those of the function, but {fault.reason}."
+    if (fault and exact) or ill is not None:
+        message = (
+            f"A second derivative of a solution needs those of the function, but {fault.reason}."
+            if fault and exact
+            else _ILL_CONDITIONED
+        )
         changes = first_order_only(changes[0], message), first_order_only(changes[1], message)
     return local.rows, *changes
 
@@ -122,6 +130,7 @@ UNCONVERGED = (
     "Some problems did not converge and are differentiated where they stopped, so their gradients are "
     "approximate. See Solution.status; leave them out of the loss with Solution.success."
 )
+_ILL_CONDITIONED = "Some problems are too ill-conditioned for a second derivative of their solution in this dtype."
 _UNDEFINED = (
     "At the solution of some problems the derivatives of the cost are NaN or inf, so those problems "
     "contribute no gradient."

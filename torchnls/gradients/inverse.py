@@ -109,6 +109,11 @@ class Inverse(NamedTuple):
     def apply(self, vector: Tensor) -> Tensor:
         return (self.matrix * (vector / self.units)[:, None]).sum(2) / self.units
 
+    def ill_conditioned(self) -> Tensor | None:
+        """The problems in which this would magnify the rounding of a product with H to a few percent. None if none."""
+        found = self.matrix.abs().amax((1, 2)) * torch.finfo(self.matrix.dtype).eps > 0.03
+        return found if found.any() else None
+
 
 def pseudoinverse(whitening: Whitening, hessian: Tensor) -> Inverse:
     """From the Hessian with respect to u."""

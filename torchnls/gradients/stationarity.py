@@ -69,7 +69,13 @@ class Stationarity:
         def evaluate(step: Tensor | None) -> tuple[Tensor, Tensor]:
             return self._totals(*derivatives.cost_and_gradient(w if step is None else w + step, inputs))
 
-        return LinearisedCondition(rows, solver, exact, evaluate)
+        return LinearisedCondition(
+            rows,
+            solver,
+            exact,
+            evaluate,
+            solver.ill_conditioned() if isinstance(solver, Inverse) and not self.scalar else None,
+        )
 
     def _totals(self, cost: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient and the cost over all ranks. One with nothing to differentiate must still join the backward."""

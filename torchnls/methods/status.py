@@ -71,9 +71,10 @@ class Reason(IntEnum):
     PLATEAU = 12
     SADDLE = 13
     NO_DESCENT = 14
-    NO_INFLUENCE = 15
+    UNCERTAIN = 15
     VIOLATION = 16
     SLOW = 17
+    RANK = 18
     # Minima and roots.
     NEWTON_STEP = 20
     SMALL_GRADIENT = 21

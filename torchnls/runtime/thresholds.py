@@ -27,8 +27,6 @@ STEP_OF_FEW_ULP = Threshold(0.9)
 ZERO_ANSWER = Threshold(0.83)
 # The same for least squares, whose steps converge quadratically to zero and can be asked for more.
 ZERO_ANSWER_OF_A_FIT = Threshold(1.5)
-# Once no step helps any more, the undamped one may be this long and the answer still as good as rounding allows.
-EXHAUSTED_STEP = Threshold(0.6)
 
 # The verdict on an end that is in doubt.
 # The Newton step that is left at a minimum: at one that needs no second attempt, and at one that has had it.

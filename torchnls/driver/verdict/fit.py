@@ -44,7 +44,7 @@ class FitVerdict(Verdict):
         now = part_of(ends, torch.arange(len(rows), device=rows.device))
         now.status.fill_(Status.STALLED)  # as a runaway stays
         tests = (
-            ((Reason.STATIONARY, Reason.NO_INFLUENCE), self._stationary),
+            ((Reason.STATIONARY, Reason.RANK, Reason.UNCERTAIN), self._stationary),
             ((Reason.NO_DESCENT,), self._without_descent),
             ((Reason.EXACT_FIT,), self._exact),
             ((Reason.IMPRECISE,), self._imprecise),

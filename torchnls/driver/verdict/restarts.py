@@ -7,9 +7,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ...eager.ops import moved_within_bounds
 from ...methods.progress import Progress
 from ...methods.settings import Limits
-from ...methods.status import FALLBACK, Status
+from ...methods.status import FALLBACK, Reason, Status
+from ...problem.problem import Problem
 from ...runtime.host import positions
 from .base import Judgement, Unobserved, Verdict, advanced, part_of, put
 
@@ -28,17 +30,26 @@ class WithRestarts(Verdict):
         unobserved: Unobserved,
         verdict: Verdict,
         restarts: Sequence[Callable[[Progress], None]],
-        x0: Tensor,
+        problem: Problem,
         limits: Limits,
     ) -> None:
         super().__init__(unobserved)
-        self._verdict, self._restarts, self._x0, self._max_iter = verdict, restarts, x0.detach(), limits.max_iter
+        x0 = problem.x0.detach()
+        self._verdict, self._restarts, self._problem, self._x0, self._max_iter = (
+            verdict,
+            restarts,
+            problem,
+            x0,
+            limits.max_iter,
+        )
         self._next = torch.zeros(len(x0), dtype=torch.int64, device=x0.device)  # each problem's next restart
 
     def judge(self, ends: Progress, rows: Tensor) -> Judgement:
         every = torch.arange(len(rows), device=rows.device)
         now = part_of(ends, every)
         self._verdict.judge(ends, rows).apply(now, every)
+        if self._problem.bounds is not None:
+            self._try_the_bound(now, rows)
         for number, restart in enumerate(self._restarts):
             due = (now.status == Status.STALLED) & (now.iterations < self._max_iter) & (now.cost > 0)
             if not len(which := positions(due & (self._next[rows] == number))):
@@ -52,3 +63,24 @@ class WithRestarts(Verdict):
             now.iterations[which] = found.iterations
             put(now, which, found, positions(found.cost < (1 - _BETTER) * cost))
         return Judgement.between(ends, now)
+
+    def _try_the_bound(self, now: Progress, rows: Tensor) -> None:
+        """An unknown that recedes toward a bound has its minimum there, if the others can follow it."""
+        receding = (now.status == Status.STALLED) & (now.ending[:, 0] == int(Reason.RECEDES))
+        if not len(which := positions(receding & (now.iterations < self._max_iter))):
+            return
+        at = self._problem.chart.tangent_coordinates(now.x[which])
+        step = torch.zeros_like(at).scatter_(1, now.ending[which, 1:].long(), torch.inf).copysign(at)
+        x = moved_within_bounds(self._problem, rows[which], now.x[which], step)[0]
+        if not len(bounded := positions(x.isfinite().all(1))):
+            return
+        which = which[bounded]
+        start = part_of(now, which)._replace(x=x[bounded], status=torch.full_like(which, FALLBACK))
+        found = advanced(self._restarts[-1], start, rows[which], len(self._x0), STEPS_OF_A_RESTART, self._max_iter)
+        now.iterations[which] = found.iterations
+        put(
+            now,
+            which,
+            found,
+            positions((found.status == Status.CONVERGED) & (found.cost <= (1 + _BETTER) * now.cost[which])),
+        )

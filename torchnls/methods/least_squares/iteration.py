@@ -22,6 +22,7 @@ from .rule import SquaresIterate, SquaresRule, SquaresTrial, landed
 from .trust_region import RadiusRule
 
 _INF = float("inf")
+_SINGULAR_STEPS = 8
 
 
 class SquaresState(NamedTuple):
@@ -197,6 +198,11 @@ class SquaresIteration(NamedTuple):
         examined = examined | now.trial.first if notes_rank else examined
         always = isinstance(self.rule, RadiusRule) and not (self.wide or self.orthogonal)
         newton = model.undamped() if always else ops.when(examined, model.undamped)
+        if always:
+            # A singular J often is so no longer after a few damped steps. But in float32 one that merely
+            # seems singular at the start would have those steps go astray.
+            astray = now.trial.first & ops.all(now.point.columns > 0) & (ops.finfo.bits < 64)
+            examined = examined | (~newton.reliable & (astray | (now.iterations >= _SINGULAR_STEPS)))
         if notes_rank:
             history = history._replace(had_rank=ops.where(now.trial.first & newton.reliable, 1.0, history.had_rank))
 

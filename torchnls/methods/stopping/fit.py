@@ -147,19 +147,19 @@ def squares_status(
     exact = now.resolution >= _EXACT_FIT
     # An unknown that is near zero has no influence by that measure, wherever it is.
     blind, far = ~ops.all(~no_influence), ~ops.all(~no_influence | (abs(now.at) <= 1e-3 * now.reach))
-    # JᵀJ cannot tell a minimum from a saddle at a stationary start, after a symmetric path, or without full rank.
-    uncertain = (now.trial.first | trend.symmetric | ~newton.reliable) & ~exact
+    # JᵀJ cannot tell a minimum from a saddle or a kink at a stationary start, or after a symmetric path. A rank
+    # that J lacks throughout is a freedom of the model, but one that it has lost may be the end of a runaway.
+    deficient = ~newton.reliable & ~exact
+    uncertain = blind | ((now.trial.first | trend.symmetric) & ~exact) | (deficient & trend.had_rank)
     stuck = (found.exhausted | trend.slow if orthogonal else found.exhausted) & ~found.converged
 
     status = ops.where(now.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))
     status = ops.where(stuck, float(DOUBTFUL if orthogonal else FALLBACK), status)
-    status = ops.where(found.converged, ops.where(blind | uncertain, float(DOUBTFUL), float(Status.CONVERGED)), status)
-    ending = found.ending.unless(
-        ops, found.converged & (uncertain | far), Reason.STATIONARY, ops.max(abs(point.cosines))
+    status = ops.where(
+        found.converged, ops.where(uncertain | deficient, float(DOUBTFUL), float(Status.CONVERGED)), status
     )
-    # A rank that J lacks throughout is a freedom of the model. One that it has lost may be the end of a runaway.
-    lost = blind | (trend.had_rank & ~newton.reliable & ~exact)
-    ending = ending.unless(ops, found.converged & lost & ~far, Reason.NO_INFLUENCE, 0.0)
+    ending = found.ending.unless(ops, deficient & found.converged, Reason.STATIONARY, ops.max(abs(point.cosines)))
+    ending = ending.unless(ops, found.converged & uncertain, Reason.UNCERTAIN, 0.0)
     ending = ending.unless(ops, found.converged & blind & exact, Reason.EXACT_FIT, 0.0)
     status = ops.where(has_code(status, DOUBTFUL) & (far | (found.converged & exact)), float(LAST_DOUBT), status)
     vanishes = trend.vanishes & has_code(status, RUNNING)
@@ -178,6 +178,8 @@ def squares_status(
         recedes = trend.receding & (has_code(status, DOUBTFUL) | has_code(status, LAST_DOUBT) | trend.underflows)
         status = ops.where(recedes, float(DOUBTFUL), status)
         ending = ending.unless(ops, recedes, Reason.RECEDES, trend.fastest)
+        # The verdict asks for the rank of J by a run of no iterations.
+        ending = ending.unless(ops, now.trial.first & ~newton.reliable & (limits.max_iter <= 0), Reason.RANK, 0.0)
         return ops.where(bad_start, float(Status.NON_FINITE), status), ending
 
     # Squares underflow and overflow where the residual itself is fine, and QR forms none.

@@ -39,6 +39,7 @@ class Record(NamedTuple):
     waited: Value  # 1 if the last step was already short
     resumed: Value  # 1 if another run has led to the start
     rejections: Value
+    untouched: Value  # 1 while some unknown has been at zero without a slope, as autograd has it on the kink of |x|
 
     @staticmethod
     def empty(ops: Ops, zeros: Value, iterations: Value, uses_hessian: bool) -> Record:
@@ -57,6 +58,7 @@ class Record(NamedTuple):
             zero,
             ops.minimum(iterations, 1.0),
             zero,
+            ops.full_like(iterations, 1.0),
         )
 
 
@@ -106,6 +108,7 @@ def cost_status(
         drift, waited = record.drift, record.waited
         if uses_hessian:
             step, drift, waited = _newtons_step(ops, limits, record, now, promised)
+            step = step._replace(arrived=step.arrived & (record.untouched <= 0), short=step.short | step.arrived)
         else:
             step = _step_without_hessian(ops, limits, record, now)
         doubtful, doubt = (step.short & ~forecast.escaping) | stuck, float(LAST_DOUBT if final else DOUBTFUL)
@@ -162,7 +165,7 @@ def _noted(ops: Ops, record: Record, now: CostSituation, slope: Value) -> Record
     progressed = (cost < record.lowest_cost) | (slope < record.lowest_slope)
     stopped = decision.accepted & (abs(now.trial.change) <= thresholds.SPENT_DESCENT(ops.finfo.eps) * record.peak)
     receding = ops.where(decision.accepted & ~stopped, 0.0, record.receding)
-    stride = record.stride
+    stride, steep, held = record.stride, (abs(now.iterate.gradient) > 0) | (size > 0), now.iterate.held
     if ops.may_hold(stopped):
         growth = ops.max(ops.where((1 - STRIDE) * size > record.reach, size - record.reach, 0.0))
         # Towards a flat minimum, such as that of x⁴, the strides shrink.
@@ -177,6 +180,7 @@ def _noted(ops: Ops, record: Record, now: CostSituation, slope: Value) -> Record
         idle=ops.where(progressed, 0.0, ops.where(decision.finished & now.hidden, record.idle + 1, record.idle)),
         receding=receding,
         stride=stride,
+        untouched=ops.where(ops.all(steep if held is None else steep | held), 0.0, record.untouched),
         rejections=ops.where(decision.first | decision.accepted, record.rejections, record.rejections + 1),
     )
 

@@ -99,7 +99,9 @@ def followed(ops: Ops, old: History, now: Situation, held: Value | None, patienc
         anchor_norm=ops.where(anew, point.norm, old.anchor_norm), anchor=ops.where(anew, reach, old.anchor)
     )
     growth = ops.where(new.anchor > 0, size / nonzero(ops, new.anchor), 0.0)
-    receding = (ops.max(growth) > _RECEDED) | underflows
+    # Along a curved valley it grows slowly, and takes longer to convict.
+    most = ops.max(growth if held is None else ops.where(held, 0.0, growth))
+    receding = (most > ops.where(new.since >= 3 * _WINDOW, _RECEDED**0.25, _RECEDED)) | underflows
     slow = new.since >= ops.where(receding, _WINDOW, patience)
     return new, trend._replace(
         slow=slow, receding=receding, underflows=underflows, had_rank=old.had_rank > 0, fastest=ops.argmax(growth)
