@@ -72,14 +72,18 @@ def drifts(end: End, further: End, fraction: float) -> bool:
     return further.cost < end.cost and bool(np.linalg.norm(further.x - end.x) > fraction * (np.linalg.norm(end.x) + 1))
 
 
+def is_minimum(residual: Residual, peer: End, ours: End) -> bool:
+    """For a peer whose cost is about ours. It is on its way along a valley if it drifts, or if ours is further down."""
+    further = polished(residual, peer)
+    return not (drifts(peer, further, 1e-3) or ours.cost < (1 - 1e-6) * further.cost)
+
+
 def judged(residual: Residual, ours: End, peers: list[End], floor: float = 0.0) -> Counter[str]:
     """An end is tested by SciPy, started there with tight tolerances: it must find no lower cost, and not drift off."""
     best, false, missed, runaway = min(peer.cost for peer in peers), False, False, False
     if not ours.success:
         rivals = [peer for peer in peers if peer.success and not is_lower(ours.cost, peer.cost, floor)]
-        missed = any(
-            is_lower(peer.cost, ours.cost, floor) or not drifts(peer, polished(residual, peer), 1e-3) for peer in rivals
-        )
+        missed = any(is_lower(peer.cost, ours.cost, floor) or is_minimum(residual, peer, ours) for peer in rivals)
         runaway = bool(rivals) and not missed
     elif not any(peer.success and abs(peer.cost - ours.cost) <= 1e-9 * peer.cost + floor for peer in peers):
         further = polished(residual, ours)

@@ -21,7 +21,7 @@ from ..methods.least_squares.levenberg_marquardt import RESTARTS, LevenbergMarqu
 from ..methods.minimize.trust_region import TrustNewton
 from ..methods.progress import Engine, LazyEngine, Progress, SubBatch
 from ..methods.settings import Limits
-from ..methods.status import Status
+from ..methods.status import FALLBACK
 from ..methods.step_rule import Method, Minimiser
 from ..problem.objective import CONSTRAINTS
 from ..problem.problem import Problem
@@ -35,13 +35,14 @@ from .verdict.base import LazyVerdict, Unobserved, Verdict
 from .verdict.fit import FitVerdict
 from .verdict.kinks import WithKinks
 from .verdict.minimum import MinimumVerdict
+from .verdict.rank import RankProbe
 from .verdict.restarts import STEPS_OF_A_RESTART, WithRestarts
 from .verdict.root import RootVerdict
-from .verdict.second_order import SecondOrderVerdict
+from .verdict.second_order import Means, SecondOrderVerdict
 
 Kind = Literal["least_squares", "minimize", "root"]
 
-_PATIENCE = 24.0
+_PATIENCE = 24.0  # `Limits.patience`, where there is another method to try
 
 
 @dataclass
@@ -114,7 +115,7 @@ class Goal:
         twin = Goal(self.kind, evaluator, self.method, limits, self.recording and self.recording.in_float64())
         return Continued(progress, rows, torch.float64, functools.partial(twin.driver, LazyEngine(twin.engine)))
 
-    def _newton(self, max_iter: float) -> Engine | None:
+    def _newton(self, max_iter: int) -> Engine | None:
         """On the cost of a fit. None if that has no Hessian, or too large a one."""
         if not self._has_hessian:
             return None
@@ -124,8 +125,9 @@ class Goal:
         return None if isinstance(engine, EagerEngine) and self.surface.second_derivative_fault else engine
 
     def _evaluate(self, progress: Progress) -> None:
+        """The problems that have the code FALLBACK, by QR, without a step."""
         goal = replace(self, limits=self.limits._replace(max_iter=0))
-        goal.engine().start(progress, positions(progress.status != Status.CONVERGED), fallback=True).advance(None)
+        goal.engine().start(progress, positions(progress.status == FALLBACK), fallback=True).advance(None)
 
     def _restart(self, method: Method, progress: Progress) -> None:
         goal = replace(self, method=method, limits=self.limits._replace(max_iter=STEPS_OF_A_RESTART))
@@ -153,23 +155,18 @@ class Goal:
         )
         if not self._finishes_fits:
             return first_order
-        minimum = LazyVerdict(lambda: self._minimum_verdict(None))
-        kinks = LazyVerdict(lambda: WithKinks(None, None, self.surface, self.limits)) if self._has_hessian else None
-        verdict = SecondOrderVerdict(
-            unobserved,
-            first_order,
-            minimum,
-            kinks,
-            self._newton,
-            self._evaluate,
-            lambda: self.surface,
-            problem,
-            self.limits,
+        return LazyVerdict(unobserved, lambda: self._finishing_verdict(first_order))
+
+    def _finishing_verdict(self, first_order: Verdict) -> Verdict:
+        kinks = WithKinks(None, None, self.surface, self.limits) if self._has_hessian else None
+        means = Means(
+            self._newton, RankProbe(self.surface, self._evaluate), first_order, self._minimum_verdict(None), kinks
         )
+        verdict = SecondOrderVerdict(means, self.problem, self.limits)
         if not isinstance(self.method, LevenbergMarquardt):
             return verdict
         restarts = [functools.partial(self._restart, method) for method in RESTARTS]
-        return WithRestarts(unobserved, verdict, restarts, problem, self.limits)
+        return WithRestarts(verdict, restarts, self.problem, self.limits)
 
     def _minimum_verdict(self, unobserved: Unobserved) -> Verdict:
         smooth = MinimumVerdict(None, self.surface, self.limits.xtol, self.limits.max_iter)

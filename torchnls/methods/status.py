@@ -52,7 +52,7 @@ RESUME = -6  # the verdict has found a lower point; start afresh from there
 
 
 class Reason(IntEnum):
-    """Which test ended a problem. `api/messages.py` has a sentence for each, which says what its measure is."""
+    """Which test ended a problem. `api/messages.py` has the sentences, which say what its measure is."""
 
     UNKNOWN = 0
     # Least squares.
@@ -71,10 +71,11 @@ class Reason(IntEnum):
     PLATEAU = 12
     SADDLE = 13
     NO_DESCENT = 14
-    UNCERTAIN = 15
     VIOLATION = 16
+    # For the verdict alone, as is VANISHES.
+    UNCERTAIN = 15  # the gradient is zero, but JᵀJ cannot tell whether x is a minimum
     SLOW = 17
-    RANK = 18
+    RANK = 18  # J lacks it at the start of a run without iterations
     # Minima and roots.
     NEWTON_STEP = 20
     SMALL_GRADIENT = 21

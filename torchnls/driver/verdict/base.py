@@ -109,8 +109,8 @@ class Verdict(ABC):
 class LazyVerdict(Verdict):
     """One that is made when it is first needed, which few solves come to."""
 
-    def __init__(self, make: Callable[[], Verdict]) -> None:
-        super().__init__(None)
+    def __init__(self, unobserved: Unobserved, make: Callable[[], Verdict]) -> None:
+        super().__init__(unobserved)
         self._make = functools.cache(make)
 
     def judge(self, ends: Progress, rows: Tensor) -> Judgement:

@@ -13,7 +13,7 @@ from ...methods.settings import Limits
 from ...methods.status import FALLBACK, Reason, Status
 from ...problem.problem import Problem
 from ...runtime.host import positions
-from .base import Judgement, Unobserved, Verdict, advanced, part_of, put
+from .base import Judgement, Verdict, advanced, part_of, put
 
 STEPS_OF_A_RESTART = 100
 _BETTER = 1e-4  # of the cost. Two attempts that run away along the same valley differ by less
@@ -27,13 +27,12 @@ class WithRestarts(Verdict):
 
     def __init__(
         self,
-        unobserved: Unobserved,
         verdict: Verdict,
         restarts: Sequence[Callable[[Progress], None]],
         problem: Problem,
         limits: Limits,
     ) -> None:
-        super().__init__(unobserved)
+        super().__init__(None)
         x0 = problem.x0.detach()
         self._verdict, self._restarts, self._problem, self._x0, self._max_iter = (
             verdict,

@@ -3,158 +3,137 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...eager.ops import moved_within_bounds, wiggle
-from ...eager.surface import Surface
 from ...methods.progress import Engine, Progress
 from ...methods.settings import Limits
 from ...methods.status import DOUBTFUL, FALLBACK, LAST_DOUBT, RESUME, Reason, Status
 from ...problem.problem import Problem
 from ...runtime.host import positions
-from .base import Judgement, Unobserved, Verdict, advanced, part_of, put
-from .quadratic import quadratic_at
+from .base import Judgement, Verdict, advanced, part_of, put
+from .rank import RankProbe
 
-_PROGRESS = 1e-4  # of the cost
 _MOST_NEWTON_STEPS = 50
-_GROWN = 1.02
-_SHRUNK = 1e-4  # of the start
+_PROGRESS = 1e-4  # of the cost. If all of those gain less, it has stopped falling
+_GROWN = 1.02  # and an unknown that they have made this much larger recedes
+_SHRUNK = 1e-4  # of its start: an unknown has gone to zero
+_CONCLUSIVE = Reason.PLATEAU, Reason.RECEDES, Reason.ROUNDING, Reason.EXACT_FIT  # the Hessian has nothing to add
 
 
-def _is_conclusive(reason: Tensor) -> Tensor:
-    """Whether the Hessian has nothing to add."""
-    return torch.isin(reason, reason.new_tensor([Reason.PLATEAU, Reason.RECEDES, Reason.ROUNDING, Reason.EXACT_FIT]))
+class Means(NamedTuple):
+    """What a `SecondOrderVerdict` works with."""
+
+    newton: Callable[[int], Engine | None]  # for so many iterations, on the cost. None if there is no Hessian to be had
+    rank: RankProbe
+    first_order: Verdict
+    minimum: Verdict
+    kinks: Verdict | None  # alone, for a cost without a Hessian
+
+
+def _has_reason(progress: Progress, *reasons: Reason) -> Tensor:
+    return torch.isin(progress.ending[:, 0], progress.ending.new_tensor(reasons))
+
+
+def _in_doubt(progress: Progress, *reasons: Reason) -> Tensor:
+    return positions((progress.status == DOUBTFUL) & _has_reason(progress, *reasons))
+
+
+def _ask(verdict: Verdict, now: Progress, which: Tensor, rows: Tensor) -> None:
+    if len(which):
+        verdict.judge(part_of(now, which), rows[which]).apply(now, which)
+
+
+def _blame(progress: Progress, which: Tensor, unknown: Tensor) -> None:
+    progress.status[which], progress.ending[which, 0] = Status.STALLED, Reason.RECEDES
+    progress.ending[which, 1] = unknown.to(progress.ending)
 
 
 class SecondOrderVerdict(Verdict):
     """Newton's method finishes a fit whose J has lost rank, and leaves a saddle. It is compiled if the fit was.
 
-    What it cannot settle goes to the verdicts that evaluate around x: `first_order`, and then that on a `minimum`.
-    `newton(max_iter)` is None if there is no Hessian to be had; the search for `kinks` needs none.
-    `evaluate` runs the QR fallback for no iteration.
+    What it cannot settle goes to the verdicts that evaluate around x. In the methods, `now` has the problems `rows`,
+    and is changed in place.
     """
 
-    def __init__(
-        self,
-        unobserved: Unobserved,
-        first_order: Verdict,
-        minimum: Verdict,
-        kinks: Verdict | None,
-        newton: Callable[[float], Engine | None],
-        evaluate: Callable[[Progress], None],
-        surface: Callable[[], Surface],
-        problem: Problem,
-        limits: Limits,
-    ) -> None:
-        super().__init__(unobserved)
-        self._first_order, self._minimum, self._newton = first_order, minimum, newton
-        self._kinks, self._evaluate, self._problem, self._surface = kinks, evaluate, problem, surface
-        self._x0, self._max_iter = problem.x0, limits.max_iter
-        self._coordinates = lambda x: problem.chart.tangent_coordinates(x).abs()
+    def __init__(self, means: Means, problem: Problem, limits: Limits) -> None:
+        super().__init__(None)
+        self._means, self._problem, self._x0, self._max_iter = means, problem, problem.x0.detach(), limits.max_iter
 
     def judge(self, ends: Progress, rows: Tensor) -> Judgement:
         now = part_of(ends, torch.arange(len(rows), device=rows.device))
-
-        def in_doubt(*reasons: Reason) -> Tensor:
-            found = torch.isin(now.ending[:, 0], now.ending.new_tensor(reasons))
-            return positions(found & (now.status == DOUBTFUL))
-
-        # An unknown that has gone to zero has no influence either, and Newton's method settles that soonest.
-        shrunk = (now.x.abs() < _SHRUNK * self._x0.detach()[rows].abs()).any(1)
-        now.status.masked_fill_(shrunk & (now.ending[:, 0] == int(Reason.NO_DESCENT)), DOUBTFUL)
-        if len(which := positions(now.status == LAST_DOUBT)):  # on a plateau, Newton's steps mean nothing
-            found = self._first_order.judge(part_of(now, which), rows[which])
-            found.apply(now, which)
-            curved = which[~_is_conclusive(found.reason)]
-            now.status[curved], now.ending[curved] = DOUBTFUL, ends.ending[curved]
-        has_hessian = True
-        if len(which := in_doubt(Reason.STATIONARY)):
-            now.ending[which[~self._always_lacks_rank(now, which, rows)], 0] = Reason.UNCERTAIN
-        if len(which := in_doubt(Reason.STATIONARY)):
-            seen = self._by_newton(now, which, rows, max_iter=0)
-            has_hessian = seen is not None
-            if seen is not None:
-                now.status[which[seen.ending[:, 0] != int(Reason.SADDLE)]] = Status.CONVERGED
-        curved = in_doubt(Reason.STATIONARY, Reason.RANK, Reason.UNCERTAIN, Reason.NO_DESCENT, Reason.SLOW)
-        if len(curved) and has_hessian:
-            has_hessian = self._finish(now, curved, rows)
-        now.status[in_doubt(Reason.SLOW)] = RESUME
-        if len(which := positions(now.status == DOUBTFUL)):
-            self._first_order.judge(part_of(now, which), rows[which]).apply(now, which)
-            # That verdict sees plateaus and rounding, but of the curvature only one direction.
-            curved = curved[torch.isin(curved, which)]
-            which = curved[~_is_conclusive(now.ending[curved, 0])]
-            if has_hessian and len(which):
-                self._by_hessian(now, which, rows)
-            elif self._kinks and len(which):
-                self._kinks.judge(part_of(now, which), rows[which]).apply(now, which)
+        self._set_plateaus_aside(now, rows)
+        self._accept_freedoms(now, rows)
+        curved = _in_doubt(now, Reason.STATIONARY, Reason.RANK, Reason.UNCERTAIN, Reason.NO_DESCENT, Reason.SLOW)
+        has_hessian = bool(len(curved)) and self._finish(now, curved, rows)
+        now.status[_in_doubt(now, Reason.SLOW)] = RESUME
+        curved = curved[now.status[curved] == DOUBTFUL]
+        _ask(self._means.first_order, now, positions(now.status == DOUBTFUL), rows)
+        # That verdict sees plateaus and rounding, but of the curvature only one direction.
+        curved = curved[~_has_reason(now, *_CONCLUSIVE)[curved]]
+        if has_hessian and len(curved):
+            self._judge_as_a_minimum(now, curved, rows)
+        elif self._means.kinks:
+            _ask(self._means.kinks, now, curved, rows)
         now.status.masked_fill_(now.status == RESUME, FALLBACK)
         return Judgement.between(ends, now)
 
-    def _always_lacks_rank(self, now: Progress, which: Tensor, rows: Tensor) -> Tensor:
-        """Going by a point near the start that has no symmetry."""
-        own = rows[which]
-        x = self._x0.detach()[own]
-        x = moved_within_bounds(self._problem, own, x, 0.1 * wiggle(self._coordinates(x)))[0]
-        return self._lacks_rank(part_of(now, which)._replace(x=x), own)
+    def _set_plateaus_aside(self, now: Progress, rows: Tensor) -> None:
+        """There Newton's steps mean nothing. But they are quickest for an unknown without influence at zero."""
+        shrunk = (now.x.abs() < _SHRUNK * self._x0[rows].abs()).any(1)
+        now.status.masked_fill_(shrunk & _has_reason(now, Reason.NO_DESCENT), DOUBTFUL)
+        which, endings = positions(now.status == LAST_DOUBT), now.ending.clone()
+        _ask(self._means.first_order, now, which, rows)
+        which = which[~_has_reason(now, *_CONCLUSIVE)[which]]
+        now.status[which], now.ending[which] = DOUBTFUL, endings[which]
 
-    def _lacks_rank(self, at: Progress, rows: Tensor) -> Tensor:
-        at = at._replace(status=torch.full_like(rows, FALLBACK))
-        return advanced(self._evaluate, at, rows, len(self._x0), 0, self._max_iter).ending[:, 0] == int(Reason.RANK)
+    def _accept_freedoms(self, now: Progress, rows: Tensor) -> None:
+        """Where J has no full rank anywhere, a stationary point needs only a look at the curvature."""
+        if len(which := _in_doubt(now, Reason.STATIONARY, Reason.IMPRECISE)):
+            lost = ~self._means.rank.is_always_deficient(part_of(now, which), rows[which])
+            now.ending[which[lost], 0] = Reason.UNCERTAIN
+        if len(which := _in_doubt(now, Reason.STATIONARY)) and (seen := self._by_newton(now, which, rows, 0)):
+            now.status[which[~_has_reason(seen, Reason.SADDLE)]] = Status.CONVERGED
 
-    def _reject_saturated(self, now: Progress, which: Tensor, rows: Tensor) -> None:
-        """A runaway down to the cost's rounding looks like a level valley. But J regains its rank on the way back."""
-        ends, own = part_of(now, which), rows[which]
-        at, start = self._problem.chart.tangent_coordinates(ends.x), self._coordinates(self._x0.detach()[own])
-        flattest = quadratic_at(self._surface(), ends.x, own).lowest[:, 0]
-        unknown = torch.where(at.abs() > 2 * start, flattest / at, 0.0).abs().argmax(1, keepdim=True)
-        step = torch.zeros_like(at).scatter_(1, unknown, -0.9) * at
-        back = ends._replace(x=moved_within_bounds(self._problem, own, ends.x, step)[0])
-        grown = (at.abs() > 2 * start).gather(1, unknown)[:, 0]
-        recedes = grown & self._lacks_rank(ends, own) & ~self._lacks_rank(back, own)
-        now.status[which[recedes]] = Status.STALLED
-        now.ending[which[recedes]] = torch.cat([torch.full_like(unknown, Reason.RECEDES), unknown], 1)[recedes].to(
-            now.ending
-        )
-
-    def _by_hessian(self, now: Progress, which: Tensor, rows: Tensor) -> None:
-        first = part_of(now, which)
-        self._minimum.judge(first._replace(status=torch.full_like(which, LAST_DOUBT)), rows[which]).apply(now, which)
-        # J has already shown that an unknown without effect is on no plateau, as where its data are all zero.
-        unused = (first.status == Status.CONVERGED) & (now.ending[which, 0] == int(Reason.PLATEAU))
-        now.status[which[unused]], now.ending[which[unused]] = Status.CONVERGED, first.ending[unused]
-        level = (now.status[which] == Status.CONVERGED) & (now.ending[which, 0] == int(Reason.NOTHING_LOWER))
-        if len(which := which[level]):
-            self._reject_saturated(now, which, rows)
-
-    def _by_newton(self, now: Progress, which: Tensor, rows: Tensor, max_iter: int) -> Progress | None:
-        if (engine := self._newton(max_iter)) is None:
+    def _by_newton(self, now: Progress, which: Tensor, rows: Tensor, steps: int) -> Progress | None:
+        if (engine := self._means.newton(steps)) is None:
             return None
-        start, own = part_of(now, which), rows[which]
-        return advanced(
-            lambda whole: engine.start(whole, own, False).advance(None),
-            start,
-            own,
-            len(self._x0),
-            max_iter,
-            self._max_iter,
-        )
+        own = rows[which]
+
+        def run(whole: Progress) -> None:
+            engine.start(whole, own, fallback=False).advance(None)
+
+        return advanced(run, part_of(now, which), own, len(self._x0), steps, self._max_iter)
 
     def _finish(self, now: Progress, which: Tensor, rows: Tensor) -> bool:
-        """Keep Newton's answer if that is a strict minimum. If it is merely better, the fit goes on from there."""
+        """Keep Newton's answer if that is a strict minimum. If it is merely better, the fit goes on from there.
+
+        Returns whether there is a Hessian.
+        """
         if (found := self._by_newton(now, which, rows, _MOST_NEWTON_STEPS)) is None:
             return False
         solved, spent = found.status == Status.CONVERGED, found.iterations >= self._max_iter
-        better = found.cost < (1 - _PROGRESS) * now.cost[which]
-        found.status[better & ~solved] = torch.where(spent, Status.MAX_ITER, RESUME)[better & ~solved]
-        # All those steps have only made an unknown grow.
-        size = torch.maximum(self._coordinates(now.x[which]), self._coordinates(self._x0.detach()[rows[which]]))
-        growth, unknown = (self._coordinates(found.x) / size).nan_to_num(0.0, 0.0).max(1)
-        moving = (found.status == Status.MAX_ITER) & ~spent | (found.ending[:, 0] == int(Reason.RECEDES))
+        better = ~solved & (found.cost < (1 - _PROGRESS) * now.cost[which])
+        moving = ((found.status == Status.MAX_ITER) & ~spent) | _has_reason(found, Reason.RECEDES)
+        found.status[better] = torch.where(spent, Status.MAX_ITER, RESUME)[better]
+        start, before, after = (
+            self._problem.chart.tangent_coordinates(x).abs() for x in (self._x0[rows[which]], now.x[which], found.x)
+        )
+        growth, unknown = (after / torch.maximum(start, before)).nan_to_num(0.0, 0.0).max(1)
         recedes = moving & ~(solved | better) & (growth > _GROWN)
-        found.status[recedes], found.ending[recedes, 0] = Status.STALLED, Reason.RECEDES
-        found.ending[recedes, 1] = unknown[recedes].to(found.ending)
+        _blame(found, recedes, unknown[recedes])
         put(now, which, found, positions(solved | better | recedes))
         return True
+
+    def _judge_as_a_minimum(self, now: Progress, which: Tensor, rows: Tensor) -> None:
+        first = part_of(now, which)
+        now.status[which] = LAST_DOUBT
+        _ask(self._means.minimum, now, which, rows)
+        # J has already shown that an unknown without effect is on no plateau, as where its data are all zero.
+        put(now, which, first, positions((first.status == Status.CONVERGED) & _has_reason(now, Reason.PLATEAU)[which]))
+        level = (now.status == Status.CONVERGED) & _has_reason(now, Reason.NOTHING_LOWER)
+        if len(which := which[level[which]]):
+            recedes, unknown = self._means.rank.saturated(part_of(now, which), rows[which])
+            _blame(now, which[recedes], unknown[recedes])
