@@ -25,6 +25,7 @@ SENTENCES = {
         Status.CONVERGED,
         "the largest cosine between r and a column of J is {measure:.2g}, and the cost curves down in no direction",
     ),
+    Reason.UNUSED: (Status.CONVERGED, "the gradient is zero, and {unknown} has no effect on the residual"),
     Reason.IMPRECISE: (
         Status.STALLED,
         "the cost falls only as {unknown} recedes in a direction that float32 cannot resolve; use float64",

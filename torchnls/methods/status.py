@@ -72,6 +72,7 @@ class Reason(IntEnum):
     SADDLE = 13
     NO_DESCENT = 14
     VIOLATION = 16
+    UNUSED = 19
     # For the verdict alone, as is VANISHES.
     UNCERTAIN = 15  # the gradient is zero, but JᵀJ cannot tell whether x is a minimum
     SLOW = 17

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,17 +55,20 @@ class FitVerdict(Verdict):
         for reasons, test in tests:
             if len(which := positions(torch.isin(ends.ending[:, 0], ends.ending.new_tensor(reasons)))):
                 own = rows[which]
-                around = _Around(self._linearise, own, self._space, self._box_of(own), ends.x[which])
+                around = _Around(
+                    self._linearise, own, self._space, self._box_of(own), ends.x[which], self._flat_entries()
+                )
                 test(around, part_of(ends, which), own).apply(now, which)
         return Judgement.between(ends, now)
 
     def _stationary(self, around: _Around, ends: Progress, rows: Tensor) -> Judgement:
         """A minimum, unless it lies on a plateau or a summit."""
-        summit = around.is_summit()
+        summit, unused = around.is_summit(), around.influence.unused
+        only_unused = unused.any(0) & (unused == around.influence.suspect).all(0) & ~summit
         smooth = Judgement(
             torch.where(summit, Status.STALLED, Status.CONVERGED),
-            torch.where(summit, Reason.SADDLE, Reason.STATIONARY),
-            around.point.cosines.abs().amax(0),
+            torch.where(summit, Reason.SADDLE, torch.where(only_unused, Reason.UNUSED, Reason.STATIONARY)),
+            torch.where(only_unused, unused.byte().argmax(0), around.point.cosines.abs().amax(0)),
         )
         return self._unless_on_a_plateau(smooth, around, rows)
 
@@ -84,7 +89,7 @@ class FitVerdict(Verdict):
 
     def _unless_on_a_plateau(self, found: Judgement, around: _Around, rows: Tensor) -> Judgement:
         """An unknown that has grown until it has lost its influence has run away."""
-        flat = around.plateau(self._flat_entries())
+        flat = around.influence.lost
         grown = flat & (around.at.abs() > 2 * self._start(rows))
         lost, receded = flat.any(0), grown.any(0)
         return Judgement(
@@ -118,14 +123,28 @@ class FitVerdict(Verdict):
         return Judgement(status, torch.full_like(rows, Reason.EXACT_FIT), moved.cost, moved)
 
 
+class _Influence(NamedTuple):
+    """For each unknown."""
+
+    suspect: Tensor  # it has none at x
+    lost: Tensor  # it has some elsewhere, but none near x: a plateau
+    unused: Tensor  # it has none anywhere
+
+
 class _Around:
     """Some problems at and near `x`, which has them first. All other tensors have them last."""
 
     def __init__(
-        self, linearise: Callable[[Tensor, Tensor], Point], rows: Tensor, space: Space, box: Box | None, x: Tensor
+        self,
+        linearise: Callable[[Tensor, Tensor], Point],
+        rows: Tensor,
+        space: Space,
+        box: Box | None,
+        x: Tensor,
+        flat_entries: Tensor,
     ) -> None:
         self._summarise, self._space, self._box, self._x = lambda at: linearise(at, rows), space, box, x
-        self._ops, self._eps = TensorOps(x.dtype), torch.finfo(x.dtype).eps
+        self._ops, self._eps, self._flat_entries = TensorOps(x.dtype), torch.finfo(x.dtype).eps, flat_entries
         self.at, self.point = space.coordinates(x.T), linearise(x, rows)
         self._held = torch.zeros_like(self.at, dtype=torch.bool) if box is None else box.holds(self.at, self.point)
 
@@ -141,8 +160,8 @@ class _Around:
         box = self._box
         return size if box is None else torch.where(box.upper - self.at >= self.at - box.lower, size, -size)
 
-    def plateau(self, flat_entries: Tensor) -> Tensor:
-        """The unknowns that have lost an influence which they have elsewhere."""
+    @functools.cached_property
+    def influence(self) -> _Influence:
         at, eps, (norm, columns, _) = self.at, self._eps, self.point
         suspect = has_no_influence(self._ops.finfo, at, columns, norm) & ~self._held
         faint, absent = suspect & (columns > 0), suspect & (columns == 0)
@@ -162,13 +181,14 @@ class _Around:
             flat |= absent & ~((self._measure(absent, sign * (1 + 2 * at.abs())).norm - norm).abs() <= 100 * eps * norm)
         # A column that is zero for every value of its unknown stays zero for NaN. On a manifold that NaN
         # would spread to the unknowns that do matter.
-        absent = absent & ~flat.any(0) & flat_entries[:, None]
+        absent = absent & ~flat.any(0) & self._flat_entries[:, None]
         if absent.any():
             flat |= absent & (self._measure(absent, at * torch.nan).columns != 0)
+        unused = absent & ~flat
         # A column also vanishes at the bottom of a bowl, as for x² + 5, or on a saddle. A short move brings it back.
         for step in (1e-3 * at.abs(), torch.full_like(at, 1e-3)) if flat.any() else ():
             flat &= has_no_influence(self._ops.finfo, step, self._measure(flat, self._inward(step)).columns, norm)
-        return flat
+        return _Influence(suspect, flat, unused)
 
     def is_summit(self) -> Tensor:
         """A symmetric start can be stationary without being a minimum."""

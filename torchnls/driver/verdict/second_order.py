@@ -20,7 +20,8 @@ _MOST_NEWTON_STEPS = 50
 _PROGRESS = 1e-4  # of the cost. If all of those gain less, it has stopped falling
 _GROWN = 1.02  # and an unknown that they have made this much larger recedes
 _SHRUNK = 1e-4  # of its start: an unknown has gone to zero
-_CONCLUSIVE = Reason.PLATEAU, Reason.RECEDES, Reason.ROUNDING, Reason.EXACT_FIT  # the Hessian has nothing to add
+# Of the first-order verdict, to which the Hessian has nothing to add.
+_CONCLUSIVE = Reason.PLATEAU, Reason.RECEDES, Reason.ROUNDING, Reason.EXACT_FIT, Reason.UNUSED
 
 
 class Means(NamedTuple):

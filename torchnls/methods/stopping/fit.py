@@ -146,11 +146,11 @@ def squares_status(
         no_influence = no_influence & ~box.holds(now.at, point)
     exact = now.resolution >= _EXACT_FIT
     # An unknown that is near zero has no influence by that measure, wherever it is.
-    blind, far = ~ops.all(~no_influence), ~ops.all(~no_influence | (abs(now.at) <= 1e-3 * now.reach))
+    blind, far = ~ops.all(~no_influence), ~ops.all(~no_influence | (abs(now.at) < 1e-3 * now.reach))
     # JᵀJ cannot tell a minimum from a saddle or a kink at a stationary start, or after a symmetric path. A rank
     # that J lacks throughout is a freedom of the model, but one that it has lost may be the end of a runaway.
     deficient = ~newton.reliable & ~exact
-    uncertain = blind | ((now.trial.first | trend.symmetric) & ~exact) | (deficient & trend.had_rank)
+    uncertain = blind | (((now.iterations <= 0) | trend.symmetric) & ~exact) | (deficient & trend.had_rank)
     stuck = (found.exhausted | trend.slow if orthogonal else found.exhausted) & ~found.converged
 
     status = ops.where(now.iterations >= limits.max_iter, float(Status.MAX_ITER), float(RUNNING))

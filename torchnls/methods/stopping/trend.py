@@ -89,7 +89,7 @@ def followed(ops: Ops, old: History, now: Situation, held: Value | None, patienc
     never = vanishes = accepted & ~accepted
     if ops.may_hold(steady := (now.iterations >= _LONG) & (point.norm < _COLLAPSE * new.first_norm)):
         vanishes = steady & accepted & ~ops.all((size > 0.1 * reach) | (trial.moved * at >= -1e-3 * size * size))
-    trend = Trend(new.symmetric > 0, new.since >= 0.25 * patience, vanishes, never, never, never, 0.0)
+    trend = Trend(new.symmetric > 1, new.since >= 0.25 * patience, vanishes, never, never, never, 0.0)
     if early:
         return new, trend
 
