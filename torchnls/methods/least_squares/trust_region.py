@@ -49,6 +49,7 @@ class RadiusRule(NamedTuple):
     least_first_radius: EngineValue = LEAST_FIRST_STEP  # relative to the residual
     relative_weight: EngineValue = 0.5  # changing an unknown by its own size counts as this much of the residual
     most_weight: EngineValue = 10.0  # which may raise its entry of D by this factor
+    least_share: EngineValue = 0.01  # but at least this share of it counts, however faint the column
 
     def begin(self, ops: Ops, zeros: Value, resumed: bool) -> RadiusState:
         zero = ops.sum(zeros)
@@ -100,7 +101,9 @@ class RadiusRule(NamedTuple):
         scale, reach = state.scale * reciprocal(ops, iterate.point.norm), iterate.reach
         weight = (1 - self.uniform) * self.relative_weight * ops.minimum(iterate.size, 1.0)
         relative = ops.where(reach > 0, weight / nonzero(ops, reach), 0.0)
-        return ops.maximum(scale, ops.minimum(relative, self.most_weight * scale))
+        return ops.maximum(
+            scale, ops.minimum(relative, ops.maximum(self.most_weight * scale, self.least_share * relative))
+        )
 
     def propose(
         self, ops: Ops, state: RadiusState, iterate: SquaresIterate, decision: Decision
