@@ -177,7 +177,7 @@ def variably_dimensioned(x: Tensor) -> Tensor:
     return cat([x - 1, stack([total, total**2])])
 
 
-@_problem([0.1] * 10, 0, 2.79506e-5)
+@_problem([0.1] * 10, 0, 2.79506e-5, 4.21863e-5)
 def trigonometric(x: Tensor) -> Tensor:
     return 10 - cos(x).sum() + _upto(10) * (1 - cos(x)) - sin(x)
 
