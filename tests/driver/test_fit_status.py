@@ -324,8 +324,9 @@ def test_a_start_on_a_kink_that_is_no_minimum_is_left(engine):
 @pytest.mark.parametrize("method", ["lm", "dogleg"])
 def test_a_runaway_is_no_success_even_at_the_rounding_of_the_cost(method):
     t, y = (tensor(*values) for values in STEP)
-    solution = fit(lambda p, t: logistic(p, t) + p[3], t, y, tensor(3, 1, 2, 1), method=method)
-    assert not solution.success and "x[1]" in solution.message()
+    starts = tensor(3, 1, 2, 1) * torch.exp(0.3 * torch.randn(300, 4, dtype=F64))
+    solution = fit(lambda p, t: logistic(p, t) + p[3], t, y, starts, in_dims=(0, None, None), method=method)
+    assert not solution.success.any() and "x[1]" in solution.message(0)
 
 
 @pytest.mark.slow

@@ -124,9 +124,9 @@ class Goal:
         engine = goal.engine()
         return None if isinstance(engine, EagerEngine) and self.surface.second_derivative_fault else engine
 
-    def _evaluate(self, progress: Progress) -> None:
-        """The problems that have the code FALLBACK, by QR, without a step."""
-        goal = replace(self, limits=self.limits._replace(max_iter=0))
+    def _evaluate(self, cutoff: float, progress: Progress) -> None:
+        """The problems that have the code FALLBACK, by QR, without a step. Singular values below `cutoff` are zero."""
+        goal = replace(self, limits=self.limits._replace(max_iter=0, rounding=max(cutoff, self.limits.rounding)))
         goal.engine().start(progress, positions(progress.status == FALLBACK), fallback=True).advance(None)
 
     def _restart(self, method: Method, progress: Progress) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -14,17 +15,20 @@ from ...methods.status import FALLBACK, Reason
 from .base import advanced
 from .quadratic import quadratic_at
 
+_UNSEEN = 1e-6  # a singular value whose square the Hessian hardly resolves
+
 
 class RankProbe:
-    """`evaluate` runs the QR fallback for no iteration. In the methods, `ends` has the problems `rows` alone."""
+    """`evaluate(cutoff, progress)` runs the QR fallback for no iteration. `ends` has the problems `rows` alone."""
 
-    def __init__(self, surface: Surface, evaluate: Callable[[Progress], None]) -> None:
+    def __init__(self, surface: Surface, evaluate: Callable[[float, Progress], None]) -> None:
         self._surface, self._problem, self._evaluate = surface, surface.problem, evaluate
 
-    def _is_deficient(self, ends: Progress, rows: Tensor, x: Tensor, step: Tensor) -> Tensor:
+    def _is_deficient(self, ends: Progress, rows: Tensor, x: Tensor, step: Tensor, cutoff: float = 0.0) -> Tensor:
         x = moved_within_bounds(self._problem, rows, x, step)[0]
         start = ends._replace(x=x, status=torch.full_like(rows, FALLBACK))
-        return advanced(self._evaluate, start, rows, self._problem.count, 0, 0).ending[:, 0] == int(Reason.RANK)
+        evaluate = functools.partial(self._evaluate, cutoff)
+        return advanced(evaluate, start, rows, self._problem.count, 0, 0).ending[:, 0] == int(Reason.RANK)
 
     def is_always_deficient(self, ends: Progress, rows: Tensor) -> Tensor:
         """Going by a point near the start that has no symmetry."""
@@ -40,5 +44,5 @@ class RankProbe:
         grown, flattest = at.abs() > 2 * start.abs(), quadratic_at(self._surface, ends.x, rows).lowest[:, 0]
         unknown = torch.where(grown, flattest / at, 0.0).abs().argmax(1, keepdim=True)
         back = torch.zeros_like(at).scatter_(1, unknown, -0.9) * at
-        regained = self._is_deficient(ends, rows, ends.x, 0 * at) & ~self._is_deficient(ends, rows, ends.x, back)
-        return grown.gather(1, unknown)[:, 0] & regained, unknown[:, 0]
+        here, there = (self._is_deficient(ends, rows, ends.x, step, _UNSEEN) for step in (0 * at, back))
+        return grown.gather(1, unknown)[:, 0] & here & ~there, unknown[:, 0]

@@ -135,6 +135,7 @@ class SecondOrderVerdict(Verdict):
         # J has already shown that an unknown without effect is on no plateau, as where its data are all zero.
         put(now, which, first, positions((first.status == Status.CONVERGED) & _has_reason(now, Reason.PLATEAU)[which]))
         level = (now.status == Status.CONVERGED) & _has_reason(now, Reason.NOTHING_LOWER)
+        level |= (now.status == Status.STALLED) & _has_reason(now, Reason.NO_DESCENT)
         if len(which := which[level[which]]):
             recedes, unknown = self._means.rank.saturated(part_of(now, which), rows[which])
             _blame(now, which[recedes], unknown[recedes])
