@@ -16,7 +16,7 @@ from ..runtime.host import positions
 from ..runtime.ranks import Ranks
 from .callbacks import Callback, CallbackList, Iterate, Outcome
 from .constraints import Multipliers
-from .verdict.base import Verdict
+from .verdict.base import Verdict, part_of
 
 
 def at_start(x0: Tensor) -> Progress:
@@ -165,7 +165,7 @@ class Continued(SubBatch):
     def __init__(
         self, progress: Progress, rows: Tensor, dtype: torch.dtype, driver: Callable[[Progress], Driver]
     ) -> None:
-        parts = (values[rows].detach() for values in progress.results)
+        parts = part_of(progress, rows).results
         x, cost, status, iterations, ending = (part.to(dtype) if part.is_floating_point() else part for part in parts)
         self._outer, self._rows = progress, rows
         self._driver = driver(

@@ -57,6 +57,14 @@ def part_of(progress: Progress, rows: Tensor) -> Progress:
     return Progress(*(values[rows].detach() for values in progress.results))  # type: ignore[arg-type]
 
 
+def copy_of(progress: Progress) -> Progress:
+    return part_of(progress, torch.arange(len(progress.x), device=progress.x.device))
+
+
+def has_reason(progress: Progress, *reasons: Reason) -> Tensor:
+    return torch.isin(progress.ending[:, 0], progress.ending.new_tensor(reasons))
+
+
 def advanced(
     run: Callable[[Progress], None], start: Progress, rows: Tensor, count: int, steps: int, max_iter: float
 ) -> Progress:
@@ -104,6 +112,12 @@ class Verdict(ABC):
     @abstractmethod
     def judge(self, ends: Progress, rows: Tensor) -> Judgement:
         """`ends` has the problems `rows` alone. One that is to go on must use up an attempt or an iteration."""
+
+
+def ask(verdict: Verdict, now: Progress, which: Tensor, rows: Tensor) -> None:
+    """Have it judge the problems `which` of `now`, in place. `rows` are the places of all in the whole batch."""
+    if len(which):
+        verdict.judge(part_of(now, which), rows[which]).apply(now, which)
 
 
 class LazyVerdict(Verdict):

@@ -18,7 +18,7 @@ from ...methods.status import FALLBACK, Reason, Status
 from ...methods.stopping.fit import has_no_influence
 from ...runtime import thresholds
 from ...runtime.host import positions
-from .base import Judgement, Moved, Unobserved, Verdict, part_of
+from .base import Judgement, Moved, Unobserved, Verdict, copy_of, has_reason, part_of
 
 _NOISE_SAMPLES = (4.0, 5.3, 6.9, 8.1, 9.8, 11.2)  # multiples of the step that is left
 
@@ -43,7 +43,7 @@ class FitVerdict(Verdict):
         self._flat_entries, self._x0 = flat_entries, x0
 
     def judge(self, ends: Progress, rows: Tensor) -> Judgement:
-        now = part_of(ends, torch.arange(len(rows), device=rows.device))
+        now = copy_of(ends)
         now.status.fill_(Status.STALLED)  # as a runaway stays
         tests = (
             ((Reason.STATIONARY, Reason.RANK, Reason.UNCERTAIN), self._stationary),
@@ -53,7 +53,7 @@ class FitVerdict(Verdict):
             ((Reason.VANISHES,), self._vanishing),
         )
         for reasons, test in tests:
-            if len(which := positions(torch.isin(ends.ending[:, 0], ends.ending.new_tensor(reasons)))):
+            if len(which := positions(has_reason(ends, *reasons))):
                 own = rows[which]
                 around = _Around(
                     self._linearise, own, self._space, self._box_of(own), ends.x[which], self._flat_entries()

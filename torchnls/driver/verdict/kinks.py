@@ -17,7 +17,7 @@ from ...methods.settings import Limits
 from ...methods.status import RESUME, Reason, Status
 from ...runtime import thresholds
 from ...runtime.host import positions
-from .base import Judgement, Moved, Unobserved, Verdict, part_of
+from .base import Judgement, Moved, Unobserved, Verdict, ask, copy_of, has_reason
 from .bundle import Rest, capacity, descend
 from .nearby import NOISE, Nearby, Scale
 
@@ -34,12 +34,11 @@ class WithKinks(Verdict):
         self._smooth, self._surface, self._limits = smooth, surface, limits
 
     def judge(self, ends: Progress, rows: Tensor) -> Judgement:
-        every = torch.arange(len(rows), device=rows.device)
-        now, slow = part_of(ends, every), ends.ending[:, 0] == int(Reason.SLOW)
+        now, slow = copy_of(ends), has_reason(ends, Reason.SLOW)
         # An iteration that crawls has not ended, and goes on unless a kink is why.
         now.status[slow], now.ending[slow, 0] = Status.STALLED, Reason.NO_DESCENT
-        if self._smooth and len(which := positions(~slow)):
-            self._smooth.judge(part_of(ends, which), rows[which]).apply(now, which)
+        if self._smooth:
+            ask(self._smooth, now, positions(~slow), rows)
         found = _settle_kinks(self._surface, ends, rows, Judgement.between(ends, now), self._limits)
         onward = torch.where(ends.iterations < self._limits.max_iter, RESUME, Status.MAX_ITER)
         return found._replace(status=torch.where(slow & (found.status == Status.STALLED), onward, found.status))

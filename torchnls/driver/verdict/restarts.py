@@ -13,7 +13,7 @@ from ...methods.settings import Limits
 from ...methods.status import FALLBACK, Reason, Status
 from ...problem.problem import Problem
 from ...runtime.host import positions
-from .base import Judgement, Verdict, advanced, part_of, put
+from .base import Judgement, Verdict, advanced, ask, copy_of, has_reason, part_of, put
 
 STEPS_OF_A_RESTART = 100
 _BETTER = 1e-4  # of the cost. Two attempts that run away along the same valley differ by less
@@ -44,9 +44,8 @@ class WithRestarts(Verdict):
         self._next = torch.zeros(len(x0), dtype=torch.int64, device=x0.device)  # each problem's next restart
 
     def judge(self, ends: Progress, rows: Tensor) -> Judgement:
-        every = torch.arange(len(rows), device=rows.device)
-        now = part_of(ends, every)
-        self._verdict.judge(ends, rows).apply(now, every)
+        now = copy_of(ends)
+        ask(self._verdict, now, torch.arange(len(rows), device=rows.device), rows)
         if self._problem.bounds is not None:
             self._try_the_bound(now, rows)
         for number, restart in enumerate(self._restarts):
@@ -65,7 +64,7 @@ class WithRestarts(Verdict):
 
     def _try_the_bound(self, now: Progress, rows: Tensor) -> None:
         """An unknown that recedes toward a bound has its minimum there, if the others can follow it."""
-        receding = (now.status == Status.STALLED) & (now.ending[:, 0] == int(Reason.RECEDES))
+        receding = (now.status == Status.STALLED) & has_reason(now, Reason.RECEDES)
         if not len(which := positions(receding & (now.iterations < self._max_iter))):
             return
         at = self._problem.chart.tangent_coordinates(now.x[which])

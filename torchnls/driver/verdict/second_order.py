@@ -13,7 +13,7 @@ from ...methods.settings import Limits
 from ...methods.status import DOUBTFUL, FALLBACK, LAST_DOUBT, RESUME, Reason, Status
 from ...problem.problem import Problem
 from ...runtime.host import positions
-from .base import Judgement, Verdict, advanced, part_of, put
+from .base import Judgement, Verdict, advanced, ask, copy_of, has_reason, part_of, put
 from .rank import RankProbe
 
 _MOST_NEWTON_STEPS = 50
@@ -34,17 +34,8 @@ class Means(NamedTuple):
     kinks: Verdict | None  # alone, for a cost without a Hessian
 
 
-def _has_reason(progress: Progress, *reasons: Reason) -> Tensor:
-    return torch.isin(progress.ending[:, 0], progress.ending.new_tensor(reasons))
-
-
 def _in_doubt(progress: Progress, *reasons: Reason) -> Tensor:
-    return positions((progress.status == DOUBTFUL) & _has_reason(progress, *reasons))
-
-
-def _ask(verdict: Verdict, now: Progress, which: Tensor, rows: Tensor) -> None:
-    if len(which):
-        verdict.judge(part_of(now, which), rows[which]).apply(now, which)
+    return positions((progress.status == DOUBTFUL) & has_reason(progress, *reasons))
 
 
 def _blame(progress: Progress, which: Tensor, unknown: Tensor) -> None:
@@ -64,30 +55,30 @@ class SecondOrderVerdict(Verdict):
         self._means, self._problem, self._x0, self._max_iter = means, problem, problem.x0.detach(), limits.max_iter
 
     def judge(self, ends: Progress, rows: Tensor) -> Judgement:
-        now = part_of(ends, torch.arange(len(rows), device=rows.device))
+        now = copy_of(ends)
         self._set_plateaus_aside(now, rows)
         self._accept_freedoms(now, rows)
         curved = _in_doubt(now, Reason.STATIONARY, Reason.RANK, Reason.UNCERTAIN, Reason.NO_DESCENT, Reason.SLOW)
         has_hessian = bool(len(curved)) and self._finish(now, curved, rows)
         now.status[_in_doubt(now, Reason.SLOW)] = RESUME
         curved = curved[now.status[curved] == DOUBTFUL]
-        _ask(self._means.first_order, now, positions(now.status == DOUBTFUL), rows)
+        ask(self._means.first_order, now, positions(now.status == DOUBTFUL), rows)
         # That verdict sees plateaus and rounding, but of the curvature only one direction.
-        curved = curved[~_has_reason(now, *_CONCLUSIVE)[curved]]
+        curved = curved[~has_reason(now, *_CONCLUSIVE)[curved]]
         if has_hessian and len(curved):
             self._judge_as_a_minimum(now, curved, rows)
         elif self._means.kinks:
-            _ask(self._means.kinks, now, curved, rows)
+            ask(self._means.kinks, now, curved, rows)
         now.status.masked_fill_(now.status == RESUME, FALLBACK)
         return Judgement.between(ends, now)
 
     def _set_plateaus_aside(self, now: Progress, rows: Tensor) -> None:
         """There Newton's steps mean nothing. But they are quickest for an unknown without influence at zero."""
         shrunk = (now.x.abs() < _SHRUNK * self._x0[rows].abs()).any(1)
-        now.status.masked_fill_(shrunk & _has_reason(now, Reason.NO_DESCENT), DOUBTFUL)
+        now.status.masked_fill_(shrunk & has_reason(now, Reason.NO_DESCENT), DOUBTFUL)
         which, endings = positions(now.status == LAST_DOUBT), now.ending.clone()
-        _ask(self._means.first_order, now, which, rows)
-        which = which[~_has_reason(now, *_CONCLUSIVE)[which]]
+        ask(self._means.first_order, now, which, rows)
+        which = which[~has_reason(now, *_CONCLUSIVE)[which]]
         now.status[which], now.ending[which] = DOUBTFUL, endings[which]
 
     def _accept_freedoms(self, now: Progress, rows: Tensor) -> None:
@@ -96,7 +87,7 @@ class SecondOrderVerdict(Verdict):
             lost = ~self._means.rank.is_always_deficient(part_of(now, which), rows[which])
             now.ending[which[lost], 0] = Reason.UNCERTAIN
         if len(which := _in_doubt(now, Reason.STATIONARY)) and (seen := self._by_newton(now, which, rows, 0)):
-            now.status[which[~_has_reason(seen, Reason.SADDLE)]] = Status.CONVERGED
+            now.status[which[~has_reason(seen, Reason.SADDLE)]] = Status.CONVERGED
 
     def _by_newton(self, now: Progress, which: Tensor, rows: Tensor, steps: int) -> Progress | None:
         if (engine := self._means.newton(steps)) is None:
@@ -117,7 +108,7 @@ class SecondOrderVerdict(Verdict):
             return False
         solved, spent = found.status == Status.CONVERGED, found.iterations >= self._max_iter
         better = ~solved & (found.cost < (1 - _PROGRESS) * now.cost[which])
-        moving = ((found.status == Status.MAX_ITER) & ~spent) | _has_reason(found, Reason.RECEDES)
+        moving = ((found.status == Status.MAX_ITER) & ~spent) | has_reason(found, Reason.RECEDES)
         found.status[better] = torch.where(spent, Status.MAX_ITER, RESUME)[better]
         start, before, after = (
             self._problem.chart.tangent_coordinates(x).abs() for x in (self._x0[rows[which]], now.x[which], found.x)
@@ -131,11 +122,11 @@ class SecondOrderVerdict(Verdict):
     def _judge_as_a_minimum(self, now: Progress, which: Tensor, rows: Tensor) -> None:
         first = part_of(now, which)
         now.status[which] = LAST_DOUBT
-        _ask(self._means.minimum, now, which, rows)
+        ask(self._means.minimum, now, which, rows)
         # J has already shown that an unknown without effect is on no plateau, as where its data are all zero.
-        put(now, which, first, positions((first.status == Status.CONVERGED) & _has_reason(now, Reason.PLATEAU)[which]))
-        level = (now.status == Status.CONVERGED) & _has_reason(now, Reason.NOTHING_LOWER)
-        level |= (now.status == Status.STALLED) & _has_reason(now, Reason.NO_DESCENT)
+        put(now, which, first, positions((first.status == Status.CONVERGED) & has_reason(now, Reason.PLATEAU)[which]))
+        level = (now.status == Status.CONVERGED) & has_reason(now, Reason.NOTHING_LOWER)
+        level |= (now.status == Status.STALLED) & has_reason(now, Reason.NO_DESCENT)
         if len(which := which[level[which]]):
             recedes, unknown = self._means.rank.saturated(part_of(now, which), rows[which])
             _blame(now, which[recedes], unknown[recedes])
