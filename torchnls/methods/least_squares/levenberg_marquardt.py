@@ -25,8 +25,9 @@ class LevenbergMarquardt(Method):
     """`method="lm"`: Gauss–Newton steps, damped so that they stay within a trust region.
 
     Args:
-        damping: Of the first step, relative to the diagonal of JᵀJ. Up to the default, the trust region alone decides.
-        scaling: `"jacobian"` damps each unknown by the largest that its entry of that diagonal has been, so that
+        damping: Of the first step, relative to the diagonal of JᵀJ. Up to the default, the trust region alone decides,
+            except in a graph, which has none.
+        scaling: `"jacobian"` damps each unknown by the largest that its entry of that diagonal has lately been, so
             units do not matter. `"current"` takes the entry as it is, which lets an unknown run far off, as a
             distant point must. `"identity"` damps all by the largest entry, for unknowns that share a unit.
     """
